@@ -1,0 +1,29 @@
+"""Reproduce, extend and use SepConv++ video frame interpolation. docs/python.md lists the public interface."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from sepconv_lab.errors import InputError
+
+if TYPE_CHECKING:
+    from os import PathLike
+
+    from sepconv_lab.models.interpolator import Interpolator
+
+__all__ = ["InputError", "load"]
+
+
+def load(path: str | PathLike[str], *, backend: str = "auto", delayed_padding: bool | None = None) -> Interpolator:
+    """Open one of our checkpoints or run folders, or a file released by the authors, as a module in eval mode.
+
+    `model(frame0, frame1)` takes RGB floats in 0..1, [B, 3, H, W], and returns the frame between them, not
+    clipped. The weights are frozen; `model.requires_grad_()` thaws them.
+
+    Args:
+        backend: the operator's: "auto", "reference", "cpu" or "triton".
+        delayed_padding: overrides the checkpoint's setting; the 2017 models gain from True with no retraining.
+    """
+    from sepconv_lab.models.checkpoint import load_model
+
+    return load_model(path, backend=backend, delayed_padding=delayed_padding)

@@ -1,0 +1,71 @@
+"""Layers that both networks use, and the one rule by which all weights start."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from sepconv_lab.models.settings import HeadInit
+
+
+def conv(inputs: int, outputs: int, stride: int = 1) -> nn.Conv2d:
+    return nn.Conv2d(inputs, outputs, 3, stride, padding=1)
+
+
+def upsample(features: Tensor, align_corners: bool = False) -> Tensor:
+    return F.interpolate(features, scale_factor=2, mode="bilinear", align_corners=align_corners)
+
+
+def with_margin(features: Tensor, rows: slice, margin: int) -> tuple[Tensor, int]:
+    """The half-resolution rows under full-resolution `rows`, with a margin, and the index of the first."""
+    first = max(rows.start // 2 - margin, 0)
+    return features[:, :, first : (rows.stop + 1) // 2 + margin], first
+
+
+def take_rows(features: Tensor, start: int, count: int) -> Tensor:
+    """Slicing off nothing would still cost a copy in the backward pass."""
+    return features if count == features.shape[2] else features[:, :, start : start + count]
+
+
+class PReLU(nn.PReLU):
+    """`nn.PReLU` with one slope. On the CPU, torch's own gradient for it is not vectorised."""
+
+    def forward(self, features: Tensor) -> Tensor:
+        on_cpu = features.device.type == "cpu" and not torch.compiler.is_compiling()
+        if on_cpu and torch.is_grad_enabled() and self.weight.requires_grad:
+            return _VectorisedPReLU.apply(features, self.weight)
+        return F.prelu(features, self.weight.to(features.dtype))
+
+
+class _VectorisedPReLU(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, features: Tensor, slope: Tensor) -> Tensor:
+        ctx.save_for_backward(features)
+        ctx.slope = slope.item()
+        return F.leaky_relu(features, ctx.slope)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
+        (features,) = ctx.saved_tensors
+        negative = features.clamp_max(0)
+        grad_slope = torch.dot(*(each.permute(0, 2, 3, 1).reshape(-1).float() for each in (negative, grad)))
+        # Written over `negative`, which is in the cache by now.
+        torch.ops.aten.leaky_relu_backward.grad_input(grad, negative, ctx.slope, False, grad_input=negative)
+        return negative, grad_slope[None]
+
+
+@torch.no_grad()
+def initialise(network: nn.Module, head_outputs: Iterable[nn.Conv2d], heads: HeadInit) -> None:
+    """Glorot weights and zero biases. With `heads="centre"`, the model starts close to blending its frames."""
+    for layer in network.modules():
+        if isinstance(layer, nn.Conv2d) and layer.bias is not None:
+            nn.init.xavier_uniform_(layer.weight)
+            layer.bias.zero_()
+    if heads == "centre":
+        for layer in head_outputs:
+            assert layer.bias is not None
+            layer.weight.mul_(0.1)
+            layer.bias[len(layer.bias) // 2] = math.sqrt(0.5)  # Vertical times horizontal is then one half.

@@ -1,0 +1,70 @@
+"""The improved network of SepConv++ (section 3.3): `techniques.network=true`.
+
+Residual blocks on the skip connections, PReLU, strided convolutions, and a Kahan sum in the operator.
+"""
+
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from sepconv_lab.models.layers import PReLU, conv, take_rows, upsample, with_margin
+
+
+def _block(inputs: int, outputs: int, stride: int = 1) -> nn.Sequential:
+    return nn.Sequential(PReLU(), conv(inputs, outputs, stride), PReLU(), conv(outputs, outputs))
+
+
+def _up_block(inputs: int, outputs: int) -> nn.Sequential:
+    up = nn.Upsample(scale_factor=2, mode="bilinear")
+    return nn.Sequential(PReLU(), up, conv(inputs, outputs), PReLU(), conv(outputs, outputs))
+
+
+class ImprovedNetwork(nn.Module):
+    size_multiple = 2
+    kahan = True
+
+    def __init__(self, width: int, taps: int) -> None:
+        super().__init__()
+        widths = [width << level for level in range(5)]
+        self.stem = conv(3, width // 2)
+        self.encoder = nn.ModuleList(_block(*pair, stride=2) for pair in pairwise(widths))
+        self.residuals = nn.ModuleList(_block(each, each) for each in widths[1:])
+        self.decoder = nn.ModuleList(_up_block(*pair) for pair in pairwise(widths[:0:-1]))
+        self.heads = nn.ModuleList(nn.Sequential(conv(widths[1], widths[1]), PReLU()) for _ in range(4))
+        self.head_outputs = nn.ModuleList(conv(widths[1], taps) for _ in range(4))
+
+    def features(self, frame0: Tensor, frame1: Tensor) -> Tensor:
+        """The U-Net, which ends at half resolution."""
+        x = self._stem(frame0, frame1)
+        skips = []
+        for block, residual in zip(self.encoder, self.residuals, strict=True):
+            x = block(x)
+            skips.append(residual(x).add_(x))
+        x = skips.pop()
+        for block in self.decoder:
+            skip = skips.pop()
+            x = block(x)
+            if x.shape != skip.shape:  # A size that was odd on the way down comes back one too large.
+                x = x[:, :, : skip.shape[2], : skip.shape[3]]
+            x = x + skip
+        return x
+
+    def _stem(self, frame0: Tensor, frame1: Tensor) -> Tensor:
+        """One convolution of each frame, stacked. Block-diagonal weights do both at once, with no stacking copy."""
+        weight, bias = self.stem.weight, self.stem.bias
+        assert bias is not None
+        zeros = torch.zeros_like(weight)
+        both = torch.cat([torch.cat([weight, zeros], 1), torch.cat([zeros, weight], 1)])
+        frames = torch.cat([frame0, frame1], 1).contiguous(memory_format=torch.channels_last)
+        return nn.functional.conv2d(frames, both, bias.repeat(2), padding=1)
+
+    def kernels(self, features: Tensor, rows: slice) -> list[Tensor]:
+        """Vertical kernels of both frames, then horizontal ones, for some rows of the full resolution."""
+        strip, first = with_margin(features, rows, margin=2)
+        start, stop = max(rows.start - 2, 0), min(rows.stop + 2, 2 * features.shape[2])  # For two convolutions.
+        shared = take_rows(upsample(strip), start - 2 * first, stop - start)
+        return [
+            take_rows(output(head(shared)), rows.start - start, rows.stop - rows.start)
+            for head, output in zip(self.heads, self.head_outputs, strict=True)
+        ]

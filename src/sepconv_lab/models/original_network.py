@@ -1,0 +1,67 @@
+"""The network of SepConv (2017): `techniques.network=false`."""
+
+from itertools import pairwise
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from sepconv_lab.models.layers import conv, take_rows, upsample, with_margin
+
+
+def _block(inputs: int, width: int, outputs: int | None = None) -> nn.Sequential:
+    convs = conv(inputs, width), conv(width, width), conv(width, outputs or width)
+    return nn.Sequential(*(layer for each in convs for layer in (each, nn.ReLU(inplace=True))))
+
+
+class OriginalNetwork(nn.Module):
+    size_multiple = 32
+    kahan = False
+
+    def __init__(self, width: int, taps: int) -> None:
+        super().__init__()
+        widths = [width << level for level in range(5)]
+        self.encoder = nn.ModuleList(_block(*pair) for pair in pairwise([6, *widths]))
+        decoder_widths = widths[:0:-1]
+        self.decoder = nn.ModuleList(_block(*pair) for pair in pairwise([widths[-1], *decoder_widths]))
+        self.after_upsampling = nn.ModuleList(conv(each, each) for each in decoder_widths)
+        self.heads = nn.ModuleList(_block(widths[1], widths[1], taps) for _ in range(4))
+        self.head_outputs = nn.ModuleList(conv(taps, taps) for _ in range(4))
+
+    def features(self, frame0: Tensor, frame1: Tensor) -> Tensor:
+        """The U-Net, which ends at half resolution."""
+        x = torch.cat([frame0, frame1], 1).contiguous(memory_format=torch.channels_last)
+        skips = []
+        for level, block in enumerate(self.encoder):
+            x = block(x)
+            if level > 0:
+                skips.append(x)
+            x = F.avg_pool2d(x, 2)
+        for block, after in zip(self.decoder, self.after_upsampling, strict=True):
+            x = F.relu(after(upsample(block(x), align_corners=True))) + skips.pop()
+        return x
+
+    def kernels(self, features: Tensor, rows: slice) -> list[Tensor]:
+        """Vertical kernels of both frames, then horizontal ones, for some rows of the full resolution."""
+        half_height = features.shape[2]
+        strip, first = with_margin(features, rows, margin=5)  # Three convolutions, upsampling, and one more.
+        wanted = range(max(rows.start - 1, 0), min(rows.stop + 1, 2 * half_height))
+        kernels = []
+        for head, output in zip(self.heads, self.head_outputs, strict=True):
+            enlarged = _upsample_rows(head(strip), first, half_height, wanted)
+            kernels.append(take_rows(output(enlarged), rows.start - wanted.start, rows.stop - rows.start))
+        return kernels
+
+
+def _upsample_rows(strip: Tensor, first: int, half_height: int, wanted: range) -> Tensor:
+    """Some rows of `upsample(whole, align_corners=True)`, whose weights depend on the size of the whole."""
+    if strip.shape[2] == half_height:
+        return take_rows(upsample(strip, align_corners=True), wanted.start, len(wanted))
+    wide = F.interpolate(strip, (strip.shape[2], 2 * strip.shape[3]), mode="bilinear", align_corners=True)
+    scale = torch.tensor(half_height - 1.0, device=strip.device) / (2 * half_height - 1)
+    source = torch.arange(wanted.start, wanted.stop, device=strip.device) * scale
+    above = source.long()
+    below = (above + 1).clamp_max(half_height - 1)
+    wide = wide.permute(0, 2, 3, 1)  # Whole rows are then dense.
+    share = (source - above).to(wide.dtype)[:, None, None]
+    return torch.lerp(wide.index_select(1, above - first), wide.index_select(1, below - first), share).permute(0, 3, 1, 2)

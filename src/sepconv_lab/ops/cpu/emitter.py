@@ -1,0 +1,249 @@
+"""A small language for vector kernels. Running a kernel's Python function writes its LLVM IR.
+
+Python's own `for` and `if` therefore happen at compile time, and unroll; `Emitter.loop` and
+`Emitter.when` happen at run time.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from llvmlite import ir
+
+_INT, _INT32, _POINTER = ir.IntType(64), ir.IntType(32), ir.PointerType()
+
+
+def _operator(on_integers: str, on_vectors: str = "", reflected: bool = False) -> Callable[[Value, Index], Value]:
+    def apply(self: Value, other: Index) -> Value:
+        operands = (self.raw, self.emitter.raw(other))[:: -1 if reflected else 1]
+        instruction = on_integers if self.raw.type == _INT else on_vectors
+        return Value(self.emitter, getattr(self.emitter.builder, instruction)(*operands))
+
+    return apply
+
+
+@dataclass(frozen=True, eq=False)
+class Value:
+    """A 64-bit integer, a condition or a vector of floats, known at run time."""
+
+    emitter: Emitter
+    raw: Any
+
+    __add__ = _operator("add", "fadd")
+    __radd__ = _operator("add", "fadd")
+    __sub__ = _operator("sub", "fsub")
+    __rsub__ = _operator("sub", "fsub", reflected=True)
+    __mul__ = _operator("mul", "fmul")
+    __rmul__ = _operator("mul", "fmul")
+    __floordiv__ = _operator("sdiv")
+    __mod__ = _operator("srem")
+    __truediv__ = _operator("", "fdiv")
+
+    def __lt__(self, other: Index) -> Value:
+        builder = self.emitter.builder
+        compare = builder.icmp_signed if self.raw.type == _INT else builder.fcmp_ordered
+        return Value(self.emitter, compare("<", self.raw, self.emitter.raw(other)))
+
+
+Index = Value | int
+
+
+@dataclass(frozen=True, eq=False)
+class Pointer:
+    """The address of floats. `pointer[n]` is the vector that starts n floats further on."""
+
+    emitter: Emitter
+    raw: Any
+
+    def __add__(self, floats: Index) -> Pointer:
+        emitter = self.emitter
+        return Pointer(emitter, emitter.builder.gep(self.raw, [emitter.raw(floats)], source_etype=emitter.scalar))
+
+    def __getitem__(self, floats: Index) -> Value:
+        return Value(self.emitter, self.emitter.builder.load((self + floats).raw, typ=self.emitter.vector, align=1))
+
+    def __setitem__(self, floats: Index, vector: Value) -> None:
+        self.emitter.builder.store(vector.raw, (self + floats).raw, align=1)
+
+    def broadcast(self) -> Value:
+        emitter = self.emitter
+        scalar = emitter.builder.load(self.raw, typ=emitter.scalar)
+        vector = Value(emitter, emitter.builder.insert_element(emitter.constant(0.0).raw, scalar, _INT32(0)))
+        return emitter.shuffle(vector, vector, [0] * emitter.lanes)
+
+    def load_first(self, count: int) -> Value:
+        """A vector of `count` floats and then zeros, which touches no memory past them."""
+        emitter = self.emitter
+        part = emitter.builder.load(self.raw, typ=ir.VectorType(emitter.scalar, count), align=1)
+        zeros = Value(emitter, ir.Constant(part.type, None))
+        return emitter.shuffle(Value(emitter, part), zeros, [min(lane, count) for lane in range(emitter.lanes)])
+
+    def store_first(self, count: int, vector: Value) -> None:
+        self.emitter.builder.store(self.emitter.shuffle(vector, vector, range(count)).raw, self.raw, align=1)
+
+    def clear(self, floats: int) -> None:
+        with self.emitter.loop(0, floats, self.emitter.lanes) as offset:
+            self[offset] = self.emitter.constant(0.0)
+
+    def copy_from(self, source: Pointer, floats: Value) -> None:
+        size = floats * self.emitter.itemsize
+        self.emitter.call("llvm.memcpy.p0.p0.i64", ir.VoidType(), self.raw, source.raw, size.raw, ir.IntType(1)(0))
+
+    def prefetch(self) -> None:
+        """Start bringing this line into the second-level cache. Any address is safe."""
+        self.emitter.call("llvm.prefetch.p0", ir.VoidType(), self.raw, _INT32(0), _INT32(2), _INT32(1))
+
+
+class Variable:
+    """A value that changes inside a run-time loop. LLVM keeps it in a register."""
+
+    def __init__(self, initial: Value) -> None:
+        self.emitter = initial.emitter
+        with self.emitter.builder.goto_entry_block():
+            self.slot = self.emitter.builder.alloca(initial.raw.type)
+        self.value = initial
+
+    @property
+    def value(self) -> Value:
+        return Value(self.emitter, self.emitter.builder.load(self.slot))
+
+    @value.setter
+    def value(self, new: Value) -> None:
+        self.emitter.builder.store(new.raw, self.slot)
+
+    def add_product(self, left: Value, right: Value) -> None:
+        self.value = self.emitter.fma(left, right, self.value)
+
+
+class Emitter:
+    """Writes `void kernel(int64 *arguments)`, which every thread runs.
+
+    The first two arguments are counters that the threads share; `argument()` reads the others in order.
+    """
+
+    def __init__(self, lanes: int, itemsize: int) -> None:
+        self.lanes, self.itemsize = lanes, itemsize
+        self.scalar = ir.FloatType() if itemsize == 4 else ir.DoubleType()
+        self.vector = ir.VectorType(self.scalar, lanes)
+        self.module = ir.Module()
+        self.function = ir.Function(self.module, ir.FunctionType(ir.VoidType(), [_POINTER]), "kernel")
+        self.builder = ir.IRBuilder(self.function.append_basic_block())
+        body = self.function.append_basic_block()
+        self.builder.branch(body)
+        self.builder.position_at_end(body)
+        self.scratch_floats = 0
+        self._arguments_read = 2
+        self._scratch = self.pointer(self.argument() + self.argument() * self._count(0))
+
+    def finish(self) -> str:
+        self.builder.ret_void()
+        return str(self.module)
+
+    def _slot(self, position: int) -> Any:
+        return self.builder.gep(self.function.args[0], [_INT(position)], source_etype=_INT)
+
+    def _count(self, counter: int) -> Value:
+        return Value(self, self.builder.atomic_rmw("add", self._slot(counter), _INT(1), "monotonic"))
+
+    def argument(self) -> Value:
+        self._arguments_read += 1
+        return Value(self, self.builder.load(self._slot(self._arguments_read - 1), typ=_INT))
+
+    def pointer(self, address: Value) -> Pointer:
+        return Pointer(self, self.builder.inttoptr(address.raw, _POINTER))
+
+    def scratch(self, floats: int) -> Pointer:
+        """Memory of this thread's own, aligned to a cache line."""
+        start = self.scratch_floats
+        self.scratch_floats += -(-floats // 16) * 16
+        return self._scratch + start
+
+    def raw(self, value: Index) -> Any:
+        return _INT(value) if isinstance(value, int) else value.raw
+
+    def integer(self, value: Index) -> Value:
+        return Value(self, self.raw(value))
+
+    def constant(self, value: float) -> Value:
+        return Value(self, ir.Constant(self.vector, [value] * self.lanes))
+
+    def call(self, name: str, result: Any, *operands: Any) -> Value:
+        if name not in self.module.globals:
+            ir.Function(self.module, ir.FunctionType(result, [operand.type for operand in operands]), name)
+        return Value(self, self.builder.call(self.module.globals[name], operands))
+
+    def _vector_intrinsic(self, name: str, *operands: Value) -> Value:
+        full_name = f"llvm.{name}.v{self.lanes}f{8 * self.itemsize}"
+        return self.call(full_name, self.vector, *(operand.raw for operand in operands))
+
+    def fma(self, left: Value, right: Value, addend: Value) -> Value:
+        return self._vector_intrinsic("fmuladd", left, right, addend)
+
+    def abs(self, vector: Value) -> Value:
+        return self._vector_intrinsic("fabs", vector)
+
+    def select(self, condition: Value, if_true: Index, if_false: Index) -> Value:
+        return Value(self, self.builder.select(condition.raw, self.raw(if_true), self.raw(if_false)))
+
+    def min(self, left: Index, right: Index) -> Value:
+        return self.select(self.integer(left) < right, left, right)
+
+    def clamp(self, value: Value, lowest: Index, highest: Index) -> Value:
+        return self.select(value < lowest, lowest, self.min(value, highest))
+
+    def shuffle(self, left: Value, right: Value, lanes: Sequence[int]) -> Value:
+        mask = ir.Constant(ir.VectorType(_INT32, len(lanes)), list(lanes))
+        return Value(self, self.builder.shuffle_vector(left.raw, right.raw, mask))
+
+    def transpose(self, rows: Sequence[Value]) -> list[Value]:
+        """Transpose a square of vectors in registers, by swapping ever smaller off-diagonal blocks."""
+        square, lanes = list(rows), range(self.lanes)
+        block = self.lanes // 2
+        while block:
+            for upper in (row for row in lanes if not row & block):
+                pair = square[upper], square[upper + block]
+                square[upper] = self.shuffle(*pair, [n + self.lanes - block if n & block else n for n in lanes])
+                square[upper + block] = self.shuffle(*pair, [n + self.lanes if n & block else n + block for n in lanes])
+            block //= 2
+        return square
+
+    def when(self, condition: Value) -> contextlib.AbstractContextManager[object]:
+        return self.builder.if_then(condition.raw)
+
+    @contextlib.contextmanager
+    def _while(self, condition: Callable[[], Value]) -> Iterator[None]:
+        test, body, done = (self.function.append_basic_block() for _ in range(3))
+        self.builder.branch(test)
+        self.builder.position_at_end(test)
+        self.builder.cbranch(condition().raw, body, done)
+        self.builder.position_at_end(body)
+        yield
+        self.builder.branch(test)
+        self.builder.position_at_end(done)
+
+    @contextlib.contextmanager
+    def loop(self, start: Index, stop: Index, step: Index = 1) -> Iterator[Value]:
+        counter = Variable(self.integer(start))
+        with self._while(lambda: counter.value < stop):
+            yield counter.value
+            counter.value += step
+
+    def groups(self, count: int, size: int) -> Iterator[tuple[Value, int]]:
+        """(start, length) of groups that cover `count`: a run-time loop of whole ones, then the remainder."""
+        whole = count - count % size
+        if whole:
+            with self.loop(0, whole, size) as start:
+                yield start, size
+        if whole < count:
+            yield self.integer(whole), count - whole
+
+    @contextlib.contextmanager
+    def shared_loop(self, count: Value) -> Iterator[Value]:
+        """A loop whose iterations go to whichever thread is free."""
+        item = Variable(self._count(1))
+        with self._while(lambda: item.value < count):
+            yield item.value
+            item.value = self._count(1)

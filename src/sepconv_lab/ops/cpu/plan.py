@@ -1,0 +1,77 @@
+"""What a CPU kernel is specialised for."""
+
+import functools
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Processor:
+    triple: str
+    name: str
+    features: str
+
+    def has(self, feature: str) -> bool:
+        return f"+{feature}" in self.features.split(",")
+
+    @functools.cached_property
+    def vector_bytes(self) -> int:
+        return 64 if self.has("avx512f") else 32 if self.has("avx") else 16
+
+    @functools.cached_property
+    def registers(self) -> int:
+        return 32 if self.has("avx512f") or self.triple.startswith(("aarch64", "arm64")) else 16
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A *tile* is `rows` output rows of one vector each. A *block* of tiles shares one copy of the image."""
+
+    processor: Processor
+    itemsize: int
+    taps: int
+    channels: int
+    frames: int = 1
+    taps_last: bool = False
+    normalize: bool = False
+    kahan: bool = False
+
+    @property
+    def lanes(self) -> int:
+        return self.processor.vector_bytes // self.itemsize
+
+    @property
+    def rows(self) -> int:
+        return 4 if self.processor.registers == 32 else 3
+
+    @property
+    def group(self) -> int:
+        """Image vectors in flight: `rows` times this many accumulators fit beside their operands."""
+        return 6 if self.processor.registers == 32 else 4
+
+    @property
+    def span(self) -> int:
+        """Image rows that a tile reads."""
+        return self.taps + self.rows - 1
+
+    @property
+    def block_rows(self) -> int:
+        return 32 // self.rows * self.rows
+
+    @property
+    def block_columns(self) -> int:
+        return 128 if self.channels <= 8 else 64
+
+    @property
+    def pitch(self) -> int:
+        """Floats between the rows of a block's copy of the image."""
+        return _odd_lines(self.block_columns + self.taps - 1)
+
+    @property
+    def plane(self) -> int:
+        """Floats between the channels of that copy."""
+        return _odd_lines((self.block_rows + self.taps - 1) * self.pitch + self.lanes)
+
+
+def _odd_lines(floats: int) -> int:
+    """An odd number of cache lines, so that strided reads spread over all of the cache's sets."""
+    return (-(-floats // 16) | 1) * 16

@@ -1,0 +1,127 @@
+"""Compiles kernels, keeps their machine code on disk, and runs them on torch's threads."""
+
+import contextlib
+import ctypes
+import functools
+import hashlib
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import llvmlite.binding as llvm
+import torch
+from torch import Tensor
+
+from sepconv_lab import storage
+from sepconv_lab.ops.cpu.emitter import Emitter
+from sepconv_lab.ops.cpu.plan import Plan, Processor
+
+Kernel = Callable[[Emitter, Plan], None]
+
+_CACHE_FORMAT = 1
+_llvm_lock = threading.Lock()
+
+
+@functools.cache
+def host_processor() -> Processor:
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot list them on every system; the processor's name then implies them.
+        features = ""
+    return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+
+
+def target_machine(processor: Processor) -> Any:
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    target = llvm.Target.from_triple(processor.triple)
+    return target.create_target_machine(cpu=processor.name, features=processor.features, opt=3, jit=True)
+
+
+def build_module(kernel: Kernel, plan: Plan, machine: Any) -> tuple[Any, int]:
+    """The kernel as an LLVM module, and the bytes of scratch memory that each thread needs."""
+    emit = Emitter(plan.lanes, plan.itemsize)
+    emit.module.triple, emit.module.data_layout = machine.triple, str(machine.target_data)
+    kernel(emit, plan)
+    module = llvm.parse_assembly(emit.finish())
+    module.verify()
+    # Only tidying passes: unrolling and hoisting would spill the accumulators.
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.add_simplify_cfg_pass()
+    passes.add_loop_rotate_pass()
+    passes.add_instruction_combine_pass()
+    passes.add_simplify_cfg_pass()
+    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2)))
+    return module, emit.scratch_floats * plan.itemsize
+
+
+@functools.cache
+def _source_digest() -> str:
+    folder = Path(__file__).parent
+    return storage.file_digest(*sorted(folder.glob("*.py")), folder.parent / "window.py")
+
+
+def _machine_code(kernel: Kernel, plan: Plan, machine: Any) -> tuple[bytes, int]:
+    key = storage.digest([kernel.__name__, repr(plan), _source_digest(), llvmlite.__version__])
+    path = storage.cache_root() / f"kernels-{_CACHE_FORMAT}" / f"{key[:32]}.bin"
+    with contextlib.suppress(OSError):
+        stored = path.read_bytes()  # A checksum, the scratch size, then an object file.
+        if hashlib.sha256(stored[32:]).digest() == stored[:32]:
+            return stored[40:], int.from_bytes(stored[32:40], "little")
+    module, scratch_bytes = build_module(kernel, plan, machine)
+    code = machine.emit_object(module)
+    content = scratch_bytes.to_bytes(8, "little") + code
+    with contextlib.suppress(OSError):  # A read-only cache only costs the next start a compilation.
+        storage.write_bytes(path, hashlib.sha256(content).digest() + content)
+    return code, scratch_bytes
+
+
+@dataclass(frozen=True)
+class _Compiled:
+    engine: Any  # Owns the memory that `function` points into.
+    function: Any
+    scratch_bytes: int
+
+
+@functools.cache
+def _compile(kernel: Kernel, plan: Plan) -> _Compiled:
+    with _llvm_lock:
+        machine = target_machine(plan.processor)
+        code, scratch_bytes = _machine_code(kernel, plan, machine)
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(engine.get_function_address("kernel"))
+    return _Compiled(engine, function, scratch_bytes)
+
+
+@functools.cache
+def _openmp_parallel() -> Any:
+    """The entry to torch's own OpenMP pool, whose threads would otherwise spin on the cores that we need."""
+    try:
+        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    parallel.argtypes, parallel.restype = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
+    return parallel
+
+
+def run(kernel: Kernel, plan: Plan, arguments: Sequence[int | Tensor]) -> None:
+    compiled, threads = _compile(kernel, plan), torch.get_num_threads()
+    scratch = torch.empty(threads, compiled.scratch_bytes, dtype=torch.uint8, device="cpu")
+    words = [0, 0, scratch.data_ptr(), compiled.scratch_bytes]
+    for argument in arguments:
+        words += [argument.data_ptr(), *argument.stride()] if isinstance(argument, Tensor) else [argument]
+    packed = (ctypes.c_int64 * len(words))(*words)
+    if threads == 1:  # As in a DataLoader worker, where OpenMP would hang after the fork.
+        compiled.function(packed)
+    elif parallel := _openmp_parallel():
+        parallel(compiled.function, packed, threads, 0)
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(compiled.function, [packed] * threads))

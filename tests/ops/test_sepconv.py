@@ -1,0 +1,300 @@
+"""Every backend against float64 einsum, which shares no code with them."""
+
+import itertools
+import random
+
+import pytest
+import torch
+import torch.nn.functional as F
+
+from sepconv_lab.errors import InputError
+from sepconv_lab.ops import backends, sepconv, synthesize
+from sepconv_lab.ops.library import filter_op
+
+TOLERANCE = 2e-5
+
+
+@pytest.fixture(params=["reference", "cpu", "triton"])
+def backend(request):
+    if request.param == "triton":
+        pytest.importorskip("triton")
+    return request.param
+
+
+def device_for(backend):
+    return "cuda" if backend == "triton" and torch.cuda.is_available() else "cpu"
+
+
+def affords_image_gradient(backend, taps):
+    """With large kernels it takes Triton's interpreter minutes."""
+    return backend != "triton" or torch.cuda.is_available() or taps <= 5
+
+
+def exact(image, vertical, horizontal):
+    taps = vertical.shape[1]
+    patches = image.unfold(2, taps, 1).unfold(3, taps, 1)
+    return torch.einsum("bcyxij,biyx,bjyx->bcyx", patches, vertical, horizontal)
+
+
+def exact_synthesis(*tensors, normalize, first_row=0):
+    count = len(tensors) // 3
+    total = mask = 0
+    for frame, vertical, horizontal in (tensors[n::count] for n in range(count)):
+        taps, rows = vertical.shape[1:3]
+        padded = F.pad(frame, [taps // 2] * 4, mode="replicate")[:, :, first_row : first_row + rows + taps - 1]
+        total = total + exact(padded, vertical, horizontal)
+        mask = mask + exact(torch.ones_like(padded[:, :1]), vertical, horizontal)
+    return total / torch.where(mask.abs() < 0.01, 1, mask) if normalize else total
+
+
+def operands(backend, batch, channels, taps, height, width):
+    shapes = [(batch, channels, height + taps - 1, width + taps - 1), *[(batch, taps, height, width)] * 2]
+    return [torch.randn(shape, device=device_for(backend)) for shape in shapes]
+
+
+def assert_matches(function, truth, tensors, needs=None, tolerance=TOLERANCE, arrange_grad=lambda grad: grad):
+    needs = needs or [True] * len(tensors)
+    ours = [tensor.detach().requires_grad_(need) for tensor, need in zip(tensors, needs, strict=True)]
+    doubles = [tensor.detach().cpu().double().requires_grad_() for tensor in tensors]
+    out, expected = function(*ours), truth(*doubles)
+    grad = arrange_grad(torch.randn_like(out))
+    if any(needs):
+        out.backward(grad)
+    expected.backward(grad.cpu().double())
+    assert out.dtype == tensors[0].dtype
+    assert [tensor.grad is not None for tensor in ours] == list(needs)
+    pairs = [(out, expected), *((a.grad, b.grad) for a, b in zip(ours, doubles, strict=True) if a.requires_grad)]
+    for found, wanted in pairs:
+        assert found.shape == wanted.shape
+        assert (found.cpu() - wanted).abs().max() <= tolerance * wanted.abs().max()
+
+
+@pytest.mark.parametrize(
+    "shape", [(2, 1, 1, 1, 1), (1, 4, 3, 5, 67), (2, 3, 5, 1, 17), (1, 3, 21, 3, 1), (1, 64, 1, 2, 9), (1, 67, 3, 2, 3)]
+)
+def test_awkward_shapes(backend, shape):
+    needs = [affords_image_gradient(backend, shape[2]), True, True]
+    assert_matches(lambda *x: sepconv(*x, backend=backend), exact, operands(backend, *shape), needs)
+
+
+def test_the_papers_kernel_size(backend):
+    needs = [affords_image_gradient(backend, 51), True, True]
+    assert_matches(lambda *x: sepconv(*x, backend, True), exact, operands(backend, 1, 1, 51, 3, 18), needs)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_shapes_that_span_blocks(seed):
+    draw = random.Random(seed)
+    channels, taps = draw.choice([1, 3, 4, 5, 17]), draw.choice([2, 5, 16, 17, 21])
+    tensors = operands("cpu", draw.randint(1, 2), channels, taps, draw.randint(1, 40), draw.randint(1, 150))
+    if seed % 2:
+        tensors = [tensor.contiguous(memory_format=torch.channels_last) for tensor in tensors]
+    assert_matches(lambda *x: sepconv(*x, "cpu", seed % 3 == 0), exact, tensors)
+
+
+@pytest.mark.parametrize("channels", [3, 64, 67])
+def test_many_channels_at_full_kernel_size(channels):
+    assert_matches(lambda *x: sepconv(*x, "cpu"), exact, operands("cpu", 1, channels, 51, 5, 19))
+
+
+@pytest.mark.parametrize("needs", list(itertools.product([False, True], repeat=3)))
+def test_each_subset_of_gradients(backend, needs):
+    assert_matches(lambda *x: sepconv(*x, backend), exact, operands(backend, 1, 3, 3, 2, 5), needs)
+
+
+LAYOUTS = {
+    "channels_last": lambda x: x.contiguous(memory_format=torch.channels_last),
+    "sliced": lambda x: x.repeat_interleave(2, 3)[..., ::2],
+    "cut_from_a_cat": lambda x: torch.cat([x, x], 1).contiguous(memory_format=torch.channels_last)[:, x.shape[1] :],
+    "transposed": lambda x: x.mT.contiguous().mT,
+    "stride_0": lambda x: x[:1, :1, :1, :1].expand_as(x),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_strided_operands_and_gradients(backend, layout):
+    tensors = [LAYOUTS[layout](tensor) for tensor in operands(backend, 2, 3, 3, 2, 19)]
+    assert_matches(lambda *x: sepconv(*x, backend), exact, tensors, arrange_grad=LAYOUTS[layout])
+
+
+def test_kernels_of_different_layouts(backend):
+    image, vertical, horizontal = operands(backend, 1, 3, 3, 2, 19)
+    assert_matches(lambda *x: sepconv(*x, backend), exact, [image, LAYOUTS["channels_last"](vertical), horizontal])
+
+
+def test_an_empty_batch(backend):
+    tensors = [tensor.requires_grad_() for tensor in operands(backend, 0, 3, 5, 4, 6)]
+    out = sepconv(*tensors, backend)
+    out.sum().backward()
+    assert out.shape == (0, 3, 4, 6)
+    assert [tensor.grad.shape for tensor in tensors] == [tensor.shape for tensor in tensors]
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_half_precision_is_rounded_only_once(backend, dtype):
+    tensors = [tensor.abs().to(dtype) for tensor in operands(backend, 1, 2, 5, 2, 5)]
+    assert_matches(lambda *x: sepconv(*x, backend), exact, tensors, tolerance=torch.finfo(dtype).eps / 2 + TOLERANCE)
+
+
+def test_autocast_keeps_a_float32_image_exact(backend):
+    image, *kernels = operands(backend, 1, 3, 5, 3, 4)
+    kernels = [kernel.bfloat16() for kernel in kernels]
+    with torch.autocast(device_for(backend), torch.bfloat16):
+        out = sepconv(image, *kernels, backend)
+    expected = exact(image.double(), *(kernel.double() for kernel in kernels))
+    assert (out - expected).abs().max() < TOLERANCE * expected.abs().max()
+
+
+@pytest.mark.parametrize("backend", ["reference", "cpu"])
+def test_gradcheck_in_float64(backend):
+    tensors = [tensor.double().requires_grad_() for tensor in operands(backend, 1, 2, 3, 2, 3)]
+    assert torch.autograd.gradcheck(lambda *x: sepconv(*x, backend), tensors)
+
+
+def test_kahan_lowers_the_error(backend):
+    tensors = [tensor.abs() for tensor in operands(backend, 1, 1, 51, 4, 64)]
+    expected = exact(*(tensor.double() for tensor in tensors))
+    plain, compensated = ((sepconv(*tensors, backend, kahan) - expected).abs().mean() for kahan in (False, True))
+    assert compensated < 0.9 * plain
+
+
+def fused(backend, **options):
+    return lambda *x: synthesize(x[:2], x[2:4], x[4:], backend=backend, **options)
+
+
+def synthesis_operands(backend, channels, taps, height, width, rows):
+    frames = [torch.randn(1, channels, height, width, device=device_for(backend)) for _ in range(2)]
+    return frames + [torch.rand(1, taps, rows, width, device=device_for(backend)) for _ in range(4)]
+
+
+@pytest.mark.parametrize("normalize", [False, True])
+@pytest.mark.parametrize(("taps", "height", "width", "first_row", "rows"), [(5, 1, 1, 0, 1), (3, 9, 21, 4, 5)])
+def test_fused_synthesis(backend, normalize, taps, height, width, first_row, rows):
+    options = {"normalize": normalize, "first_row": first_row}
+    tensors = synthesis_operands(backend, 3, taps, height + (height == 1), width, rows)
+    assert_matches(fused(backend, **options), lambda *x: exact_synthesis(*x, **options), tensors)
+
+
+@pytest.mark.parametrize(("kernel_sum", "expected"), [(0.0, 0.0), (0.009, 0.0045), (0.011, 0.5), (-0.011, 0.5)])
+def test_a_vanishing_kernel_sum(backend, kernel_sum, expected):
+    def filled(value, channels):
+        return torch.full((1, channels, 2, 2), value, device=device_for(backend), requires_grad=True)
+
+    tensors = [filled(0.5, 3), filled(1 / 3, 3), filled(kernel_sum / 3, 3)]
+    out = synthesize(*([tensor] for tensor in tensors), normalize=True, backend=backend)
+    out.sum().backward()
+    torch.testing.assert_close(out, torch.full_like(out, expected))
+    assert all(tensor.grad.isfinite().all() for tensor in tensors)
+
+
+@pytest.fixture
+def launched(monkeypatch):
+    """The modules of the Triton kernels that have run."""
+    launch = pytest.importorskip("sepconv_lab.ops.triton.launch")
+    if not launch.has_tensor_cores(torch.device(device_for("triton"))):
+        pytest.skip("this GPU has no tensor cores for TF32")
+    modules, real_launch = set(), launch.launch
+
+    def spy(kernel, *arguments, **options):
+        modules.add(kernel.fn.__module__.rpartition(".")[2])
+        real_launch(kernel, *arguments, **options)
+
+    monkeypatch.setattr(launch, "launch", spy)
+    return modules
+
+
+@pytest.mark.parametrize(("taps", "layout"), [(9, "channels_last"), (21, "sliced"), (57, "channels_last")])
+def test_tile_kernels(launched, taps, layout):
+    torch.backends.cuda.matmul.fp32_precision = "tf32"
+    tensors = [LAYOUTS[layout](tensor) for tensor in synthesis_operands("triton", 9, taps, 11, 10, 9)]
+    options = {"normalize": True, "first_row": 1}
+    # TF32 keeps 10 bits of each operand; the interpreter multiplies in full float32.
+    tolerance = 2**-8 if torch.cuda.is_available() else TOLERANCE
+    needs = [False, False, True, True, True, True]
+    assert_matches(fused("triton", **options), lambda *x: exact_synthesis(*x, **options), tensors, needs, tolerance)
+    assert launched == {"tile"}
+
+
+@pytest.mark.parametrize(
+    ("channels", "dtype", "precision", "kahan", "expected"),
+    [
+        (8, torch.float32, "ieee", False, "direct"),
+        (8, torch.float32, "tf32", False, "tile"),
+        (8, torch.float32, "tf32", True, "direct"),
+        (3, torch.float32, "tf32", False, "direct"),
+        (8, torch.float16, "ieee", False, "tile"),
+        (8, torch.bfloat16, "ieee", False, "tile"),
+    ],
+)
+def test_tensor_cores_follow_torchs_precision(launched, channels, dtype, precision, kahan, expected):
+    torch.backends.cuda.matmul.fp32_precision = precision
+    tensors = [tensor.to(dtype) for tensor in operands("triton", 1, channels, 3, 2, 2)]
+    first, second = (sepconv(*tensors, "triton", kahan) for _ in range(2))
+    truth = exact(*(tensor.double() for tensor in tensors))
+    assert launched == {expected}
+    assert torch.equal(first, second)
+    assert (first - truth).abs().max() < 2**-7 * truth.abs().max()
+
+
+@pytest.mark.parametrize(("name", "precision"), [("cpu", "ieee"), ("triton", "ieee"), ("triton", "tf32")])
+def test_offsets_past_two_to_the_31(name, precision):
+    """The windows lie at the far end of a huge image, whose memory is otherwise never touched."""
+    torch.backends.cuda.matmul.fp32_precision = precision
+    corner, *kernels = operands(name, 1, 9, 3, 2, 16)
+    try:
+        image = torch.empty(1, 9, 2**14, 2**14, device=device_for(name))
+    except RuntimeError:
+        pytest.skip("this machine cannot reserve 10 GB of address space")
+    image[..., -4:, -18:] = corner
+    assert_matches(
+        lambda *x: filter_op([image], [x[0]], [x[1]], 2**14 - 4, 2**14 - 18, False, False, name)[0],
+        lambda *x: exact(corner.cpu().double(), *x),
+        kernels,
+        tolerance=2**-8 if image.is_cuda and precision == "tf32" else TOLERANCE,
+    )
+
+
+def test_registration_is_sound():
+    tensors = [tensor.requires_grad_() for tensor in synthesis_operands("cpu", 3, 3, 5, 7, 5)]
+    results = torch.library.opcheck(filter_op, (tensors[:2], tensors[2:4], tensors[4:], -1, -1, True, False, "cpu"))
+    assert set(results.values()) == {"SUCCESS"}
+
+
+def test_compiled_agrees_with_eager_at_odd_sizes():
+    compiled = torch.compile(lambda *x: sepconv(*x), fullgraph=True, dynamic=True, backend="aot_eager")
+    for shape in [(2, 3, 5, 7, 19), (2, 3, 5, 11, 33)]:
+        assert_matches(compiled, exact, operands("cpu", *shape))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda i, v, h: (i[..., 1:], v, h), "need an image of 6 rows and 7 columns"),
+        (lambda i, v, h: (i, v, h[:, 1:]), "kernels differ in shape"),
+        (lambda i, v, h: (i[:1], v, h), "batch sizes differ"),
+        (lambda i, v, h: (i[0], v, h), "4 dimensions"),
+        (lambda i, v, h: (i, v.double(), h), "dtypes differ"),
+        (lambda i, v, h: (i.long(), v, h), "floating-point"),
+        (lambda i, v, h: (i, v.to("meta"), h), "devices differ"),
+    ],
+)
+def test_mismatches_are_named(change, message):
+    with pytest.raises(InputError, match=message):
+        sepconv(*change(*operands("cpu", 2, 3, 3, 4, 5)))
+
+
+def test_backend_choice(monkeypatch, caplog):
+    choose = backends.choose_backend.__wrapped__
+    caplog.set_level("INFO", backends.logger.name)
+    assert choose("auto", "cpu") == "cpu"
+    assert "Operator backend: cpu" in caplog.text
+    assert choose("auto", "mps") == "reference"
+    with pytest.raises(InputError, match="unknown backend"):
+        choose("cuda", "cpu")
+    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
+    with pytest.raises(InputError, match="triton backend is unavailable"):
+        choose("triton", "cpu")
+    monkeypatch.setattr(backends.importlib.util, "find_spec", lambda name: None)
+    assert choose("auto", "cuda") == "reference"
+    with pytest.raises(InputError, match="Triton is not installed"):
+        choose("triton", "cuda")
