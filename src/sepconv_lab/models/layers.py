@@ -10,9 +10,34 @@ from torch import Tensor, nn
 
 from sepconv_lab.models.settings import HeadInit
 
+_FEWEST_WINOGRAD_PIXELS = 1024
 
-def conv(inputs: int, outputs: int, stride: int = 1) -> nn.Conv2d:
-    return nn.Conv2d(inputs, outputs, 3, stride, padding=1)
+
+class Conv(nn.Conv2d):
+    """A 3x3 convolution that keeps the size, or halves it. Float32 inference on a CPU takes a faster route."""
+
+    def __init__(self, inputs: int, outputs: int, stride: int = 1) -> None:
+        super().__init__(inputs, outputs, 3, stride, padding=1)
+        # Wider layers' transformed weights cost more to make and to read than they save.
+        self.suits_winograd = stride == 1 and inputs % 16 == 0 and inputs * outputs <= 256 * 256
+
+    def forward(self, features: Tensor) -> Tensor:
+        if self.suits_winograd and _is_cpu_inference(features, self.weight) and features.dtype == torch.float32:
+            large = features.shape[2] * features.shape[3] >= _FEWEST_WINOGRAD_PIXELS
+            if large and len(features) and not torch.is_autocast_enabled("cpu") and self.bias is not None:
+                from sepconv_lab.ops.cpu.winograd import conv3x3
+
+                return conv3x3(features, self.weight, self.bias)
+        return super().forward(features)
+
+
+def _is_eager_cpu(features: Tensor) -> bool:
+    return features.device.type == "cpu" and not (torch.compiler.is_compiling() or torch.jit.is_tracing())
+
+
+def _is_cpu_inference(features: Tensor, weight: Tensor) -> bool:
+    needs_grad = torch.is_grad_enabled() and (features.requires_grad or weight.requires_grad)
+    return _is_eager_cpu(features) and type(features) is Tensor and not needs_grad
 
 
 def upsample(features: Tensor, align_corners: bool = False) -> Tensor:
@@ -33,9 +58,14 @@ def take_rows(features: Tensor, start: int, count: int) -> Tensor:
 class PReLU(nn.PReLU):
     """`nn.PReLU` with one slope. On the CPU, torch's own gradient for it is not vectorised."""
 
+    def __init__(self, may_overwrite: bool = False) -> None:
+        super().__init__()
+        self.may_overwrite = may_overwrite
+
     def forward(self, features: Tensor) -> Tensor:
-        on_cpu = features.device.type == "cpu" and not torch.compiler.is_compiling()
-        if on_cpu and torch.is_grad_enabled() and self.weight.requires_grad:
+        if _is_cpu_inference(features, self.weight):
+            return F.leaky_relu(features, self.weight.item(), inplace=self.may_overwrite)
+        if _is_eager_cpu(features) and features.dtype != torch.float64:
             return _VectorisedPReLU.apply(features, self.weight)
         return F.prelu(features, self.weight.to(features.dtype))
 

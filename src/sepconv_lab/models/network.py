@@ -8,16 +8,16 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from sepconv_lab.models.layers import PReLU, conv, take_rows, upsample, with_margin
+from sepconv_lab.models.layers import Conv, PReLU, take_rows, upsample, with_margin
 
 
 def _block(inputs: int, outputs: int, stride: int = 1) -> nn.Sequential:
-    return nn.Sequential(PReLU(), conv(inputs, outputs, stride), PReLU(), conv(outputs, outputs))
+    return nn.Sequential(PReLU(), Conv(inputs, outputs, stride), PReLU(may_overwrite=True), Conv(outputs, outputs))
 
 
 def _up_block(inputs: int, outputs: int) -> nn.Sequential:
     up = nn.Upsample(scale_factor=2, mode="bilinear")
-    return nn.Sequential(PReLU(), up, conv(inputs, outputs), PReLU(), conv(outputs, outputs))
+    return nn.Sequential(PReLU(), up, Conv(inputs, outputs), PReLU(may_overwrite=True), Conv(outputs, outputs))
 
 
 class ImprovedNetwork(nn.Module):
@@ -27,12 +27,12 @@ class ImprovedNetwork(nn.Module):
     def __init__(self, width: int, taps: int) -> None:
         super().__init__()
         widths = [width << level for level in range(5)]
-        self.stem = conv(3, width // 2)
+        self.stem = Conv(3, width // 2)
         self.encoder = nn.ModuleList(_block(*pair, stride=2) for pair in pairwise(widths))
         self.residuals = nn.ModuleList(_block(each, each) for each in widths[1:])
         self.decoder = nn.ModuleList(_up_block(*pair) for pair in pairwise(widths[:0:-1]))
-        self.heads = nn.ModuleList(nn.Sequential(conv(widths[1], widths[1]), PReLU()) for _ in range(4))
-        self.head_outputs = nn.ModuleList(conv(widths[1], taps) for _ in range(4))
+        self.heads = nn.ModuleList(nn.Sequential(Conv(widths[1], widths[1]), PReLU(may_overwrite=True)) for _ in range(4))
+        self.head_outputs = nn.ModuleList(Conv(widths[1], taps) for _ in range(4))
 
     def features(self, frame0: Tensor, frame1: Tensor) -> Tensor:
         """The U-Net, which ends at half resolution."""

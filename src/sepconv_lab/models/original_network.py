@@ -6,11 +6,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from sepconv_lab.models.layers import conv, take_rows, upsample, with_margin
+from sepconv_lab.models.layers import Conv, take_rows, upsample, with_margin
 
 
 def _block(inputs: int, width: int, outputs: int | None = None) -> nn.Sequential:
-    convs = conv(inputs, width), conv(width, width), conv(width, outputs or width)
+    convs = Conv(inputs, width), Conv(width, width), Conv(width, outputs or width)
     return nn.Sequential(*(layer for each in convs for layer in (each, nn.ReLU(inplace=True))))
 
 
@@ -24,9 +24,9 @@ class OriginalNetwork(nn.Module):
         self.encoder = nn.ModuleList(_block(*pair) for pair in pairwise([6, *widths]))
         decoder_widths = widths[:0:-1]
         self.decoder = nn.ModuleList(_block(*pair) for pair in pairwise([widths[-1], *decoder_widths]))
-        self.after_upsampling = nn.ModuleList(conv(each, each) for each in decoder_widths)
+        self.after_upsampling = nn.ModuleList(Conv(each, each) for each in decoder_widths)
         self.heads = nn.ModuleList(_block(widths[1], widths[1], taps) for _ in range(4))
-        self.head_outputs = nn.ModuleList(conv(taps, taps) for _ in range(4))
+        self.head_outputs = nn.ModuleList(Conv(taps, taps) for _ in range(4))
 
     def features(self, frame0: Tensor, frame1: Tensor) -> Tensor:
         """The U-Net, which ends at half resolution."""

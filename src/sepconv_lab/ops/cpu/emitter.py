@@ -40,12 +40,16 @@ class Value:
     __rmul__ = _operator("mul", "fmul")
     __floordiv__ = _operator("sdiv")
     __mod__ = _operator("srem")
+    __and__ = _operator("and_", "and_")
     __truediv__ = _operator("", "fdiv")
 
     def __lt__(self, other: Index) -> Value:
         builder = self.emitter.builder
         compare = builder.icmp_signed if self.raw.type == _INT else builder.fcmp_ordered
         return Value(self.emitter, compare("<", self.raw, self.emitter.raw(other)))
+
+    def is_index_of(self, size: Value) -> Value:
+        return Value(self.emitter, self.emitter.builder.icmp_unsigned("<", self.raw, size.raw))
 
 
 Index = Value | int
@@ -67,6 +71,9 @@ class Pointer:
 
     def __setitem__(self, floats: Index, vector: Value) -> None:
         self.emitter.builder.store(vector.raw, (self + floats).raw, align=1)
+
+    def only_if(self, condition: Value, otherwise: Pointer) -> Pointer:
+        return Pointer(self.emitter, self.emitter.builder.select(condition.raw, self.raw, otherwise.raw))
 
     def broadcast(self) -> Value:
         emitter = self.emitter

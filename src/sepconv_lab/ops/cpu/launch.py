@@ -1,9 +1,7 @@
 """Brings tensors into a form that the compiled kernels read, and launches them."""
 
-import math
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -13,8 +11,6 @@ from sepconv_lab.ops.cpu.backward_kernels import kernel_gradients_kernel, window
 from sepconv_lab.ops.cpu.forward_kernel import forward_kernel
 from sepconv_lab.ops.cpu.plan import Plan
 from sepconv_lab.ops.window import Origin, accumulation_dtype, empty_kernel_like, is_taps_last
-
-_HUGE_PAGES_FROM = 4 << 20
 
 
 def forward(
@@ -29,7 +25,7 @@ def forward(
     batch, taps, height, width = verticals[0].shape
     channels, taps_last = images[0].shape[1], _taps_last(*verticals, *horizontals)
     plan = Plan(runtime.host_processor(), dtype.itemsize, taps, channels, len(images), taps_last, normalize, kahan)
-    out = _empty((batch, channels, height, max(width, plan.lanes)), dtype)
+    out = runtime.empty((batch, channels, height, max(width, plan.lanes)), dtype)
     kernel_sum = out.new_empty(batch, 1, *out.shape[2:])
     operands = []
     for image, *kernels in zip(images, verticals, horizontals, strict=True):
@@ -47,7 +43,7 @@ def kernel_gradients(
     plan = Plan(runtime.host_processor(), dtype.itemsize, vertical.shape[1], image.shape[1], taps_last=taps_last)
     kernels = [_readable(kernel.to(dtype), plan) for kernel in (vertical, horizontal)]
     grads = [_planar(_widen(tensor, plan.lanes)) for tensor in (grad, grad_sum)]
-    outputs = [_empty(kernel.shape, dtype, taps_last) for kernel in kernels]
+    outputs = [runtime.empty(kernel.shape, dtype, taps_last) for kernel in kernels]
     geometry = _geometry(plan, kernels[0], image, origin)
     runtime.run(kernel_gradients_kernel, plan, [*geometry, _planar(image.to(dtype)), *kernels, *grads, *outputs])
     return _shaped_like(outputs[0], vertical), _shaped_like(outputs[1], horizontal)
@@ -70,18 +66,6 @@ def _geometry(plan: Plan, grid: Tensor, image: Tensor, origin: Origin) -> list[i
     tile_rows_each = batch * across * -(-height // plan.rows) // (2 * torch.get_num_threads())
     block_rows = min(plan.block_rows, max(1, tile_rows_each) * plan.rows)
     return [batch, height, width, block_rows, *image.shape[2:], *origin]
-
-
-def _empty(shape: Sequence[int], dtype: torch.dtype, channels_last: bool = False) -> Tensor:
-    """NumPy asks for huge pages and torch does not; faulting in small ones can outlast the arithmetic."""
-    size = math.prod(shape) * dtype.itemsize
-    layout = torch.channels_last if channels_last else torch.contiguous_format
-    if size < _HUGE_PAGES_FROM:
-        return torch.empty(shape, dtype=dtype, device="cpu", memory_format=layout)
-    memory = np.empty(size + 64, np.uint8)
-    aligned = torch.from_numpy(memory[-memory.ctypes.data % 64 :][:size].view(f"f{dtype.itemsize}"))
-    strides = torch.empty(shape, device="meta", memory_format=layout).stride()
-    return aligned.set_(aligned.untyped_storage(), 0, shape, strides)
 
 
 def _taps_last(*kernels: Tensor) -> bool:

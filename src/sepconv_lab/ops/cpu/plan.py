@@ -23,21 +23,25 @@ class Processor:
 
 
 @dataclass(frozen=True)
-class Plan:
-    """A *tile* is `rows` output rows of one vector each. A *block* of tiles shares one copy of the image."""
-
+class VectorPlan:
     processor: Processor
     itemsize: int
+
+    @property
+    def lanes(self) -> int:
+        return self.processor.vector_bytes // self.itemsize
+
+
+@dataclass(frozen=True)
+class Plan(VectorPlan):
+    """A *tile* is `rows` output rows of one vector each. A *block* of tiles shares one copy of the image."""
+
     taps: int
     channels: int
     frames: int = 1
     taps_last: bool = False
     normalize: bool = False
     kahan: bool = False
-
-    @property
-    def lanes(self) -> int:
-        return self.processor.vector_bytes // self.itemsize
 
     @property
     def rows(self) -> int:

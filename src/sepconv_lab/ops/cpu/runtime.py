@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import functools
 import hashlib
+import math
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -13,16 +14,18 @@ from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
+import numpy as np
 import torch
 from torch import Tensor
 
 from sepconv_lab import storage
 from sepconv_lab.ops.cpu.emitter import Emitter
-from sepconv_lab.ops.cpu.plan import Plan, Processor
+from sepconv_lab.ops.cpu.plan import Processor, VectorPlan
 
-Kernel = Callable[[Emitter, Plan], None]
+Kernel = Callable[[Emitter, Any], None]
 
 _CACHE_FORMAT = 1
+_HUGE_PAGES_FROM = 4 << 20
 _llvm_lock = threading.Lock()
 
 
@@ -42,7 +45,7 @@ def target_machine(processor: Processor) -> Any:
     return target.create_target_machine(cpu=processor.name, features=processor.features, opt=3, jit=True)
 
 
-def build_module(kernel: Kernel, plan: Plan, machine: Any) -> tuple[Any, int]:
+def build_module(kernel: Kernel, plan: VectorPlan, machine: Any) -> tuple[Any, int]:
     """The kernel as an LLVM module, and the bytes of scratch memory that each thread needs."""
     emit = Emitter(plan.lanes, plan.itemsize)
     emit.module.triple, emit.module.data_layout = machine.triple, str(machine.target_data)
@@ -66,7 +69,7 @@ def _source_digest() -> str:
     return storage.file_digest(*sorted(folder.glob("*.py")), folder.parent / "window.py")
 
 
-def _machine_code(kernel: Kernel, plan: Plan, machine: Any) -> tuple[bytes, int]:
+def _machine_code(kernel: Kernel, plan: VectorPlan, machine: Any) -> tuple[bytes, int]:
     key = storage.digest([kernel.__name__, repr(plan), _source_digest(), llvmlite.__version__])
     path = storage.cache_root() / f"kernels-{_CACHE_FORMAT}" / f"{key[:32]}.bin"
     with contextlib.suppress(OSError):
@@ -89,7 +92,7 @@ class _Compiled:
 
 
 @functools.cache
-def _compile(kernel: Kernel, plan: Plan) -> _Compiled:
+def _compile(kernel: Kernel, plan: VectorPlan) -> _Compiled:
     with _llvm_lock:
         machine = target_machine(plan.processor)
         code, scratch_bytes = _machine_code(kernel, plan, machine)
@@ -111,7 +114,19 @@ def _openmp_parallel() -> Any:
     return parallel
 
 
-def run(kernel: Kernel, plan: Plan, arguments: Sequence[int | Tensor]) -> None:
+def empty(shape: Sequence[int], dtype: torch.dtype, channels_last: bool = False) -> Tensor:
+    """NumPy asks for huge pages and torch does not; faulting in small ones can outlast the arithmetic."""
+    size = math.prod(shape) * dtype.itemsize
+    layout = torch.channels_last if channels_last else torch.contiguous_format
+    if size < _HUGE_PAGES_FROM:
+        return torch.empty(shape, dtype=dtype, device="cpu", memory_format=layout)
+    memory = np.empty(size + 64, np.uint8)
+    aligned = torch.from_numpy(memory[-memory.ctypes.data % 64 :][:size].view(f"f{dtype.itemsize}"))
+    strides = torch.empty(shape, device="meta", memory_format=layout).stride()
+    return aligned.set_(aligned.untyped_storage(), 0, shape, strides)
+
+
+def run(kernel: Kernel, plan: VectorPlan, arguments: Sequence[int | Tensor]) -> None:
     compiled, threads = _compile(kernel, plan), torch.get_num_threads()
     scratch = torch.empty(threads, compiled.scratch_bytes, dtype=torch.uint8, device="cpu")
     words = [0, 0, scratch.data_ptr(), compiled.scratch_bytes]
