@@ -1,0 +1,1 @@
+"""Training sets, benchmarks and downloads."""

@@ -1,0 +1,90 @@
+"""Training on any folder of clips, or of folders of frames."""
+
+import logging
+import os
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from torch import Tensor
+
+from sepconv_lab import storage
+from sepconv_lab.data import clip_cache
+from sepconv_lab.data.clip_cache import Clip, cached_clip
+from sepconv_lab.data.triplets import TrainingData, random_corner, to_floats
+from sepconv_lab.errors import InputError
+from sepconv_lab.media.images import is_image
+from sepconv_lab.media.video import VIDEO_SUFFIXES
+from sepconv_lab.progress import progress
+
+logger = logging.getLogger(__name__)
+
+
+class ClipTriplets:
+    def __init__(self, clips: Sequence[Clip]) -> None:
+        self.clips = clips
+        self.firsts = np.cumsum([0, *(len(clip.starts) for clip in clips)])
+        self.count = int(self.firsts[-1])
+
+    def crops(self, items: Sequence[int], generators: Sequence[np.random.Generator], size: int) -> Tensor:
+        crops = []
+        for item, generator in zip(items, generators, strict=True):
+            index = int(np.searchsorted(self.firsts, item, "right")) - 1
+            clip = self.clips[index]
+            top, left = random_corner(clip.height, clip.width, size, generator)
+            crops.append(clip.read_rows(int(clip.starts[item - self.firsts[index]]), top, size)[:, :, left : left + size])
+        return to_floats(np.stack(crops))
+
+
+def find_clips(root: Path) -> list[Path]:
+    if not root.is_dir():
+        raise InputError(f"data.root is not a folder: {root}")
+    found, seen = [], set()
+    for name, subfolders, files in os.walk(root, followlinks=True):
+        folder = Path(name)
+        if folder.resolve() in seen:  # A link back up the tree.
+            subfolders.clear()
+            continue
+        seen.add(folder.resolve())
+        subfolders[:] = [each for each in subfolders if not each.startswith(".")]
+        paths = [folder / file for file in files if not file.startswith(".")]
+        videos = [path for path in paths if path.suffix.lower() in VIDEO_SUFFIXES]
+        # Images beside videos are their thumbnails, not frames.
+        found += videos or ([folder] if sum(map(is_image, paths)) >= 3 else [])
+    if not found:
+        raise InputError(f"{root} holds no videos, and no folders of 3 or more frames")
+    return sorted(found)
+
+
+def video_data(root: Path, crop: int, short_side: int | None, validation_share: float) -> TrainingData:
+    usable: dict[str, Clip] = {}
+    left_out: Counter[str] = Counter()
+    for source in progress(find_clips(root), desc="Reading clips", unit="clip"):
+        try:
+            clip = cached_clip(source, short_side)
+        except InputError as error:
+            logger.warning("Left out: %s", error)
+            left_out["unreadable clips"] += 1
+            continue
+        if min(clip.height, clip.width) < crop:
+            left_out[f"clips smaller than the crop of {crop}"] += 1
+        elif clip.digest in usable:
+            left_out["copies of other clips"] += 1
+        else:
+            left_out.update({f"triplets with {fault}": count for fault, count in clip.left_out.items()})
+            usable[clip.digest] = clip
+    # In order of content, so that renaming or moving files changes neither the split nor the run.
+    clips = [usable[digest] for digest in sorted(usable) if len(usable[digest].starts)]
+    omissions = "; left out: " + ", ".join(f"{count} {what}" for what, count in left_out.items()) if left_out else ""
+    if not clips:
+        raise InputError(f"{root} has nothing to train on{omissions}")
+    held_out = min(max(round(validation_share * len(clips)), int(validation_share > 0)), len(clips) - 1)
+    train, validation = ClipTriplets(clips[held_out:]), ClipTriplets(clips[:held_out])
+    content = [(clip.digest, clip.height, clip.width, len(clip.starts)) for clip in clips[held_out:]]
+    return TrainingData(
+        train,
+        validation if held_out else None,
+        storage.digest(["videos", clip_cache.FORMAT, content]),
+        f"{train.count} triplets from {len(train.clips)} clips, and {held_out} clips for validation{omissions}",
+    )

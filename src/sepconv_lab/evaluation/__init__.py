@@ -1,0 +1,1 @@
+"""Metrics, the scoring loop, and pictures of predictions."""

@@ -1,0 +1,56 @@
+"""Pictures of a prediction, as [H, W, 3] uint8."""
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from sepconv_lab.evaluation.protocol import quantise
+from sepconv_lab.models.interpolator import Interpolator
+from sepconv_lab.models.kernel_norm import pixel_weights
+
+ERROR_AT_WHITE = 64  # In 8-bit levels. The same for every picture, so that they can be compared.
+
+
+def to_pixels(frame: Tensor) -> np.ndarray:
+    return quantise(frame).byte().permute(1, 2, 0).numpy()
+
+
+def error_map(prediction: Tensor, truth: Tensor) -> np.ndarray:
+    """Black through red and yellow to white."""
+    error = ((quantise(prediction) - quantise(truth)).abs().mean(0) / ERROR_AT_WHITE).sqrt()
+    return to_pixels(torch.stack([3 * error - step for step in range(3)]))
+
+
+def kernel_picture(model: Interpolator, frame0: Tensor, frame1: Tensor, points: list[tuple[int, int]]) -> np.ndarray:
+    """A column for each (y, x), with the first frame's weights above the second's. Red adds; blue subtracts."""
+    features, columns = model.features(frame0[None], frame1[None]), []
+    for y, x in points:
+        kernels = model.kernels(features, slice(y, y + 1), frame0.shape[2])
+        weights = pixel_weights(kernels, 0, x, model.settings.kernel_norm)[0].cpu()
+        shade = (weights.abs() / weights.abs().max().clamp_min(1e-9)).sqrt()  # The root shows the small ones.
+        colours = torch.stack([1 - shade * (weights < 0), 1 - shade, 1 - shade * (weights > 0)])
+        columns.append(F.pad(colours, (1, 1, 1, 1), value=0.6).flatten(1, 2))
+    zoom = max(1, 96 // model.settings.kernel_size)
+    return to_pixels(torch.cat(columns, 2)).repeat(zoom, 0).repeat(zoom, 1)
+
+
+def busiest_points(frame0: Tensor, frame1: Tensor) -> list[tuple[int, int]]:
+    """In each quarter of the frame, the pixel that changes most."""
+    change = (frame0 - frame1).abs().sum(0)
+    height, width = (max(size // 2, 1) for size in change.shape)
+    places = F.max_pool2d(change[None], (height, width), return_indices=True)[1]
+    return [divmod(place, change.shape[1]) for place in places.flatten().tolist()[:4]]
+
+
+def describe(prediction: Tensor, triplet: Tensor, model: object) -> dict[str, np.ndarray]:
+    first, truth, last = triplet
+    pictures = {
+        "inputs": to_pixels((first + last) / 2),
+        "prediction": to_pixels(prediction),
+        "truth": to_pixels(truth),
+        "error": error_map(prediction, truth),
+    }
+    if isinstance(model, Interpolator):
+        pictures["kernels"] = kernel_picture(model, first, last, busiest_points(first, last))
+    return pictures

@@ -1,0 +1,57 @@
+"""The authors' scoring: clip, round to 8 bits, score each image over its three channels, then average the scores."""
+
+import torch
+from torch import Tensor
+
+PSNR_CAP = 100.0  # For a perfect prediction, whose PSNR is infinite.
+_WINDOW = 7
+
+
+def quantise(frames: Tensor) -> Tensor:
+    """Floats in 0..1 to whole levels in 0..255, still as floats."""
+    return frames.detach().float().clamp(0, 1).mul_(255).round_().cpu().contiguous()
+
+
+def _mean_square(predicted: Tensor, truth: Tensor) -> Tensor:
+    return (predicted - truth).square_().mean((1, 2, 3), dtype=torch.float64)
+
+
+def psnr(predicted: Tensor, truth: Tensor) -> Tensor:
+    """Like the other scores, from two quantised [B, 3, H, W] to [B]."""
+    return (10 * torch.log10(255**2 / _mean_square(predicted, truth))).clamp_max(PSNR_CAP)
+
+
+def interpolation_error(predicted: Tensor, truth: Tensor) -> Tensor:
+    """Middlebury's: the root of the mean, over pixels, of the squared length of the RGB difference."""
+    return (_mean_square(predicted, truth) * truth.shape[1]).sqrt()
+
+
+def absolute_error(predicted: Tensor, truth: Tensor) -> Tensor:
+    return (predicted - truth).abs_().mean((1, 2, 3), dtype=torch.float64)
+
+
+def ssim(predicted: Tensor, truth: Tensor) -> Tensor:
+    """scikit-image's default: a 7x7 box, sample covariance, and only windows that lie inside the image."""
+    if min(truth.shape[2:]) < _WINDOW:
+        raise ValueError(f"SSIM needs images of at least {_WINDOW}x{_WINDOW} pixels")
+    # Whole numbers up to the last step, all below 2^31, so nothing cancels.
+    x, y, count = predicted.int(), truth.int(), _WINDOW**2
+    sum_x, sum_y, squares, products = map(_box_sum, (x, y, x * x + y * y, x * y))
+    mean_product, mean_squares = sum_x * sum_y, sum_x * sum_x + sum_y * sum_y
+    covariance, variances = count * products - mean_product, count * squares - mean_squares
+    c1, c2 = (0.01 * 255 * count) ** 2, (0.03 * 255) ** 2 * count * (count - 1)
+    similarity = (2 * mean_product + c1) * (2 * covariance + c2) / ((mean_squares + c1) * (variances + c2))
+    return similarity.mean((1, 2, 3), dtype=torch.float64)
+
+
+def _box_sum(values: Tensor) -> Tensor:
+    for axis in (2, 3):
+        length = values.shape[axis] - _WINDOW + 1
+        total = values.narrow(axis, 0, length) + values.narrow(axis, 1, length)
+        for shift in range(2, _WINDOW):
+            total += values.narrow(axis, shift, length)
+        values = total
+    return values
+
+
+SCORES = {"psnr": psnr, "ssim": ssim, "ie": interpolation_error, "mae": absolute_error}

@@ -1,0 +1,60 @@
+"""Opening and decoding video files, with FFmpeg's errors turned into ours."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import av
+import numpy as np
+from av.container import InputContainer
+from av.video.reformatter import Interpolation, VideoReformatter
+
+from sepconv_lab.errors import InputError, first_line
+from sepconv_lab.limits import MAX_FRAME_PIXELS, check_frame_size
+
+VIDEO_SUFFIXES = frozenset(
+    {".3gp", ".avi", ".flv", ".gif", ".m2ts", ".m4v", ".mkv", ".mov", ".mp4", ".mpeg", ".mpg", ".mts", ".mxf", ".ogv", ".ts", ".webm", ".wmv", ".y4m"}
+)  # fmt: skip
+ACCURATE = Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT | Interpolation.FULL_CHR_H_INP | Interpolation.BITEXACT
+
+
+@contextlib.contextmanager
+def open_video(path: Path) -> Iterator[tuple[InputContainer, av.VideoStream]]:
+    """The file and its main picture stream, which is never its cover art."""
+    if not path.is_file():
+        raise InputError(f"no such file: {path}")
+    try:
+        # An absolute path, so that a name like `a:b.mp4` is not taken for a protocol.
+        options = {"protocol_whitelist": "file", "max_pixels": str(2 * MAX_FRAME_PIXELS)}
+        container = av.open(str(path.absolute()), "r", options=options, metadata_errors="replace")
+    except av.FFmpegError as error:
+        raise InputError(f"{path} is not a video, or is damaged: {first_line(error)}") from error
+    with container:
+        streams = [each for each in container.streams.video if not each.disposition & av.stream.Disposition.attached_pic]
+        if not streams or streams[0].codec_context is None:
+            raise InputError(f"{path} has no video stream that can be decoded")
+        check_frame_size(streams[0].width, streams[0].height, path)
+        streams[0].codec_context.options = {"max_pixels": str(2 * MAX_FRAME_PIXELS)}
+        yield container, streams[0]
+
+
+def decode_frames(path: Path) -> Iterator[av.VideoFrame]:
+    with open_video(path) as (container, stream):
+        try:
+            yield from container.decode(stream)
+        except av.FFmpegError as error:
+            raise InputError(f"{path} is damaged: {first_line(error)}") from error
+
+
+def decode_rgb(path: Path, short_side: int | None = None) -> Iterator[np.ndarray]:
+    """Upright [H, W, 3] uint8 frames, reduced so that their shorter side is at most `short_side`."""
+    scaler = VideoReformatter()
+    for frame in decode_frames(path):
+        width, height = reduced_size(frame.width, frame.height, short_side)
+        rgb = scaler.reformat(frame, width, height, "rgb24", interpolation=Interpolation.AREA | ACCURATE, threads=1)
+        yield np.rot90(rgb.to_ndarray(), round(frame.rotation / 90))
+
+
+def reduced_size(width: int, height: int, short_side: int | None) -> tuple[int, int]:
+    scale = min(1.0, short_side / min(width, height)) if short_side else 1.0
+    return round(width * scale), round(height * scale)
