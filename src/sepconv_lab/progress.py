@@ -1,8 +1,9 @@
-"""Progress bars that also read well in a log file."""
+"""The terminal: progress bars that also read well in a log file, messages, and tables."""
 
+import logging
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from tqdm import tqdm
@@ -13,3 +14,31 @@ def progress(items: Iterable[Any] | None = None, **options: Any) -> "tqdm[Any]":
     interval = 0.3 if sys.stderr.isatty() else 15.0
     quiet = options.pop("disable", False) or os.environ.get("RANK", "0") != "0"
     return tqdm(items, mininterval=interval, maxinterval=60, delay=1, dynamic_ncols=True, disable=quiet, **options)  # type: ignore[arg-type]
+
+
+class _TerminalHandler(logging.Handler):
+    """Writes above any progress bar, and keeps tracebacks for log files."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if not getattr(record, "file_only", False) and (os.environ.get("RANK", "0") == "0" or record.levelno >= logging.ERROR):
+            prefix = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
+            tqdm.write(prefix + record.getMessage(), sys.stderr)
+
+
+def log_to_terminal() -> None:
+    """For our own commands. A program that imports the package keeps its own logging."""
+    logger = logging.getLogger("sepconv_lab")
+    if not any(isinstance(handler, _TerminalHandler) for handler in logger.handlers):
+        logger.addHandler(_TerminalHandler())
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+
+
+def aligned(rows: Sequence[Sequence[str]], left_columns: int = 1) -> str:
+    """A table for the terminal, whose first row is the heading."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        "  ".join(cell.ljust(width) if index < left_columns else cell.rjust(width) for index, (cell, width) in enumerate(zip(row, widths, strict=True))).rstrip()
+        for row in [rows[0], ["-" * width for width in widths], *rows[1:]]
+    ]
+    return "\n".join(lines)

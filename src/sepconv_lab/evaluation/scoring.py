@@ -12,7 +12,7 @@ from torch import Tensor
 
 from sepconv_lab.data.benchmarks import Benchmark, Sample
 from sepconv_lab.data.triplets import to_floats
-from sepconv_lab.errors import InputError
+from sepconv_lab.errors import InputError, is_out_of_memory
 from sepconv_lab.evaluation.protocol import PSNR_CAP, SCORES, quantise
 from sepconv_lab.models.ensemble import Ensemble, Method, predict_members
 from sepconv_lab.progress import progress
@@ -69,12 +69,6 @@ class Scorer:
             scores.append({name: score(predicted, truth).item() for name, score in SCORES.items()})
             scores[-1]["seconds"] = seconds * ensemble.size
         return scores
-
-
-def is_out_of_memory(error: BaseException) -> bool:
-    """The CPU's allocator raises a plain RuntimeError."""
-    phrases = ("out of memory", "can't allocate memory", "not enough memory")
-    return isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and any(map(str(error).__contains__, phrases)))
 
 
 def _summarise(samples: dict[str, dict[str, float]], benchmark: Benchmark) -> Scores:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import io
+import logging
 import os
 import warnings
 import zipfile
@@ -14,7 +15,7 @@ from sepconv_lab import storage
 from sepconv_lab.errors import InputError, first_line
 from sepconv_lab.limits import MAX_CHECKPOINT_BYTES
 from sepconv_lab.models.interpolator import Interpolator
-from sepconv_lab.models.released import convert_released
+from sepconv_lab.models.released import URLS, convert_released
 from sepconv_lab.models.settings import ModelSettings
 
 FORMAT = 1
@@ -72,8 +73,14 @@ def _check_archive(path: Path) -> None:
 
 
 def model_file(path: str | os.PathLike[str]) -> Path:
-    """The checkpoint that a path means: itself, or a run folder's finished model."""
+    """The checkpoint that a path means: itself, a run folder's finished model, or a released model by name."""
     path = Path(path).expanduser()
+    if (name := str(path)) in URLS and not path.exists():
+        from sepconv_lab.fetch import download
+
+        logging.getLogger(__name__).info("%s is by Simon Niklaus and co-authors, for non-commercial use only", name)
+        # The authors publish no checksums, so the check is that the file reads as plain tensors.
+        return download(URLS[name], storage.cache_root() / "weights-1" / f"{name}.pth", check=read_tensors)
     if path.is_dir() and not (path / MODEL_FILE).exists():
         raise InputError(f"{path} holds no {MODEL_FILE}: it is not the folder of a finished run")
     return path / MODEL_FILE if path.is_dir() else path

@@ -73,6 +73,11 @@ class Interpolator(nn.Module):
             kahan=kahan and self.network.kahan,
         )
 
+    def compile_network(self) -> None:
+        """`torch.compile` the network's two halves, leaving the loop over strips outside."""
+        for name in ("features", "kernels"):
+            setattr(self.network, name, torch.compile(getattr(self.network, name)))
+
     def _strip_rows(self, frame: Tensor) -> int:
         pixels = _CPU_STRIP_PIXELS if frame.device.type == "cpu" else _GPU_STRIP_PIXELS
         return self.strip_rows or max(_FEWEST_STRIP_ROWS, pixels // max(len(frame) * frame.shape[3], 1) // 32 * 32)

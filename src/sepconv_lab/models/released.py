@@ -7,6 +7,11 @@ from torch import Tensor
 
 from sepconv_lab.models.settings import ModelSettings
 
+URLS = {
+    "sepconv_plus_plus": "http://content.sniklaus.com/resepconv/network-paper.pytorch",
+    "sepconv_l1": "http://content.sniklaus.com/sepconv/network-l1.pytorch",
+    "sepconv_lf": "http://content.sniklaus.com/sepconv/network-lf.pytorch",
+}
 SEPCONV = ModelSettings(size_multiple=128)
 SEPCONV_PLUS_PLUS = ModelSettings(
     delayed_padding=True, input_norm=True, network=True, kernel_norm=True, input_norm_mode="joint_global"

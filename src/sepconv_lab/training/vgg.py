@@ -8,7 +8,7 @@ from filelock import FileLock
 from torch import Tensor, nn
 
 from sepconv_lab import storage
-from sepconv_lab.data.fetch import download
+from sepconv_lab.fetch import download
 from sepconv_lab.errors import InputError
 from sepconv_lab.models.checkpoint import read_tensors, write_tensors
 from sepconv_lab.models.layers import Conv
@@ -43,12 +43,17 @@ def load_vgg_weights(path: Path | None) -> dict[str, Tensor]:
     with FileLock(kept.with_suffix(".lock")):
         if not kept.is_file():
             try:
-                whole = download(URL, kept.with_name("vgg19.pth"), sha256_prefix=SHA256_PREFIX)
+                whole = download(URL, kept.with_name("vgg19.pth"), check=_check_download)
             except InputError as error:
                 raise InputError(f"the contextual loss needs VGG: pass vgg_weights=PATH to a torchvision VGG-16 or VGG-19 file ({error})") from error
             write_tensors(kept, _first_layers(whole))
             whole.unlink()
     return _first_layers(kept)
+
+
+def _check_download(path: Path) -> None:
+    if not storage.file_digest(path).startswith(SHA256_PREFIX):
+        raise InputError("its checksum is wrong")
 
 
 def _first_layers(path: Path) -> dict[str, Tensor]:

@@ -9,12 +9,11 @@ import urllib.error
 import urllib.request
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath, PureWindowsPath
 
 from filelock import FileLock
 
-from sepconv_lab import storage
 from sepconv_lab.errors import InputError, first_line
 from sepconv_lab.limits import MAX_ARCHIVE_BYTES, MAX_ARCHIVE_FILES
 from sepconv_lab.progress import progress
@@ -34,7 +33,7 @@ def request(url: str, headers: dict[str, str]) -> Iterator[http.client.HTTPRespo
         raise InputError(f"cannot download {url}: {getattr(error, 'reason', None) or first_line(error)}") from error
 
 
-def download(url: str, target: Path, *, sha256_prefix: str = "", first_bytes: int | None = None) -> Path:
+def download(url: str, target: Path, *, check: Callable[[Path], object] | None = None, first_bytes: int | None = None) -> Path:
     """Fetch `url`, or just its first bytes. Until it is whole and checked, it is `<target>.part`."""
     target.parent.mkdir(parents=True, exist_ok=True)
     part, version = (target.with_name(target.name + suffix) for suffix in (".part", ".version"))
@@ -43,9 +42,12 @@ def download(url: str, target: Path, *, sha256_prefix: str = "", first_bytes: in
             return target
         _continue(url, part, version, first_bytes)
         version.unlink()
-        if sha256_prefix and not storage.file_digest(part).startswith(sha256_prefix):
+        try:
+            if check:
+                check(part)
+        except InputError as error:
             part.unlink()
-            raise InputError(f"{url} does not have the expected checksum, so it was discarded")
+            raise InputError(f"what came from {url} was discarded: {error}") from error
         return part.replace(target)
 
 

@@ -1,0 +1,7 @@
+# @package _global_
+defaults:
+  - kernel_norm
+  - _self_
+
+techniques:
+  contextual: true

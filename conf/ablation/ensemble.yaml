@@ -1,0 +1,7 @@
+# @package _global_
+defaults:
+  - contextual
+  - _self_
+
+techniques:
+  ensemble: true

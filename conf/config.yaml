@@ -1,0 +1,74 @@
+# docs/configuration.md explains every key.
+defaults:
+  - _self_
+  - scale: small
+  - data: synthetic
+  - method: model
+  - override hydra/job_logging: none
+
+task: train # or evaluate
+seed: 0
+
+techniques:
+  delayed_padding: false
+  input_norm: false
+  network: false
+  kernel_norm: false
+  contextual: false
+  ensemble: false
+
+model:
+  head_init: centre # or random
+  input_norm_mode: joint_channel # or joint_global, frame_channel, frame_global
+
+contextual:
+  weight: 0.1
+vgg_weights: null # null downloads VGG-19 once
+
+ensemble:
+  size: null # null is 8 with techniques.ensemble, and otherwise 1
+  reduction: mean # or median
+  every_size: false # also score all smaller sizes, under both reductions
+
+checkpoint: null # what task=evaluate scores
+benchmarks: [synthetic]
+save_predictions: null # or images, middlebury
+
+data_root: ${oc.env:SEPCONV_LAB_DATA,data}
+run_root: runs
+fresh: false # set an existing run aside and start again
+
+backend: auto
+precision: float32 # or tf32, bfloat16, float16, auto
+compile: false
+workers: null # data-loading processes; null chooses by device
+
+trainer: # any argument of Lightning's Trainer
+  accelerator: auto
+  devices: 1
+  num_nodes: 1
+
+wandb:
+  mode: auto # online when logged in and connected, otherwise offline; or online, offline, disabled
+  project: sepconv-lab
+  entity: null
+  group: null # null is the sweep
+  tags: []
+  log_model: false
+
+table: null # set by a sweep: the table that it ends with
+
+hydra:
+  job:
+    name: sepconv-lab
+    chdir: false
+  # A run's folder is named by its content, so Hydra makes none of its own.
+  output_subdir: null
+  run:
+    dir: .
+  sweep:
+    dir: ${run_root}/sweeps/${now:%Y%m%d-%H%M%S-%f}
+    subdir: ${hydra.job.num}
+  callbacks:
+    sweep:
+      _target_: sepconv_lab.experiments.sweep.SweepCallback

@@ -1,0 +1,2 @@
+name: synthetic
+max_motion: 12 # pixels between the two inputs

@@ -1,0 +1,2 @@
+# The mean of the two frames.
+name: blend

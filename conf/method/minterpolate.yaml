@@ -1,0 +1,2 @@
+# FFmpeg's motion-compensated filter (mci, aobmc, bidir, vsbmc).
+name: minterpolate

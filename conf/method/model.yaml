@@ -1,0 +1,2 @@
+# The model just trained, or `checkpoint`.
+name: model

@@ -1,0 +1,2 @@
+# The first frame again.
+name: repeat

@@ -1,0 +1,2 @@
+# Released by the authors for non-commercial use, and downloaded once.
+name: sepconv_l1

@@ -1,0 +1,74 @@
+"""The command line. Everything heavy is imported only by the command that needs it."""
+
+import importlib
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+from sepconv_lab.errors import InputError, describe
+
+HELP = """\
+sepconv-lab: train, score and use SepConv++ video frame interpolation.
+
+Experiments take Hydra overrides. Running one again continues it, or skips it if it has finished.
+  sepconv-lab +ablation=kernel_norm                     train on generated scenes, then score
+  sepconv-lab techniques.kernel_norm=true seed=1        any mix of the techniques
+  sepconv-lab +ablation=network data=videos data.root=my_clips 'benchmarks=[middlebury]'
+  sepconv-lab task=evaluate checkpoint=PATH ensemble.size=8
+  sepconv-lab task=evaluate method=blend 'benchmarks=[middlebury,ucf101]'
+  sepconv-lab -m +sweeps=ablation seed=0,1,2            a whole table, with error bars
+
+  +ablation=     baseline, delayed_padding, input_norm, network, kernel_norm, contextual, ensemble
+  scale=         smoke (seconds), small (minutes; the default), paper (GPU days)
+  data=          synthetic (the default), videos, vimeo90k
+  benchmarks=    synthetic (the default), middlebury, vimeo90k, ucf101, xiph_1k, xiph_2k
+  +sweeps=       ablation, ensemble, methods, leave_one_out, factorial, input_norm
+  data_root=     where the data sets are (default $SEPCONV_LAB_DATA, else ./data)
+  run_root=      where runs go (default ./runs)
+  fresh=true     set an existing run aside and start again
+  trainer.*=     arguments of Lightning's Trainer, such as trainer.devices=4
+  --cfg job      print every setting, and run nothing
+
+Tools take ordinary flags, and each has its own --help.
+  sepconv-lab interpolate in.mp4 -o out.mp4 --model RUN raise a video's frame rate
+  sepconv-lab report runs/ -o report/                   tables and plots from any runs
+  sepconv-lab download middlebury                       fetch a data set
+  sepconv-lab dashboard                                 save a W&B view that compares runs
+"""
+
+_TOOLS = {
+    "interpolate": "sepconv_lab.convert.cli",
+    "report": "sepconv_lab.report.cli",
+    "download": "sepconv_lab.data.download",
+    "dashboard": "sepconv_lab.experiments.dashboard",
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    from sepconv_lab.progress import log_to_terminal
+
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    log_to_terminal()
+    try:
+        if arguments and arguments[0] in _TOOLS:
+            importlib.import_module(_TOOLS[arguments[0]]).main(arguments[1:])
+        elif {"--help", "-h"} & set(arguments) or arguments == ["help"]:
+            print(HELP, end="")
+        elif arguments == ["--version"]:
+            print(importlib.import_module("importlib.metadata").version("sepconv-lab"))
+        else:
+            importlib.import_module("sepconv_lab.experiments.cli").main(arguments)
+    except (InputError, OSError, MemoryError) as error:
+        if os.environ.get("SEPCONV_LAB_DEBUG"):
+            raise
+        logging.getLogger("sepconv_lab").error("%s", describe(error))
+        return 1
+    except KeyboardInterrupt:
+        logging.getLogger("sepconv_lab").error("interrupted")
+        return 130
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,158 @@
+"""Several processes for one job. Whoever starts them (we, torchrun or Slurm), each then runs the same code."""
+
+import contextlib
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import timedelta
+from pathlib import Path
+from typing import Any, TypeVar
+from unittest import mock
+
+import torch
+import torch.distributed as dist
+
+from sepconv_lab.errors import InputError
+from sepconv_lab.experiments.schema import Trainer
+from sepconv_lab.models.hardware import choose_device
+from sepconv_lab.training.resume import STOP_SIGNALS
+
+T = TypeVar("T")
+
+
+def _started_as() -> dict[str, str] | None:
+    """torchrun's variables, if this is one of several processes that someone has already started."""
+    environment = os.environ
+    if int(environment.get("WORLD_SIZE", 1)) > 1 and "LOCAL_RANK" in environment:
+        return {key: environment[key] for key in ("RANK", "LOCAL_RANK", "WORLD_SIZE")}
+    if int(environment.get("SLURM_STEP_NUM_TASKS", 1)) > 1:
+        return {"RANK": environment["SLURM_PROCID"], "LOCAL_RANK": environment["SLURM_LOCALID"], "WORLD_SIZE": environment["SLURM_STEP_NUM_TASKS"]}
+    return None
+
+
+def is_first_process() -> bool:
+    return (_started_as() or {}).get("RANK", "0") == "0"
+
+
+def devices_per_node(trainer: Trainer) -> int:
+    if isinstance(trainer.devices, list):
+        return len(trainer.devices)
+    if isinstance(trainer.devices, int) and trainer.devices > 0:
+        return trainer.devices
+    return max(torch.cuda.device_count(), 1) if trainer.accelerator != "cpu" else 1
+
+
+def processes_to_start(trainer: Trainer) -> int:
+    """How many processes this one must start on its node; 0 or 1 means that it does the work itself."""
+    if _started_as():
+        return 0
+    if trainer.num_nodes > 1:
+        raise InputError("trainer.num_nodes above 1 needs torchrun, srun or hydra/launcher=slurm to start the processes")
+    return devices_per_node(trainer)
+
+
+@dataclass(frozen=True)
+class Team:
+    device: torch.device
+    rank: int = 0
+    size: int = 1
+
+    @property
+    def leads(self) -> bool:
+        """Only the leader touches the run's folder and W&B."""
+        return self.rank == 0
+
+    def share(self, value: T) -> T:
+        """The leader's value. The others wait for it."""
+        box = [value]
+        if self.size > 1:
+            dist.broadcast_object_list(box)
+        return box[0]
+
+
+@contextlib.contextmanager
+def join_team(trainer: Trainer) -> Iterator[Team]:
+    started = _started_as()
+    device, local_rank = choose_device(trainer.accelerator), int((started or {}).get("LOCAL_RANK", 0))
+    if device.type == "cuda":
+        device = choose_device(f"cuda:{trainer.devices[local_rank] if isinstance(trainer.devices, list) else local_rank}")
+        torch.cuda.set_device(device)
+    if not started:
+        yield Team(device)
+        return
+    expected = devices_per_node(trainer) * trainer.num_nodes
+    if int(started["WORLD_SIZE"]) != expected:
+        raise InputError(f"{started['WORLD_SIZE']} processes were started, but trainer.devices times trainer.num_nodes is {expected}")
+    if "WORLD_SIZE" not in os.environ or "MASTER_PORT" not in os.environ:
+        from pytorch_lightning.plugins.environments import SLURMEnvironment
+
+        host = SLURMEnvironment.resolve_root_node_address(os.environ.get("SLURM_NODELIST", "")) if trainer.num_nodes > 1 else "127.0.0.1"
+        port = str(15000 + int(os.environ.get("SLURM_JOB_ID", 0)) % 10000)
+        started |= {"MASTER_ADDR": os.environ.get("MASTER_ADDR", host), "MASTER_PORT": os.environ.get("MASTER_PORT", port)}
+    started["GROUP_RANK"] = str(int(started["RANK"]) // devices_per_node(trainer))
+    with mock.patch.dict(os.environ, started):
+        # A long timeout, since the leader may be waiting for another job that holds the same run.
+        dist.init_process_group("cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo", timeout=timedelta(days=7))
+        try:
+            yield Team(device, dist.get_rank(), dist.get_world_size())
+        finally:
+            if dist.is_initialized():
+                dist.destroy_process_group()
+
+
+def run_workers(count: int, job: dict[str, Any]) -> None:
+    """Run `worker` once per device and wait. They get the finished config, so none of them sees the sweep."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": str(count), "OMP_NUM_THREADS": str(max(1, torch.get_num_threads() // count))}
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "job.json").write_text(json.dumps(job))
+        command = [sys.executable, "-m", "sepconv_lab.experiments.worker", folder]
+        # A worker ends when its standard input closes, so that none outlives us, even after SIGKILL.
+        workers = [
+            subprocess.Popen(command, stdin=subprocess.PIPE, env=os.environ | shared | {"RANK": str(rank), "LOCAL_RANK": str(rank)})
+            for rank in range(count)
+        ]
+        try:
+            with _forward_signals(workers) as received:
+                while any(each.poll() is None for each in workers) and (received or not any(each.poll() for each in workers)):
+                    time.sleep(0.05)
+        finally:
+            codes = [worker.poll() for worker in workers]
+            for worker in workers:
+                worker.kill()
+                worker.communicate()
+        errors = sorted(Path(folder).glob("error-*"), key=lambda path: path.stat().st_mtime_ns)
+        if received:
+            signal.raise_signal(received[0])  # Now that the workers have saved.
+        if errors:
+            raise InputError(errors[0].read_text(encoding="utf-8"))
+    if any(codes):
+        raise InputError(f"a worker process ended with status {next(filter(None, codes))}")
+
+
+@contextlib.contextmanager
+def _forward_signals(workers: list[subprocess.Popen[bytes]]) -> Iterator[list[int]]:
+    received: list[int] = []
+
+    def forward(number: int, _frame: object) -> None:
+        received.append(number)
+        for worker in workers:
+            worker.terminate()
+
+    numbers = STOP_SIGNALS if threading.current_thread() is threading.main_thread() else []
+    before = {number: signal.signal(number, forward) for number in numbers}
+    try:
+        yield received
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)

@@ -1,0 +1,136 @@
+"""One job from start to end: claim its run, do whatever is still to do, and say where things are."""
+
+import contextlib
+import logging
+import uuid
+from collections.abc import Iterator
+from datetime import datetime, timezone
+from functools import partial
+from pathlib import Path
+
+import torch
+from filelock import FileLock, Timeout
+from omegaconf import OmegaConf
+
+from sepconv_lab import runs, storage
+from sepconv_lab.errors import InputError
+from sepconv_lab.evaluation.submission import write_submission
+from sepconv_lab.experiments.cluster import Team, join_team
+from sepconv_lab.experiments.job import Launch
+from sepconv_lab.experiments.plan import Plan, make_plan
+from sepconv_lab.experiments.provenance import environment
+from sepconv_lab.experiments.publish import Publisher
+from sepconv_lab.experiments.run_log import log_to_file
+from sepconv_lab.experiments.schema import Config
+from sepconv_lab.experiments.score import ScoreBook, score_missing
+from sepconv_lab.experiments.tracking import Tracker
+from sepconv_lab.experiments.train import train
+from sepconv_lab.models import hardware
+from sepconv_lab.models.checkpoint import load_model
+from sepconv_lab.models.ensemble import Method
+from sepconv_lab.models.interpolator import Interpolator
+
+logger = logging.getLogger(__name__)
+
+
+def execute(config: Config, launch: Launch) -> Path:
+    hardware.reuse_freed_memory()
+    with join_team(config.trainer) as team, contextlib.ExitStack() as stack:
+        plan = make_plan(config)
+        folder = team.share(stack.enter_context(_claim(plan, launch)) if team.leads else plan.folder)
+        book = ScoreBook(plan, folder)
+        publisher = Publisher(book, launch.group) if team.leads else None
+        must_train = team.share(plan.data is not None and not folder.model.exists())
+        must_score = team.share(team.leads and any(map(book.missing, plan.benchmarks)))
+        if plan.data and not must_train:
+            logger.info("Already trained. To train again, add fresh=true.")
+        if team.leads and (must_train or must_score):
+            _record_attempt(plan, folder, team)
+        must_publish = publisher is not None and (must_train or must_score or publisher.is_behind())
+        run = stack.enter_context(publisher.open(replay_curves=not must_train)) if publisher and must_publish else None
+        if must_train:
+            train(plan, folder, team, Tracker(run))
+        if team.share(must_publish or must_score or config.save_predictions == "middlebury"):
+            method, module = _finished_method(plan, folder, team)
+            with hardware.inference(team.device, plan.precision):
+                score_missing(book, team, method, module)
+                if publisher and run:
+                    publisher.add_scores(run, method, team.device)
+                if team.leads and config.save_predictions == "middlebury":
+                    target = book.path(plan.ensemble).parent / "middlebury_submission.zip"
+                    write_submission(partial(plan.ensemble.predict, method), config.data_root, target, team.device)
+        if team.leads:
+            _show(book)
+    return folder.path
+
+
+@contextlib.contextmanager
+def _claim(plan: Plan, launch: Launch) -> Iterator[runs.RunFolder]:
+    """Hold the run for this process alone. The system lets go of the lock however the process ends."""
+    locks = plan.config.run_root / ".locks"
+    locks.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(locks / f"{plan.id}.lock")
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        logger.info("Waiting for another process that is working on %s", plan.folder.path)
+        lock.acquire(poll_interval=0.5)
+    try:
+        folder = plan.folder
+        if plan.config.fresh and folder.path.exists() and not _started_by(folder, launch):
+            aside = plan.config.run_root / ".replaced" / f"{folder.path.name}.{uuid.uuid4().hex[:6]}"
+            aside.parent.mkdir(exist_ok=True)
+            logger.info("The earlier run is now in %s", folder.path.rename(aside))
+        folder.path.mkdir(exist_ok=True)
+        storage.remove_partials(folder.path)
+        if not runs.read(folder.record):
+            storage.write_bytes(folder.path / "config.yaml", OmegaConf.to_yaml(plan.config.model_dump(mode="json")).encode())
+            source = str(plan.scored.source) if plan.scored and plan.scored.source else None
+            label = plan.scored.label if plan.scored else plan.name
+            about = {"id": plan.id, "label": label, "identity": plan.identity, "source": source, "launch": launch.id}
+            runs.write(folder.record, about | {"attempts": [], "wandb": {}})
+        with log_to_file(folder.log):
+            yield folder
+    finally:
+        lock.release()
+
+
+def _started_by(folder: runs.RunFolder, launch: Launch) -> bool:
+    with contextlib.suppress(InputError):  # A damaged run is just what `fresh` is for.
+        return runs.read(folder.record).get("launch") == launch.id
+    return False
+
+
+def _record_attempt(plan: Plan, folder: runs.RunFolder, team: Team) -> None:
+    record = runs.read(folder.record)
+    started = datetime.now(timezone.utc).isoformat(timespec="seconds")
+    attempt = {"started": started, "data_root": str(plan.config.data_root.resolve()), **environment(team.device, team.size)}
+    runs.write(folder.record, record | {"attempts": [*record["attempts"], attempt]})
+
+
+def _finished_method(plan: Plan, folder: runs.RunFolder, team: Team) -> tuple[Method, torch.nn.Module | None]:
+    """A trained model is read back from its file, so that the scores are those of what the user has."""
+    if plan.scored:
+        method, module = plan.scored.method, plan.scored.module
+    else:
+        method = module = load_model(folder.model, plan.config.backend)
+    if module is not None:
+        module.to(team.device)
+    if plan.config.compile and isinstance(module, Interpolator):
+        module.compile_network()
+    return method, module
+
+
+def _show(book: ScoreBook) -> None:
+    plan, lines = book.plan, []
+    for benchmark in plan.benchmarks:
+        if (count := len(benchmark.samples)) != benchmark.published_count:
+            difference = f"{benchmark.published_count - count} are missing" if count < benchmark.published_count else "there are too many"
+            logger.warning("%s has %d samples, not %d: %s, so these are not its published scores", benchmark.name, count, benchmark.published_count, difference)
+    if plan.benchmarks:
+        lines += [book.table(), "", f"Scores: {book.path(plan.ensemble)}"]
+    if plan.data:
+        lines.append(f"Model:  {book.folder.model}")
+    text = "\n".join(["", *lines, f"Log:    {book.folder.log}"])
+    logger.info("%s", text, extra={"file_only": True})
+    print(text, flush=True)

@@ -1,0 +1,49 @@
+"""What a run records about the software and hardware that made it."""
+
+import contextlib
+import json
+import os
+import platform
+import subprocess
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import torch
+
+_LIBRARIES = ("sepconv-lab", "torch", "pytorch-lightning", "hydra-core", "triton", "llvmlite", "wandb", "torchmetrics", "av", "numpy", "pillow")  # fmt: skip
+
+
+def environment(device: torch.device, processes: int = 1) -> dict[str, Any]:
+    versions = {"python": platform.python_version()}
+    for name in _LIBRARIES:
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    hardware = {
+        "system": platform.platform(),
+        "cpu": _processor_name(),
+        "cores": os.cpu_count(),
+        "threads": torch.get_num_threads(),
+        "device": torch.cuda.get_device_name(device) if device.type == "cuda" else device.type,
+        "processes": processes,
+    }
+    return {"versions": versions, "git_commit": _git_commit(), "hardware": hardware}
+
+
+def _processor_name() -> str:
+    with contextlib.suppress(OSError, StopIteration):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        return next(line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+    return platform.processor() or platform.machine()
+
+
+def _git_commit() -> str | None:
+    """Of this package's checkout or git URL, never of whatever repository the user happens to be in."""
+    checkout = Path(__file__).resolve().parents[3]
+    with contextlib.suppress(OSError, subprocess.SubprocessError, metadata.PackageNotFoundError):
+        if (checkout / ".git").exists() and (checkout / "conf").is_dir():
+            command = ["git", "-C", str(checkout), "describe", "--always", "--dirty", "--abbrev=40", "--exclude=*"]
+            return subprocess.run(command, capture_output=True, text=True, check=True, timeout=10).stdout.strip()
+        origin = json.loads(metadata.distribution("sepconv-lab").read_text("direct_url.json") or "{}")
+        return origin.get("vcs_info", {}).get("commit_id")
+    return None

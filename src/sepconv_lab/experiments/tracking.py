@@ -1,0 +1,121 @@
+"""Weights & Biases: online when that will work, otherwise offline, and never a prompt."""
+
+import contextlib
+import logging
+import netrc
+import os
+import shlex
+import urllib.error
+import urllib.parse
+import urllib.request
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from pytorch_lightning.loggers import Logger
+
+from sepconv_lab.errors import first_line
+from sepconv_lab.experiments.schema import Wandb
+
+logger = logging.getLogger(__name__)
+
+
+def server_settings() -> tuple[str, str | None]:
+    """The server and the mode that the user has set for W&B itself, by variables or by `wandb login` and `wandb offline`."""
+    import configparser
+
+    saved = configparser.ConfigParser(interpolation=None)
+    home = Path(os.environ.get("WANDB_CONFIG_DIR") or Path.home() / ".config" / "wandb")
+    with contextlib.suppress(configparser.Error):
+        saved.read([home / "settings", Path("wandb", "settings")])
+    url = os.environ.get("WANDB_BASE_URL") or saved.get("default", "base_url", fallback="https://api.wandb.ai")
+    return url, os.environ.get("WANDB_MODE") or saved.get("default", "mode", fallback=None)
+
+
+def obstacle_to_going_online() -> str | None:
+    url = server_settings()[0]
+    if not (os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE") or _has_saved_login(url)):
+        return "you are not logged in"
+    try:
+        urllib.request.urlopen(urllib.request.Request(url, method="HEAD"), timeout=5).close()
+    except urllib.error.HTTPError:
+        pass  # Any answer shows that the server is there.
+    except (OSError, ValueError):
+        return f"{url} does not answer"
+    return None
+
+
+def _has_saved_login(url: str) -> bool:
+    for path in (os.environ.get("NETRC"), Path.home() / ".netrc", Path.home() / "_netrc"):
+        with contextlib.suppress(OSError, netrc.NetrcParseError):
+            if path and urllib.parse.urlparse(url).netloc in netrc.netrc(path).hosts:
+                return True
+    return False
+
+
+def choose_mode(requested: str) -> str:
+    mode = server_settings()[1] or "auto" if requested == "auto" else requested
+    if mode in ("offline", "dryrun", "disabled"):
+        return "disabled" if mode == "disabled" else "offline"
+    if obstacle := obstacle_to_going_online():
+        logger.log(logging.WARNING if mode == "online" else logging.INFO, "W&B is offline, because %s", obstacle)
+        return "offline"
+    return "online"
+
+
+@contextlib.contextmanager
+def wandb_run(settings: Wandb, mode: str, folder: Path, **options: Any) -> Iterator[Any]:
+    """A W&B run of its own, even among others in one process, or None if the mode is "disabled"."""
+    if mode == "disabled":
+        yield None
+        return
+    if mode == "offline":
+        os.environ.setdefault("WANDB_ERROR_REPORTING", "false")  # Offline means no traffic at all.
+    import wandb
+
+    def start(mode: Any) -> Any:
+        return wandb.init(
+            project=settings.project,
+            entity=settings.entity,
+            tags=settings.tags,
+            dir=folder,
+            mode=mode,
+            resume="allow" if mode == "online" else None,
+            reinit="create_new",
+            settings=wandb.Settings(silent=True, console="off", init_timeout=30, disable_git=True),
+            **options,
+        )
+
+    try:
+        run = start(mode)
+    except wandb.Error as error:
+        logger.warning("W&B is offline, because it could not start online: %s", first_line(error))
+        run = start(mode := "offline")
+    # Our own axis: W&B's must only grow, while a resumed run logs a few steps again.
+    run.define_metric("*", step_metric="step")
+    where = run.url if mode == "online" else f"to upload it, run: wandb sync {shlex.quote(str(folder / 'wandb'))}/offline-run-*"
+    try:
+        yield run
+    except BaseException:
+        with contextlib.suppress(Exception):
+            run.finish(exit_code=1)
+        raise
+    run.finish()
+    logger.info("W&B: %s", where)
+
+
+class Tracker(Logger):
+    """Lightning's view of a W&B run, so that `self.log` reaches it too. With no run, it drops everything."""
+
+    name, version = "wandb", "0"
+
+    def __init__(self, run: Any) -> None:
+        super().__init__()
+        self.run = run
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        if self.run is not None:
+            self.run.log({**metrics, "step": step})
+
+    def log_hyperparams(self, *_: Any, **__: Any) -> None:
+        """The run was given the whole config when it started."""

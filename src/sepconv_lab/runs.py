@@ -1,0 +1,50 @@
+"""A run's folder and the files in it. docs/formats.md describes them."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from sepconv_lab import storage
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+
+    @property
+    def model(self) -> Path:
+        return self.path / "model.ckpt"
+
+    @property
+    def checkpoints(self) -> Path:
+        return self.path / "checkpoints"
+
+    @property
+    def log(self) -> Path:
+        return self.path / "log.txt"
+
+    @property
+    def record(self) -> Path:
+        return self.path / "run.json"
+
+    @property
+    def curves(self) -> Path:
+        return self.path / "curves.json"
+
+    def results(self, size: int = 1, reduction: str = "mean") -> Path:
+        """Each ensemble has a file of its own, so that none overwrites another's scores."""
+        return self.path / "results.json" if size == 1 else self.path / "ensembles" / f"{size}-{reduction}" / "results.json"
+
+    def all_results(self) -> list[Path]:
+        return [path for path in (self.results(), *sorted(self.path.glob("ensembles/*/results.json"))) if path.is_file()]
+
+
+def read(path: Path) -> dict[str, Any]:
+    """One of a run's JSON files, or nothing if it has not been written yet."""
+    return storage.read_json(path, FORMAT) if path.is_file() else {}
+
+
+def write(path: Path, content: dict[str, Any]) -> None:
+    storage.write_json(path, {"format": FORMAT, **content})

@@ -1,0 +1,69 @@
+"""The callback that keeps the loss and validation curves, logs them, and draws the progress bar."""
+
+import math
+import time
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+
+from sepconv_lab.progress import progress
+from sepconv_lab.training.module import SepConvModule
+from sepconv_lab.training.resume import diverged
+
+
+class Curves(pl.Callback):
+    """Its state is in every checkpoint, so a resumed run's curves are those of an uninterrupted one."""
+
+    def __init__(self, log_every: int, show_progress: bool = True) -> None:
+        self.log_every, self.show_progress = log_every, show_progress
+        self.points: list[dict[str, float]] = []
+        self.seconds = 0.0
+        self.window: list[list[float]] = []  # Loss and L1 of each micro-batch since the last point.
+        self.bar: Any = None
+        self.shown: dict[str, str] = {}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"points": self.points, "seconds": self.seconds, "window": self.window}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.points, self.seconds, self.window = state["points"], state["seconds"], state["window"]
+
+    def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        self.last_step, self.clock = trainer.global_step, time.perf_counter()
+        self.bar = progress(desc="Training", total=trainer.max_steps, initial=trainer.global_step, unit="step", disable=not self.show_progress, smoothing=0.02)
+
+    def on_train_batch_end(self, trainer: pl.Trainer, module: pl.LightningModule, outputs: Any, *_: Any) -> None:
+        local = torch.stack([outputs["loss"] * trainer.accumulate_grad_batches, outputs["l1"]])
+        self.window.append(trainer.strategy.reduce(local, reduce_op="mean").tolist())
+        if not math.isfinite(self.window[-1][0]):
+            raise diverged("the loss", self.last_step + 1)
+        if trainer.global_step == self.last_step:  # Gradients are still accumulating.
+            return
+        self.last_step = step = trainer.global_step
+        self.seconds, self.clock = self.seconds + (now := time.perf_counter()) - self.clock, now
+        if step % self.log_every == 0 or step == trainer.max_steps:
+            loss, l1 = (math.fsum(values) / len(values) for values in zip(*self.window, strict=True))
+            self.window = []
+            self.shown["loss"] = f"{loss:.4f}"
+            self._record(trainer, {"train/loss": loss, "train/l1": l1, "train/lr": trainer.optimizers[0].param_groups[0]["lr"]})
+        self.bar.update()
+
+    def on_validation_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        assert isinstance(module, SepConvModule)
+        scores = {f"validation/{name}": metric.compute().item() for name, metric in module.validation_metrics.items()}
+        for metric in module.validation_metrics.values():
+            metric.reset()
+        if not trainer.sanity_checking and all(map(math.isfinite, scores.values())):
+            self.shown["validation"] = f"{scores['validation/psnr']:.2f} dB"
+            self._record(trainer, scores)
+
+    def _record(self, trainer: pl.Trainer, values: dict[str, float]) -> None:
+        self.points.append({"step": trainer.global_step, **values})
+        self.bar.set_postfix(self.shown, refresh=False)
+        for logger in trainer.loggers:
+            logger.log_metrics(values, trainer.global_step)
+
+    def close(self) -> None:
+        if self.bar is not None:
+            self.bar.close()

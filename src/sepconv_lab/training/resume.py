@@ -1,0 +1,117 @@
+"""Checkpoints of unfinished training: written atomically, checked when read, and two kept."""
+
+import logging
+import signal
+import threading
+from pathlib import Path
+from types import FrameType
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.plugins import CheckpointIO
+
+from sepconv_lab import storage
+from sepconv_lab.errors import InputError
+from sepconv_lab.models.checkpoint import read_tensors, write_tensors
+
+logger = logging.getLogger(__name__)
+
+# SIGUSR1 and SIGUSR2 are Slurm's warnings of a time limit or a pre-emption.
+STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2") if hasattr(signal, name)]
+
+
+class Stopped(SystemExit):
+    """Training was told to stop, and has saved. A SystemExit, so that it ends a sweep too."""
+
+
+class AtomicCheckpointIO(CheckpointIO):
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        write_tensors(Path(path), checkpoint)
+
+    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
+        return read_tensors(Path(path))
+
+    def remove_checkpoint(self, path: Any) -> None:
+        Path(path).unlink(missing_ok=True)
+
+
+def latest_checkpoint(folder: Path) -> tuple[Path | None, int]:
+    """The newest sound checkpoint and its step. Damaged ones are renamed, not deleted."""
+    for path in sorted(folder.glob("step-*.ckpt"), reverse=True):
+        try:
+            return path, read_tensors(path)["global_step"]
+        except storage.NewerFormatError:
+            raise
+        except (InputError, KeyError):
+            logger.warning("%s is damaged, so training goes back to the checkpoint before it, or to the start", path)
+            path.replace(path.with_suffix(".damaged"))
+    return None, 0
+
+
+class Checkpointer(pl.Callback):
+    """Saves every few steps, and on a signal. The signal then does what it would have done."""
+
+    def __init__(self, folder: Path, every: int) -> None:
+        self.folder, self.every = folder, every
+        self.received = 0
+        self.last_step = 0
+        # Taken now, since Lightning installs its own when fitting starts.
+        in_main_thread = threading.current_thread() is threading.main_thread()
+        self.handlers = {number: signal.getsignal(number) for number in STOP_SIGNALS if in_main_thread}
+
+    def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        self.last_step = trainer.global_step
+        for number, handler in self.handlers.items():
+            if handler != signal.SIG_IGN:
+                signal.signal(number, self._receive)
+
+    def restore_signals(self) -> None:
+        for number, handler in self.handlers.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+
+    def _receive(self, number: int, _frame: FrameType | None) -> None:
+        self.received = number
+
+    def on_train_batch_end(self, trainer: pl.Trainer, module: pl.LightningModule, *_: Any) -> None:
+        if trainer.global_step == self.last_step:  # Gradients are still accumulating.
+            return
+        self.last_step = step = trainer.global_step
+        number = self.received
+        if trainer.world_size > 1:  # All processes must stop at the same step, whichever of them was told.
+            number = int(trainer.strategy.reduce(torch.tensor(number, device=module.device), reduce_op="max"))
+        if number or (step % self.every == 0 and step < trainer.max_steps):
+            self.save(trainer)
+        if number:
+            self.received = 0
+            name = signal.Signals(number).name
+            logger.warning("%s: saved step %d. The same command continues from there.", name, step)
+            handler = self.handlers.get(number)
+            if not callable(handler) or handler is signal.default_int_handler:
+                raise Stopped(128 + number)
+            handler(number, None)  # A launcher's, which may requeue the job or let it run on until it is killed.
+
+    def on_load_checkpoint(self, trainer: pl.Trainer, module: pl.LightningModule, content: dict[str, Any]) -> None:
+        # Lightning counts micro-batches, whose number per step may differ from the last attempt's.
+        counts = content["loops"]["fit_loop"]["epoch_loop.batch_progress"]
+        for scope in ("total", "current"):
+            counts[scope] = dict.fromkeys(counts[scope], content["global_step"] * trainer.accumulate_grad_batches)
+
+    def save(self, trainer: pl.Trainer) -> None:
+        check_finite(trainer.lightning_module, trainer.global_step)
+        trainer.save_checkpoint(self.folder / f"step-{trainer.global_step:09}.ckpt", weights_only=False)
+        if trainer.is_global_zero:
+            for old in sorted(self.folder.glob("step-*.ckpt"))[:-2]:
+                old.unlink()
+
+
+def check_finite(module: torch.nn.Module, step: int) -> None:
+    if not all(parameter.isfinite().all() for parameter in module.parameters()):
+        raise diverged("a weight", step)
+
+
+def diverged(what: str, step: int) -> InputError:
+    return InputError(
+        f"{what} is not finite at step {step}, so training stopped and kept its last good checkpoint: "
+        "try a lower optimizer.lr, or trainer.gradient_clip_val=1"
+    )
