@@ -70,12 +70,18 @@ def inspect_binary(job: Launch, target: GPUTarget) -> tuple[int, int, bool]:
     binary = triton.compile(source, target, {name: options[name] for name in options.keys() - constants.keys()}).asm
     if target.backend == "hip":
         text = binary["amdgcn"]
-        registers, spilled = (re.search(rf"\.{key}:\s*(\d+)", text) for key in ("vgpr_count", "private_segment_fixed_size"))
+        registers, spilled = (
+            re.search(rf"\.{key}:\s*(\d+)", text) for key in ("vgpr_count", "private_segment_fixed_size")
+        )
         return int(registers[1]), int(spilled[1]), "v_mfma" in text
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "kernel.cubin")
         path.write_bytes(binary["cubin"])
-        text = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", *(["-sass"] if "mma" in binary["ptx"] else []), path], text=True, stderr=subprocess.DEVNULL)
+        text = subprocess.check_output(
+            [triton.knobs.nvidia.cuobjdump.path, "-res-usage", *(["-sass"] if "mma" in binary["ptx"] else []), path],
+            text=True,
+            stderr=subprocess.DEVNULL,
+        )
     registers, stack, local = (int(re.search(rf"{key}:(\d+)", text)[1]) for key in ("REG", "STACK", "LOCAL"))
     return registers, stack + local, bool(re.search(r"\bHG?MMA\b", text))
 
@@ -94,7 +100,10 @@ def main() -> int:
             found[label].append(inspect_binary(job, TARGETS[name]))
         for label, results in found.items():
             registers, spilled, tensor_cores = zip(*results, strict=True)
-            print(f"| {name} | {label} | {len(results)} | {max(registers)} | {max(spilled)} | {all(tensor_cores)} |", flush=True)
+            print(
+                f"| {name} | {label} | {len(results)} | {max(registers)} | {max(spilled)} | {all(tensor_cores)} |",
+                flush=True,
+            )
             failed |= max(spilled) > 0 and name not in ("sm_75", "gfx942")
             failed |= label.startswith("tile") and not all(tensor_cores)
     return int(failed)

@@ -6,7 +6,7 @@ defaults:
   - method: model
   - override hydra/job_logging: none
 
-task: train # or evaluate
+task: train # or evaluate; auto evaluates if there is a checkpoint or a method
 seed: 0
 
 techniques:

@@ -6,6 +6,7 @@ model:
 crop: 128
 batch_size: 16
 optimizer:
+  name: adamax
   lr: 0.001
   warmup_steps: 0
   halve_at: [0.6, 0.8]

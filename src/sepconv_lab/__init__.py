@@ -2,16 +2,25 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+import importlib
+from typing import TYPE_CHECKING, Any
 
 from sepconv_lab.errors import InputError
 
 if TYPE_CHECKING:
     from os import PathLike
 
+    from sepconv_lab.convert.api import interpolate_file, interpolate_frames
     from sepconv_lab.models.interpolator import Interpolator
 
-__all__ = ["InputError", "load"]
+__all__ = ["InputError", "interpolate_file", "interpolate_frames", "load"]
+
+
+def __getattr__(name: str) -> Any:
+    """Late, so that importing the package imports neither torch nor PyAV."""
+    if name in ("interpolate_file", "interpolate_frames"):
+        return getattr(importlib.import_module("sepconv_lab.convert.api"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def load(path: str | PathLike[str], *, backend: str = "auto", delayed_padding: bool | None = None) -> Interpolator:

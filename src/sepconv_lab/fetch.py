@@ -33,7 +33,9 @@ def request(url: str, headers: dict[str, str]) -> Iterator[http.client.HTTPRespo
         raise InputError(f"cannot download {url}: {getattr(error, 'reason', None) or first_line(error)}") from error
 
 
-def download(url: str, target: Path, *, check: Callable[[Path], object] | None = None, first_bytes: int | None = None) -> Path:
+def download(
+    url: str, target: Path, *, check: Callable[[Path], object] | None = None, first_bytes: int | None = None
+) -> Path:
     """Fetch `url`, or just its first bytes. Until it is whole and checked, it is `<target>.part`."""
     target.parent.mkdir(parents=True, exist_ok=True)
     part, version = (target.with_name(target.name + suffix) for suffix in (".part", ".version"))
@@ -85,7 +87,10 @@ def unpack(archive: Path, member_folder: str, target: Path) -> None:
     """Make `target` from one top-level folder of a zip file, all at once or not at all."""
     target.parent.mkdir(parents=True, exist_ok=True)
     try:
-        with zipfile.ZipFile(archive) as opened, tempfile.TemporaryDirectory(prefix=".unpack-", dir=target.parent) as staging:
+        with (
+            zipfile.ZipFile(archive) as opened,
+            tempfile.TemporaryDirectory(prefix=".unpack-", dir=target.parent) as staging,
+        ):
             members = opened.infolist()
             _check_members(archive, members)
             _check_room(target.parent, sum(member.file_size for member in members), archive)

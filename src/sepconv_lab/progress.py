@@ -20,7 +20,9 @@ class _TerminalHandler(logging.Handler):
     """Writes above any progress bar, and keeps tracebacks for log files."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        if not getattr(record, "file_only", False) and (os.environ.get("RANK", "0") == "0" or record.levelno >= logging.ERROR):
+        if not getattr(record, "file_only", False) and (
+            os.environ.get("RANK", "0") == "0" or record.levelno >= logging.ERROR
+        ):
             prefix = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
             tqdm.write(prefix + record.getMessage(), sys.stderr)
 
@@ -32,13 +34,17 @@ def log_to_terminal() -> None:
         logger.addHandler(_TerminalHandler())
     logger.setLevel(logging.INFO)
     logger.propagate = False
+    logging.getLogger("matplotlib").setLevel(logging.WARNING)  # Hydra would pass its chatter on.
 
 
 def aligned(rows: Sequence[Sequence[str]], left_columns: int = 1) -> str:
     """A table for the terminal, whose first row is the heading."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
-        "  ".join(cell.ljust(width) if index < left_columns else cell.rjust(width) for index, (cell, width) in enumerate(zip(row, widths, strict=True))).rstrip()
+        "  ".join(
+            cell.ljust(width) if index < left_columns else cell.rjust(width)
+            for index, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
         for row in [rows[0], ["-" * width for width in widths], *rows[1:]]
     ]
     return "\n".join(lines)

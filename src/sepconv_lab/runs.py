@@ -35,10 +35,16 @@ class RunFolder:
 
     def results(self, size: int = 1, reduction: str = "mean") -> Path:
         """Each ensemble has a file of its own, so that none overwrites another's scores."""
-        return self.path / "results.json" if size == 1 else self.path / "ensembles" / f"{size}-{reduction}" / "results.json"
+        return (
+            self.path / "results.json"
+            if size == 1
+            else self.path / "ensembles" / f"{size}-{reduction}" / "results.json"
+        )
 
     def all_results(self) -> list[Path]:
-        return [path for path in (self.results(), *sorted(self.path.glob("ensembles/*/results.json"))) if path.is_file()]
+        return [
+            path for path in (self.results(), *sorted(self.path.glob("ensembles/*/results.json"))) if path.is_file()
+        ]
 
 
 def read(path: Path) -> dict[str, Any]:

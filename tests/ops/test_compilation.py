@@ -39,13 +39,17 @@ def threads():
 def test_triton_compiles_for_gpus_without_spills():
     pytest.importorskip("triton")
     script = Path(__file__).parents[2] / "benchmarks" / "triton_compile.py"
-    done = subprocess.run([sys.executable, script, "--quick", "--targets", "sm_80", "sm_90"], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, script, "--quick", "--targets", "sm_80", "sm_90"], capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stdout + done.stderr
     assert len(re.findall(r"sm_\d0 \| tile\..* 0 \| True", done.stdout)) == 4
 
 
 @pytest.mark.parametrize("name", PROCESSORS)
-@pytest.mark.parametrize(("kernel", "channels"), [(forward_kernel, 3), (kernel_gradients_kernel, 3), (kernel_gradients_kernel, 64)])
+@pytest.mark.parametrize(
+    ("kernel", "channels"), [(forward_kernel, 3), (kernel_gradients_kernel, 3), (kernel_gradients_kernel, 64)]
+)
 def test_hot_loops_stay_in_vector_registers(name, kernel, channels):
     plan = Plan(PROCESSORS[name], 4, 51, channels)
     machine = runtime.target_machine(plan.processor)

@@ -70,7 +70,9 @@ def _ucf101(root: Path) -> list[Sample]:
         names = "frame_00.png", "frame_01_gt.png", "frame_02.png"
         return _from_files({folder.name: [folder / name for name in names] for folder in folders})
 
-    return max(map(in_folder, (root / "ucf101", root / "ucf101/ucf101_interp_ours", root / "ucf101_interp_ours")), key=len)
+    return max(
+        map(in_folder, (root / "ucf101", root / "ucf101/ucf101_interp_ours", root / "ucf101_interp_ours")), key=len
+    )
 
 
 def _vimeo90k(root: Path) -> list[Sample]:
@@ -80,12 +82,16 @@ def _vimeo90k(root: Path) -> list[Sample]:
         return _from_files({entry: [folder / frames / entry / name for name in vimeo.FRAMES] for entry in entries})
 
     test_only = root / "vimeo_interp_test", root / "vimeo_triplet/vimeo_interp_test", root / "vimeo_triplet"
-    return max([listed(root / "vimeo_triplet", "sequences"), *(listed(folder, "target") for folder in test_only)], key=len)
+    return max(
+        [listed(root / "vimeo_triplet", "sequences"), *(listed(folder, "target") for folder in test_only)], key=len
+    )
 
 
 def _xiph(root: Path, size: tuple[int, int]) -> list[Sample]:
     triplets = xiph.find_triplets(root / "xiph")
-    return [Sample(name, [frame.path for frame in frames], partial(xiph.load, frames, size)) for name, frames in triplets]
+    return [
+        Sample(name, [frame.path for frame in frames], partial(xiph.load, frames, size)) for name, frames in triplets
+    ]
 
 
 def _render_sample(index: int) -> np.ndarray:
@@ -113,5 +119,7 @@ def open_benchmark(name: str, root: Path) -> Benchmark:
     samples = find(root)
     if not samples:
         download = name.partition("_")[0]
-        raise InputError(f"no {name} samples in {root / folder}: set data_root, or run `sepconv-lab download {download}`")
+        raise InputError(
+            f"no {name} samples in {root / folder}: set data_root, or run `sepconv-lab download {download}`"
+        )
     return Benchmark(name, samples, published_count)

@@ -44,7 +44,7 @@ def draw_scenes(generators: Sequence[np.random.Generator], max_motion: float, te
     velocity[:, 1:] = np.where(follows[:, 1:, None] < 0.5, velocity[:, :1] + 0.3 * velocity[:, 1:], velocity[:, 1:])
     scale = 2.2 * 0.35**zoom  # Texels per pixel: from crisp to soft.
     offset = ATLAS_SIDE * (np.stack([x, y], -1) - 0.5) * 0.9
-    gain = (1.4 * 0.3 ** contrast**1.5)[..., None, None] * (np.eye(3) + 0.15 * normal[..., :3, :3])
+    gain = (1.4 * 0.3**contrast**1.5)[..., None, None] * (np.eye(3) + 0.15 * normal[..., :3, :3])
     mean = (0.2 + 0.5 * brightness)[..., None] + 0.04 * normal[..., :3, 3]
     return Scenes(
         textures=textures,
@@ -77,7 +77,9 @@ def render(scenes: Scenes, times: Sequence[float], height: int, width: int) -> T
     grid = (to_grid[torch.from_numpy(shown)] @ pixels).mT
     texture = atlas(scenes.textures).expand(len(grid), -1, -1, -1)
     sampled = F.grid_sample(texture, grid, padding_mode="reflection", align_corners=False).flatten(2)
-    colour, level, sharpness = (torch.from_numpy(each[shown]).float() for each in (scenes.colour, scenes.level, scenes.sharpness))
+    colour, level, sharpness = (
+        torch.from_numpy(each[shown]).float() for each in (scenes.colour, scenes.level, scenes.sharpness)
+    )
     layers = torch.baddbmm(colour[..., 3:], colour[..., :3], sampled[:, :3])
     opacity = sampled[:, 3].sub_(level[:, None]).mul_(sharpness[:, None]).clamp_(0, 1)
 

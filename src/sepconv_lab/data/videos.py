@@ -33,7 +33,9 @@ class ClipTriplets:
             index = int(np.searchsorted(self.firsts, item, "right")) - 1
             clip = self.clips[index]
             top, left = random_corner(clip.height, clip.width, size, generator)
-            crops.append(clip.read_rows(int(clip.starts[item - self.firsts[index]]), top, size)[:, :, left : left + size])
+            crops.append(
+                clip.read_rows(int(clip.starts[item - self.firsts[index]]), top, size)[:, :, left : left + size]
+            )
         return to_floats(np.stack(crops))
 
 

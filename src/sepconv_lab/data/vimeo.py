@@ -49,7 +49,9 @@ class VimeoTriplets:
 def vimeo_data(root: Path, crop: int, validation_share: float) -> TrainingData:
     listing, sequences = root / "tri_trainlist.txt", root / "sequences"
     if not listing.is_file():
-        raise InputError(f"no Vimeo-90k training list at {listing}: set data.root, or run `sepconv-lab download vimeo90k`")
+        raise InputError(
+            f"no Vimeo-90k training list at {listing}: set data.root, or run `sepconv-lab download vimeo90k`"
+        )
     listed = sorted(read_list(listing))
     sizes = {}
     for entry in progress(listed, desc="Checking Vimeo-90k", unit="triplet"):
@@ -61,13 +63,17 @@ def vimeo_data(root: Path, crop: int, validation_share: float) -> TrainingData:
         raise InputError(f"none of the {len(listed)} triplets in {listing} is under {sequences}")
     # Triplets of one source video share their first folder, and must not straddle the split.
     videos = sorted({entry.split("/")[0] for entry in sizes}, key=storage.digest)
-    held_out = set(videos[: min(max(round(validation_share * len(videos)), int(validation_share > 0)), len(videos) - 1)])
+    held_out = set(
+        videos[: min(max(round(validation_share * len(videos)), int(validation_share > 0)), len(videos) - 1)]
+    )
     train, validation = (
         VimeoTriplets(sequences, np.array([entry for entry in sizes if (entry.split("/")[0] in held_out) == held]))
         for held in (False, True)
     )
     train.read(0, crop)
-    missing = f"; {len(listed) - len(sizes)} of the {len(listed)} listed are missing" if len(sizes) < len(listed) else ""
+    missing = (
+        f"; {len(listed) - len(sizes)} of the {len(listed)} listed are missing" if len(sizes) < len(listed) else ""
+    )
     return TrainingData(
         train,
         validation if held_out else None,

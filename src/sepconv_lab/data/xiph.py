@@ -35,7 +35,9 @@ class Y4mLayout:
         fields = {field[:1]: field[1:] for field in header.split()[1:]}
         colour = fields.get(b"C", b"420")
         sized = fields.get(b"W", b"").isdigit() and fields.get(b"H", b"").isdigit()
-        if not (header.startswith(b"YUV4MPEG2") and rest.startswith(b"FRAME\n") and sized and colour.startswith(b"420")):
+        if not (
+            header.startswith(b"YUV4MPEG2") and rest.startswith(b"FRAME\n") and sized and colour.startswith(b"420")
+        ):
             raise InputError(f"{source} is not a 4:2:0 Y4M video")
         width, height = int(fields[b"W"]), int(fields[b"H"])
         check_frame_size(width, height, source)
@@ -79,7 +81,9 @@ def _clip_frames(folder: Path, clip: str) -> dict[int, Frame]:
             with path.open("rb") as file:
                 layout = Y4mLayout.parse(file.read(1024), path)
             size = path.stat().st_size
-            layouts.append({number: Frame(path, number - 1, layout) for number in numbers if layout.offset(number) <= size})
+            layouts.append(
+                {number: Frame(path, number - 1, layout) for number in numbers if layout.offset(number) <= size}
+            )
     return max(layouts, key=len)
 
 

@@ -32,8 +32,13 @@ class Scorer:
         rank, processes = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
         mine: dict[str, list[dict[str, float]]] | None
         try:
-            samples = progress(benchmark.samples[rank::processes], desc=f"Scoring {label}{benchmark.name}", unit="image")
-            mine = {sample.name: self._score_sample(sample, ensembles, sample is benchmark.samples[rank]) for sample in samples}
+            samples = progress(
+                benchmark.samples[rank::processes], desc=f"Scoring {label}{benchmark.name}", unit="image"
+            )
+            mine = {
+                sample.name: self._score_sample(sample, ensembles, sample is benchmark.samples[rank])
+                for sample in samples
+            }
         except (MemoryError, RuntimeError) as error:
             if not is_out_of_memory(error):
                 raise
@@ -46,7 +51,8 @@ class Scorer:
             return {ensemble: {"error": OUT_OF_MEMORY, **described} for ensemble in ensembles}
         by_name = {name: scores for share in shares for name, scores in (share or {}).items()}
         return {
-            ensemble: _summarise({sample.name: by_name[sample.name][index] for sample in benchmark.samples}, benchmark) | described
+            ensemble: _summarise({sample.name: by_name[sample.name][index] for sample in benchmark.samples}, benchmark)
+            | described
             for index, ensemble in enumerate(ensembles)
         }
 

@@ -34,11 +34,16 @@ def main(arguments: list[str]) -> None:
     Plugins.instance().register(SweepsSearchPath)
     # Any Trainer argument may be given, and any argument of a user's model, though the configs list few.
     arguments = [f"++{each}" if each.startswith(("trainer.", "method.model.")) else each for each in arguments]
-    if any(each.startswith("+sweeps=") for each in arguments) and not {"-m", "--multirun", "--cfg", "-c"} & set(arguments):
+    if any(each.startswith("+sweeps=") for each in arguments) and not {"-m", "--multirun", "--cfg", "-c"} & set(
+        arguments
+    ):
         arguments.insert(0, "--multirun")
     application = hydra.main(str(resource_root() / "conf"), "config", version_base="1.3")(run_job)
     try:
-        with mock.patch.object(sys, "argv", ["sepconv-lab", *arguments]), mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
+        with (
+            mock.patch.object(sys, "argv", ["sepconv-lab", *arguments]),
+            mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
+        ):
             application()
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeDecodeError) as error:
         raise InputError(explain(error)) from error
@@ -48,7 +53,9 @@ def explain(error: Exception) -> str:
     message = first_line(error)
     if isinstance(error, MissingConfigException):
         missing = error.missing_cfg_file or ""
-        if extra := {"joblib": "joblib", "submitit_slurm": "slurm", "submitit_local": "slurm"}.get(missing.rpartition("/")[2]):
+        if extra := {"joblib": "joblib", "submitit_slurm": "slurm", "submitit_local": "slurm"}.get(
+            missing.rpartition("/")[2]
+        ):
             return f"this launcher needs sepconv-lab's `{extra}` extra: pip install '.[{extra}]'"
         group, _, option = missing.rpartition("/")
         return f"unknown {group} {option!r}: choose from {', '.join(error.options)}" if error.options else message

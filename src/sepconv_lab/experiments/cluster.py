@@ -34,7 +34,11 @@ def _started_as() -> dict[str, str] | None:
     if int(environment.get("WORLD_SIZE", 1)) > 1 and "LOCAL_RANK" in environment:
         return {key: environment[key] for key in ("RANK", "LOCAL_RANK", "WORLD_SIZE")}
     if int(environment.get("SLURM_STEP_NUM_TASKS", 1)) > 1:
-        return {"RANK": environment["SLURM_PROCID"], "LOCAL_RANK": environment["SLURM_LOCALID"], "WORLD_SIZE": environment["SLURM_STEP_NUM_TASKS"]}
+        return {
+            "RANK": environment["SLURM_PROCID"],
+            "LOCAL_RANK": environment["SLURM_LOCALID"],
+            "WORLD_SIZE": environment["SLURM_STEP_NUM_TASKS"],
+        }
     return None
 
 
@@ -55,7 +59,9 @@ def processes_to_start(trainer: Trainer) -> int:
     if _started_as():
         return 0
     if trainer.num_nodes > 1:
-        raise InputError("trainer.num_nodes above 1 needs torchrun, srun or hydra/launcher=slurm to start the processes")
+        raise InputError(
+            "trainer.num_nodes above 1 needs torchrun, srun or hydra/launcher=slurm to start the processes"
+        )
     return devices_per_node(trainer)
 
 
@@ -83,20 +89,31 @@ def join_team(trainer: Trainer) -> Iterator[Team]:
     started = _started_as()
     device, local_rank = choose_device(trainer.accelerator), int((started or {}).get("LOCAL_RANK", 0))
     if device.type == "cuda":
-        device = choose_device(f"cuda:{trainer.devices[local_rank] if isinstance(trainer.devices, list) else local_rank}")
+        device = choose_device(
+            f"cuda:{trainer.devices[local_rank] if isinstance(trainer.devices, list) else local_rank}"
+        )
         torch.cuda.set_device(device)
     if not started:
         yield Team(device)
         return
     expected = devices_per_node(trainer) * trainer.num_nodes
     if int(started["WORLD_SIZE"]) != expected:
-        raise InputError(f"{started['WORLD_SIZE']} processes were started, but trainer.devices times trainer.num_nodes is {expected}")
+        raise InputError(
+            f"{started['WORLD_SIZE']} processes were started, but trainer.devices times trainer.num_nodes is {expected}"
+        )
     if "WORLD_SIZE" not in os.environ or "MASTER_PORT" not in os.environ:
         from pytorch_lightning.plugins.environments import SLURMEnvironment
 
-        host = SLURMEnvironment.resolve_root_node_address(os.environ.get("SLURM_NODELIST", "")) if trainer.num_nodes > 1 else "127.0.0.1"
+        host = (
+            SLURMEnvironment.resolve_root_node_address(os.environ.get("SLURM_NODELIST", ""))
+            if trainer.num_nodes > 1
+            else "127.0.0.1"
+        )
         port = str(15000 + int(os.environ.get("SLURM_JOB_ID", 0)) % 10000)
-        started |= {"MASTER_ADDR": os.environ.get("MASTER_ADDR", host), "MASTER_PORT": os.environ.get("MASTER_PORT", port)}
+        started |= {
+            "MASTER_ADDR": os.environ.get("MASTER_ADDR", host),
+            "MASTER_PORT": os.environ.get("MASTER_PORT", port),
+        }
     started["GROUP_RANK"] = str(int(started["RANK"]) // devices_per_node(trainer))
     with mock.patch.dict(os.environ, started):
         # A long timeout, since the leader may be waiting for another job that holds the same run.
@@ -113,18 +130,27 @@ def run_workers(count: int, job: dict[str, Any]) -> None:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": str(count), "OMP_NUM_THREADS": str(max(1, torch.get_num_threads() // count))}
+    shared = {
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": str(port),
+        "WORLD_SIZE": str(count),
+        "OMP_NUM_THREADS": str(max(1, torch.get_num_threads() // count)),
+    }
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "job.json").write_text(json.dumps(job))
         command = [sys.executable, "-m", "sepconv_lab.experiments.worker", folder]
         # A worker ends when its standard input closes, so that none outlives us, even after SIGKILL.
         workers = [
-            subprocess.Popen(command, stdin=subprocess.PIPE, env=os.environ | shared | {"RANK": str(rank), "LOCAL_RANK": str(rank)})
+            subprocess.Popen(
+                command, stdin=subprocess.PIPE, env=os.environ | shared | {"RANK": str(rank), "LOCAL_RANK": str(rank)}
+            )
             for rank in range(count)
         ]
         try:
             with _forward_signals(workers) as received:
-                while any(each.poll() is None for each in workers) and (received or not any(each.poll() for each in workers)):
+                while any(each.poll() is None for each in workers) and (
+                    received or not any(each.poll() for each in workers)
+                ):
                     time.sleep(0.05)
         finally:
             codes = [worker.poll() for worker in workers]

@@ -84,7 +84,9 @@ def _claim(plan: Plan, launch: Launch) -> Iterator[runs.RunFolder]:
         folder.path.mkdir(exist_ok=True)
         storage.remove_partials(folder.path)
         if not runs.read(folder.record):
-            storage.write_bytes(folder.path / "config.yaml", OmegaConf.to_yaml(plan.config.model_dump(mode="json")).encode())
+            storage.write_bytes(
+                folder.path / "config.yaml", OmegaConf.to_yaml(plan.config.model_dump(mode="json")).encode()
+            )
             source = str(plan.scored.source) if plan.scored and plan.scored.source else None
             label = plan.scored.label if plan.scored else plan.name
             about = {"id": plan.id, "label": label, "identity": plan.identity, "source": source, "launch": launch.id}
@@ -104,7 +106,11 @@ def _started_by(folder: runs.RunFolder, launch: Launch) -> bool:
 def _record_attempt(plan: Plan, folder: runs.RunFolder, team: Team) -> None:
     record = runs.read(folder.record)
     started = datetime.now(timezone.utc).isoformat(timespec="seconds")
-    attempt = {"started": started, "data_root": str(plan.config.data_root.resolve()), **environment(team.device, team.size)}
+    attempt = {
+        "started": started,
+        "data_root": str(plan.config.data_root.resolve()),
+        **environment(team.device, team.size),
+    }
     runs.write(folder.record, record | {"attempts": [*record["attempts"], attempt]})
 
 
@@ -125,8 +131,18 @@ def _show(book: ScoreBook) -> None:
     plan, lines = book.plan, []
     for benchmark in plan.benchmarks:
         if (count := len(benchmark.samples)) != benchmark.published_count:
-            difference = f"{benchmark.published_count - count} are missing" if count < benchmark.published_count else "there are too many"
-            logger.warning("%s has %d samples, not %d: %s, so these are not its published scores", benchmark.name, count, benchmark.published_count, difference)
+            difference = (
+                f"{benchmark.published_count - count} are missing"
+                if count < benchmark.published_count
+                else "there are too many"
+            )
+            logger.warning(
+                "%s has %d samples, not %d: %s, so these are not its published scores",
+                benchmark.name,
+                count,
+                benchmark.published_count,
+                difference,
+            )
     if plan.benchmarks:
         lines += [book.table(), "", f"Scores: {book.path(plan.ensemble)}"]
     if plan.data:

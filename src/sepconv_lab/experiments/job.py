@@ -51,7 +51,9 @@ def run_job(composed: DictConfig) -> None:
 
 
 def sweep_group(config: Config, sweep_folder: Path) -> str:
-    return config.wandb.group or f"{config.table or 'sweep'}-{sweep_folder.name[:15]}"
+    """A table's group is the same on every call, so that a continued sweep stays together."""
+    table = f"{config.table}-{config.data.name}-w{config.model.width}k{config.model.kernel_size}"
+    return config.wandb.group or (table if config.table else f"sweep-{sweep_folder.name[:15]}")
 
 
 def _run(config: Config, launch: Launch) -> Path:
@@ -61,7 +63,9 @@ def _run(config: Config, launch: Launch) -> Path:
         if (count := cluster.processes_to_start(config.trainer)) > 1:
             from sepconv_lab.experiments.plan import make_plan
 
-            plan = make_plan(config)  # Bad input is reported once, and caches are filled, before there are several of us.
+            plan = make_plan(
+                config
+            )  # Bad input is reported once, and caches are filled, before there are several of us.
             cluster.run_workers(count, {"config": config.model_dump(mode="json"), "launch": asdict(launch)})
             return plan.folder.path
         from sepconv_lab.experiments.execute import execute
@@ -69,5 +73,7 @@ def _run(config: Config, launch: Launch) -> Path:
         return execute(config, launch)
     except RuntimeError as error:
         if is_out_of_memory(error):
-            raise InputError("out of memory: raise trainer.accumulate_grad_batches, which keeps the batch, or lower crop") from error
+            raise InputError(
+                "out of memory: raise trainer.accumulate_grad_batches, which keeps the batch, or lower crop"
+            ) from error
         raise

@@ -31,8 +31,8 @@ def open_method(config: Config) -> Scored:
     name = config.method.name
     if isinstance(config.method, ExternalMethod):
         return _external(config.method)
-    if name in ("blend", "repeat", "minterpolate"):
-        return Scored(name, {"name": name}, getattr(baselines, name))
+    if name in baselines.BASELINES:
+        return Scored(name, {"name": name}, baselines.BASELINES[name])
     wanted = config.checkpoint if name == "model" and config.checkpoint else Path(name)
     path = model_file(wanted)
     model = load_model(path, config.backend)
@@ -49,7 +49,9 @@ def _external(settings: ExternalMethod) -> Scored:
         try:
             model = instantiate(settings.model, _convert_="all")
         except InstantiationException as error:
-            raise InputError(f"cannot build {settings.model['_target_']}: {describe(error.__cause__ or error)}") from error
+            raise InputError(
+                f"cannot build {settings.model['_target_']}: {describe(error.__cause__ or error)}"
+            ) from error
         if not callable(model):
             raise InputError(f"{settings.model['_target_']} must make something to call with two frames")
         # Its source is part of what is scored, so that editing it does not bring back old scores.
@@ -60,9 +62,13 @@ def _external(settings: ExternalMethod) -> Scored:
         try:
             torch.nn.Module.load_state_dict(model, read_tensors(settings.weights))
         except (RuntimeError, AttributeError) as error:
-            raise InputError(f"{settings.weights} does not fit {label}: {' '.join(str(error).split())[:300]}") from error
+            raise InputError(
+                f"{settings.weights} does not fit {label}: {' '.join(str(error).split())[:300]}"
+            ) from error
     if module and not settings.exported:
         module.eval()
-    identity = settings.model_dump(mode="json", exclude={"label", "weights", "exported"}) | {"file": storage.file_digest(*files)}
+    identity = settings.model_dump(mode="json", exclude={"label", "weights", "exported"}) | {
+        "file": storage.file_digest(*files)
+    }
     adapted = Adapted(model, settings.channel_order == "bgr", settings.value_range, settings.size_multiple)
     return Scored(settings.label or label, identity, adapted, module)

@@ -60,7 +60,14 @@ class Plan:
     def ensembles(self) -> list[Ensemble]:
         """All that this job scores. The plain prediction is every ensemble's first member, so it costs nothing."""
         sizes = [size for size in SIZES if size <= self.ensemble.size and self.config.ensemble.every_size]
-        return sorted({Ensemble(), self.ensemble, *(Ensemble(size, "mean") for size in sizes), *(Ensemble(size, "median") for size in sizes)})
+        return sorted(
+            {
+                Ensemble(),
+                self.ensemble,
+                *(Ensemble(size, "mean") for size in sizes),
+                *(Ensemble(size, "median") for size in sizes),
+            }
+        )
 
 
 def make_plan(config: Config, opened: dict[Any, Any] | None = None, on_this_machine: bool = True) -> Plan:
@@ -73,7 +80,9 @@ def make_plan(config: Config, opened: dict[Any, Any] | None = None, on_this_mach
         return opened[function, arguments]
 
     device = choose_device(config.trainer.accelerator) if on_this_machine else torch.device("cuda")
-    precision = choose_precision(config.precision, device) if on_this_machine or config.precision != "auto" else "bfloat16"
+    precision = (
+        choose_precision(config.precision, device) if on_this_machine or config.precision != "auto" else "bfloat16"
+    )
     if on_this_machine and config.backend != "auto":
         choose_backend(config.backend, device.type)
     if config.run_root.exists() and not config.run_root.is_dir():
@@ -107,7 +116,9 @@ def _open_data(settings: SyntheticData | VideoData | VimeoData, crop: int) -> Tr
     from sepconv_lab.data.videos import video_data
 
     if settings.short_side and crop > settings.short_side:
-        raise InputError(f"crop={crop} is larger than the frames, which data.short_side reduces to {settings.short_side}")
+        raise InputError(
+            f"crop={crop} is larger than the frames, which data.short_side reduces to {settings.short_side}"
+        )
     return video_data(settings.root, crop, settings.short_side, settings.validation_share)
 
 
@@ -125,10 +136,14 @@ def _check_trainer(config: Config, on_this_machine: bool) -> None:
         choose_device(f"{kind}:{count - 1}")
     shares = count * trainer.num_nodes * trainer.accumulate_grad_batches
     if config.batch_size % shares:
-        raise InputError(f"batch_size={config.batch_size} is the whole batch, and does not divide among {shares} devices or accumulated steps")
+        raise InputError(
+            f"batch_size={config.batch_size} is the whole batch, and does not divide among {shares} devices or accumulated steps"
+        )
 
 
-def _training_identity(config: Config, data: TrainingData, vgg: dict[str, Tensor] | None, precision: Precision) -> dict[str, Any]:
+def _training_identity(
+    config: Config, data: TrainingData, vgg: dict[str, Tensor] | None, precision: Precision
+) -> dict[str, Any]:
     """A setting enters only when it is in use, so that adding a technique changes no existing run's hash."""
     steps = config.trainer.max_steps
     if config.trainer.max_epochs:
@@ -145,7 +160,9 @@ def _training_identity(config: Config, data: TrainingData, vgg: dict[str, Tensor
         "batch_size": config.batch_size,
         "steps": steps,
         "optimizer": config.optimizer.model_dump(mode="json"),
-        "trainer": {name: value for name, value in extra.items() if name not in _NEUTRAL_TRAINER_ARGUMENTS and value is not None},
+        "trainer": {
+            name: value for name, value in extra.items() if name not in _NEUTRAL_TRAINER_ARGUMENTS and value is not None
+        },
         "precision": precision,
         "seed": config.seed,
     }

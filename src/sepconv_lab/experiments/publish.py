@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from sepconv_lab import runs
+from sepconv_lab import runs, storage
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.evaluation import pictures
 from sepconv_lab.evaluation.protocol import SCORES
@@ -50,6 +50,8 @@ class Publisher:
         if not state:
             self._update(**(state := {"id": f"{self.plan.id}{uuid.uuid4().hex[:6]}", "published": []}))
         config = self.config.model_dump(mode="json") | {"run": self.plan.id, "precision": self.plan.precision}
+        unseeded = storage.digest({key: value for key, value in self.plan.identity.items() if key != "seed"})
+        config["row"] = f"{self.plan.name.removesuffix(f'-seed{self.config.seed}')}-{self.key}-{unseeded[:6]}"
         config["ensemble"]["size"], config["techniques"]["ensemble"] = ensemble.size, ensemble.size > 1
         name = self.plan.name + (f"-{self.key}" if ensemble.size > 1 else "")
         options = {"id": state["id"], "name": name, "group": self.group, "job_type": self.config.task, "config": config}
@@ -64,12 +66,20 @@ class Publisher:
         import wandb
 
         results = runs.read(self.book.path(self.plan.ensemble))
-        run.summary.update({key: results[key] for key in ("parameters", "training_seconds") if results.get(key) is not None})
+        run.summary.update(
+            {key: results[key] for key in ("parameters", "training_seconds") if results.get(key) is not None}
+        )
         for benchmark in self.plan.benchmarks:
             scores = self.book.lookup(benchmark, self.plan.ensemble) or {}
             # Under another name, so that no panel can mix part of a benchmark with the whole.
-            prefix = benchmark.name if len(benchmark.samples) == benchmark.published_count else f"{benchmark.name}_partial"
-            values = {f"{prefix}/{key}": scores[key] for key in (*SCORES, "count", "seconds_per_frame", "error") if key in scores}
+            prefix = (
+                benchmark.name if len(benchmark.samples) == benchmark.published_count else f"{benchmark.name}_partial"
+            )
+            values = {
+                f"{prefix}/{key}": scores[key]
+                for key in (*SCORES, "count", "seconds_per_frame", "error")
+                if key in scores
+            }
             values |= {f"{prefix}/blend_{key}": value for key, value in scores.get("blend", {}).items()}
             for sample in benchmark.samples[: _PICTURE_SAMPLES if "psnr" in scores else 0]:
                 triplet = _centre(to_floats(sample.load())).to(device)

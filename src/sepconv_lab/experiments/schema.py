@@ -6,7 +6,17 @@ from typing import Annotated, Any, Literal
 
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, StrictBool, ValidationError, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    StrictBool,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 
 from sepconv_lab.errors import InputError, first_line
 
@@ -15,7 +25,11 @@ Natural = Annotated[int, Field(strict=True, ge=0)]
 Share = Annotated[float, Field(ge=0, lt=1)]
 # Hydra reads a folder called 2024 as a number.
 Text = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value)]
-Location = Annotated[Path, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value), AfterValidator(Path.expanduser)]
+Location = Annotated[
+    Path,
+    BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value),
+    AfterValidator(Path.expanduser),
+]
 BenchmarkName = Literal["synthetic", "middlebury", "vimeo90k", "ucf101", "xiph_1k", "xiph_2k"]
 
 _LIGHTNING_PRECISIONS = {"32": "float32", "32-true": "float32", "bf16": "bfloat16", "bf16-mixed": "bfloat16", "16": "float16", "16-mixed": "float16"}  # fmt: skip
@@ -55,6 +69,7 @@ class Model(Section):
 
 
 class Optimizer(Section):
+    name: Literal["adamax", "soap"]
     lr: Annotated[float, Field(gt=0)]
     warmup_steps: Natural
     halve_at: tuple[Share, ...]
@@ -157,7 +172,9 @@ class Config(Section):
     method: Annotated[NamedMethod | ExternalMethod, Field(discriminator="name")]
     checkpoint: Location | None
     ensemble: Ensembling
-    benchmarks: Annotated[list[BenchmarkName], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
+    benchmarks: Annotated[
+        list[BenchmarkName], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
+    ]
     save_predictions: Literal["images", "middlebury"] | None
     data_root: Location
     run_root: Location
@@ -184,12 +201,21 @@ class Config(Section):
 
 def parse(composed: DictConfig) -> Config:
     try:
-        plain = {str(key): OmegaConf.to_container(value, resolve=True, throw_on_missing=True) if OmegaConf.is_config(value := composed[key]) else value for key in composed if key != "hydra"}
+        plain = {
+            str(key): OmegaConf.to_container(value, resolve=True, throw_on_missing=True)
+            if OmegaConf.is_config(value := composed[key])
+            else value
+            for key in composed
+            if key != "hydra"
+        }
     except OmegaConfBaseException as error:
         raise InputError(f"config: {first_line(error)}") from error
     if isinstance(trainer := plain.get("trainer"), dict) and "precision" in trainer:
         spelled = str(trainer.pop("precision"))
         plain["precision"] = _LIGHTNING_PRECISIONS.get(spelled, spelled)
+    if plain.get("task") == "auto":
+        has_weights = plain.get("checkpoint") or OmegaConf.select(composed, "method.name") != "model"
+        plain["task"] = "evaluate" if has_weights else "train"
     try:
         return Config.model_validate(plain)
     except ValidationError as error:
@@ -211,10 +237,20 @@ def _explain(problem: Any) -> str:
 
 
 def unknown_key(key: str) -> str:
-    sections = {"techniques": Techniques, "model": Model, "optimizer": Optimizer, "ensemble": Ensembling, "wandb": Wandb, "trainer": Trainer, "contextual": Contextual}
+    sections = {
+        "techniques": Techniques,
+        "model": Model,
+        "optimizer": Optimizer,
+        "ensemble": Ensembling,
+        "wandb": Wandb,
+        "trainer": Trainer,
+        "contextual": Contextual,
+    }
     known = [*Config.model_fields, "+ablation", "+sweeps"]
     known += [f"{name}.{field}" for name, section in sections.items() for field in section.model_fields]  # type: ignore[attr-defined]
     if key.startswith(("data.", "method.")):
         group = key.partition(".")[0]
         return f"unknown key {key}: each {group}= has its own keys, which --cfg job lists"
-    return f"unknown key {key}" + "".join(f": did you mean {near}?" for near in difflib.get_close_matches(key, known, 1))
+    return f"unknown key {key}" + "".join(
+        f": did you mean {near}?" for near in difflib.get_close_matches(key, known, 1)
+    )

@@ -34,7 +34,10 @@ class ScoreBook:
     def lookup(self, benchmark: Benchmark, ensemble: Ensemble) -> Scores | None:
         """Scores on exactly these samples."""
         results = runs.read(self.path(ensemble))
-        entries = [results.get("benchmarks", {}).get(benchmark.name), *results.get("superseded", {}).get(benchmark.name, [])]
+        entries = [
+            results.get("benchmarks", {}).get(benchmark.name),
+            *results.get("superseded", {}).get(benchmark.name, []),
+        ]
         return next((entry for entry in entries if entry and entry["fingerprint"] == benchmark.fingerprint), None)
 
     def missing(self, benchmark: Benchmark) -> list[Ensemble]:
@@ -54,7 +57,12 @@ class ScoreBook:
     def record(self, benchmark: Benchmark, ensemble: Ensemble, scores: Scores, about: dict[str, Any]) -> None:
         if "psnr" in (self.lookup(benchmark, ensemble) or {}):
             return
-        results = {"benchmarks": {}, "ensemble": dataclasses.asdict(ensemble), **runs.read(self.path(ensemble)), **about}
+        results = {
+            "benchmarks": {},
+            "ensemble": dataclasses.asdict(ensemble),
+            **runs.read(self.path(ensemble)),
+            **about,
+        }
         if "psnr" in (older := results["benchmarks"].get(benchmark.name, {})):
             results.setdefault("superseded", {}).setdefault(benchmark.name, []).append(older)
         results["benchmarks"][benchmark.name] = scores
@@ -65,7 +73,8 @@ class ScoreBook:
         label = self.plan.scored.label if self.plan.scored else "model"
         for benchmark in self.plan.benchmarks:
             found = {
-                label + (f", {each.reduction} of {each.size}" if each.size > 1 else ""): self.lookup(benchmark, each) or {}
+                label + (f", {each.reduction} of {each.size}" if each.size > 1 else ""): self.lookup(benchmark, each)
+                or {}
                 for each in self.plan.ensembles
             }
             if label != "blend" and "blend" in found[label]:
@@ -73,7 +82,11 @@ class ScoreBook:
             count, published = len(benchmark.samples), benchmark.published_count
             name = benchmark.name if count == published else f"{benchmark.name} (not the published set)"
             for method, scores in found.items():
-                cells = [f"{scores[key]:.{4 if key == 'ssim' else 2}f}" for key in SCORES] if "psnr" in scores else ["OOM"] * 4
+                cells = (
+                    [f"{scores[key]:.{4 if key == 'ssim' else 2}f}" for key in SCORES]
+                    if "psnr" in scores
+                    else ["OOM"] * 4
+                )
                 rows.append([name, method, *cells, str(count) if count == published else f"{count} of {published}"])
         return aligned(rows, left_columns=2)
 
@@ -96,9 +109,15 @@ def score_missing(book: ScoreBook, team: Team, method: Method, module: torch.nn.
         blended = found if method is blend else None
         known = team.share((book.lookup(benchmark, Ensemble()) or {}).get("blend") if team.leads else None)
         if known is None:
-            known = (blended or Scorer(blend, torch.device("cpu")).score(benchmark, [Ensemble()], "blending on ")).get(Ensemble(), {})
+            known = (blended or Scorer(blend, torch.device("cpu")).score(benchmark, [Ensemble()], "blending on ")).get(
+                Ensemble(), {}
+            )
         if team.leads:
-            extras = {"blend": {key: known[key] for key in SCORES if key in known}, "scoring_seconds": seconds, "hardware": about["hardware"]}
+            extras = {
+                "blend": {key: known[key] for key in SCORES if key in known},
+                "scoring_seconds": seconds,
+                "hardware": about["hardware"],
+            }
             for ensemble, scores in found.items():
                 book.record(benchmark, ensemble, scores | extras, about)
 

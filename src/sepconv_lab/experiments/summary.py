@@ -1,1 +1,58 @@
-def summarise(*a): pass
+"""The end of a sweep: its report, and a W&B run that holds the same tables and pictures."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+from PIL import Image
+
+from sepconv_lab.experiments.schema import Config
+from sepconv_lab.experiments.tracking import choose_mode, wandb_run
+from sepconv_lab.report import formats
+from sepconv_lab.report.build import Section, make_report
+from sepconv_lab.report.records import find_runs
+from sepconv_lab.report.sheets import sheets
+
+
+def summarise(config: Config, run_folders: list[Path], sweep_folder: Path, group: str) -> None:
+    runs = find_runs(folder for folder in dict.fromkeys(run_folders) if folder.is_dir())
+    if not any(run.results for run in runs):
+        return
+    sections = make_report(runs, sweep_folder, [config.table] if config.table else [])
+    options = {
+        "name": f"{group}-summary",
+        "group": group,
+        "job_type": "summary",
+        "config": {"table": config.table, "runs": [run.record["id"] for run in runs]},
+    }
+    with wandb_run(config.wandb, choose_mode(config.wandb.mode), sweep_folder, **options) as run:
+        if run is not None:
+            import wandb
+
+            panels = {key: value for section in sections for key, value in _panels(section).items()}
+            run.log(panels | {"report": wandb.Html(str(sweep_folder / "report.html"), inject=False), "step": 0})
+
+
+def _panels(section: Section) -> dict[str, Any]:
+    import wandb
+
+    panels: dict[str, Any] = {}
+    for sheet in sheets(section.table):
+        headings = [f"{group} {name}".strip() or "row" for group, names in sheet.groups for name in names]
+        panels[sheet.title.lower().replace(" ", "_")] = wandb.Table(list(headings), list(sheet.rows))
+    panels["numbers"] = wandb.Table(
+        list(formats.CSV_FIELDS), [list(line.values()) for line in formats.csv_rows(section.table)]
+    )
+    for name, png in section.figures.items():
+        panels[name.removeprefix(f"{section.name}-").removesuffix(".png")] = wandb.Image(Image.open(io.BytesIO(png)))
+    for number, each in enumerate(section.comparisons):
+        pictures = [
+            ("inputs", each.inputs),
+            ("truth", each.truth),
+            *((row["label"], row["prediction"]) for row in each.rows),
+        ]
+        panels[f"sample_{number}"] = [
+            wandb.Image(pixels, caption=f"{each.title}: {label}") for label, pixels in pictures
+        ]
+        panels[f"sample_{number}_errors"] = [wandb.Image(row["error"], caption=row["label"]) for row in each.rows]
+    return {f"{section.name}/{key}": value for key, value in panels.items()}

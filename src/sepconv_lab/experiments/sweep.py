@@ -72,13 +72,21 @@ class SweepCallback(Callback):
             outcomes = [runs.read(folder / str(number) / OUTCOME_FILE) for number in range(len(self.jobs))]
             errors = [outcome.get("error", "it did not finish") for outcome in outcomes]
             # The job's own folder: on a cluster, the hardware that it got may have decided its precision.
-            folders = [Path(outcome.get("run") or plan.folder.path) for outcome, (_, plan) in zip(outcomes, self.jobs, strict=True)]
-            rows = [[str(number), self.jobs[number][0], f"FAILED: {error}" if error else str(folders[number])] for number, error in enumerate(errors)]
+            folders = [
+                Path(outcome.get("run") or plan.folder.path)
+                for outcome, (_, plan) in zip(outcomes, self.jobs, strict=True)
+            ]
+            rows = [
+                [str(number), self.jobs[number][0], f"FAILED: {error}" if error else str(folders[number])]
+                for number, error in enumerate(errors)
+            ]
             print("\n" + aligned([["Job", "Settings", "Run"], *rows], left_columns=3), flush=True)
 
             from sepconv_lab.experiments.summary import summarise
 
-            plans = [plan for _, plan in self.jobs]
-            summarise(plans, folders, folder, sweep_group(plans[0].config, folder))
+            first = self.jobs[0][1].config
+            summarise(first, folders, folder, sweep_group(first, folder))
             if failed := sum(map(bool, errors)):
-                raise InputError(f"{failed} of {len(errors)} jobs failed: each one's traceback is in {folder}/<job>/log.txt")
+                raise InputError(
+                    f"{failed} of {len(errors)} jobs failed: each one's traceback is in {folder}/<job>/log.txt"
+                )

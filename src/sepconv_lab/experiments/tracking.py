@@ -93,7 +93,11 @@ def wandb_run(settings: Wandb, mode: str, folder: Path, **options: Any) -> Itera
         run = start(mode := "offline")
     # Our own axis: W&B's must only grow, while a resumed run logs a few steps again.
     run.define_metric("*", step_metric="step")
-    where = run.url if mode == "online" else f"to upload it, run: wandb sync {shlex.quote(str(folder / 'wandb'))}/offline-run-*"
+    where = (
+        run.url
+        if mode == "online"
+        else f"to upload it, run: wandb sync {shlex.quote(str(folder / 'wandb'))}/offline-run-*"
+    )
     try:
         yield run
     except BaseException:

@@ -24,7 +24,9 @@ logger = logging.getLogger(__name__)
 def model_settings(config: Config) -> ModelSettings:
     """Each of its fields has the name of a technique or of a key under `model`."""
     values = dict(config.techniques) | dict(config.model)
-    return ModelSettings(**{field.name: values[field.name] for field in dataclasses.fields(ModelSettings) if field.name in values})
+    return ModelSettings(
+        **{field.name: values[field.name] for field in dataclasses.fields(ModelSettings) if field.name in values}
+    )
 
 
 def build_module(plan: Plan) -> SepConvModule:
@@ -33,7 +35,9 @@ def build_module(plan: Plan) -> SepConvModule:
     model = Interpolator(model_settings(config), config.backend, config.model.head_init)
     if config.compile:
         model.compile_network()
-    schedule = Schedule(plan.identity["steps"], optimizer.lr, optimizer.halve_at, optimizer.warmup_steps)
+    schedule = Schedule(
+        plan.identity["steps"], optimizer.lr, optimizer.halve_at, optimizer.warmup_steps, optimizer.name
+    )
     contextual = ContextualLoss(plan.vgg_weights, config.contextual.weight) if plan.vgg_weights else None
     return SepConvModule(model, schedule, contextual, plan.ensemble)
 

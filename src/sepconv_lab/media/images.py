@@ -1,8 +1,10 @@
 """Still images, as a viewer shows them."""
 
+import contextlib
 import io
 import re
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -37,13 +39,14 @@ def list_frames(folder: Path) -> list[Path]:
     return sorted((path for path in folder.iterdir() if is_image(path) and path.is_file()), key=natural_key)
 
 
-def read_picture(path: Path) -> Picture:
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[Image.Image]:
     with path.open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # Our own limit is the lower one.
         try:
             image = Image.open(file, formats=[*dict.fromkeys(IMAGE_FORMATS.values()), "GIF"])
             check_frame_size(image.width, image.height, path)
-            return _decode(image, path)
+            yield image
         except InputError:
             raise
         except Image.DecompressionBombError as error:
@@ -52,6 +55,19 @@ def read_picture(path: Path) -> Picture:
             raise InputError(f"{path} is not an image") from error
         except (OSError, ValueError, SyntaxError) as error:
             raise InputError(f"{path} is damaged: {first_line(error)}") from error
+
+
+def read_picture(path: Path) -> Picture:
+    with _opened(path) as image:
+        return _decode(image, path)
+
+
+def picture_size(path: Path) -> tuple[int, int]:
+    """Width and height as shown, from the header alone."""
+    with _opened(path) as image:
+        # Pillow has already turned a TIFF's size, and would decode a whole PNG in search of late EXIF data.
+        known = image.format != "TIFF" and (image.format != "PNG" or "exif" in image.info)
+        return image.size[::-1] if known and image.getexif().get(_EXIF_ORIENTATION, 1) in (5, 6, 7, 8) else image.size
 
 
 def read_rgb(path: Path) -> np.ndarray:
@@ -70,14 +86,21 @@ def _decode(image: Image.Image, path: Path) -> Picture:
     if image.mode == "CMYK" and profile:
         from PIL import ImageCms
 
-        image = ImageCms.profileToProfile(image, io.BytesIO(profile), ImageCms.createProfile("sRGB"), outputMode="RGB") or image
+        image = (
+            ImageCms.profileToProfile(image, io.BytesIO(profile), ImageCms.createProfile("sRGB"), outputMode="RGB")
+            or image
+        )
     return Picture(np.array(image.convert("RGBA" if image.has_transparency_data else "RGB")), kept_profile)
 
 
 def _is_16_bit(image: Image.Image) -> bool:
     tiles = getattr(image, "tile", [])
     deep_tiff = max(getattr(image, "tag_v2", {}).get(_TIFF_BITS, (8,))) == 16
-    return image.mode.startswith("I") or deep_tiff or any(";16" in str(tile[3]) and image.format == "PNG" for tile in tiles)
+    return (
+        image.mode.startswith("I")
+        or deep_tiff
+        or any(";16" in str(tile[3]) and image.format == "PNG" for tile in tiles)
+    )
 
 
 def _decode_16_bit(path: Path, alpha: bool) -> np.ndarray:

@@ -7,7 +7,7 @@ from pathlib import Path
 import av
 import numpy as np
 from av.container import InputContainer
-from av.video.reformatter import Interpolation, VideoReformatter
+from av.video.reformatter import VideoReformatter
 
 from sepconv_lab.errors import InputError, first_line
 from sepconv_lab.limits import MAX_FRAME_PIXELS, check_frame_size
@@ -15,7 +15,8 @@ from sepconv_lab.limits import MAX_FRAME_PIXELS, check_frame_size
 VIDEO_SUFFIXES = frozenset(
     {".3gp", ".avi", ".flv", ".gif", ".m2ts", ".m4v", ".mkv", ".mov", ".mp4", ".mpeg", ".mpg", ".mts", ".mxf", ".ogv", ".ts", ".webm", ".wmv", ".y4m"}
 )  # fmt: skip
-ACCURATE = Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT | Interpolation.FULL_CHR_H_INP | Interpolation.BITEXACT
+# swscale's area, full_chroma_int, full_chroma_inp, accurate_rnd and bitexact, which older PyAV has no names for.
+_EXACT_AREA = 0x20 | 0x2000 | 0x4000 | 0x40000 | 0x80000
 
 
 @contextlib.contextmanager
@@ -30,7 +31,9 @@ def open_video(path: Path) -> Iterator[tuple[InputContainer, av.VideoStream]]:
     except av.FFmpegError as error:
         raise InputError(f"{path} is not a video, or is damaged: {first_line(error)}") from error
     with container:
-        streams = [each for each in container.streams.video if not each.disposition & av.stream.Disposition.attached_pic]
+        streams = [
+            each for each in container.streams.video if not each.disposition & av.stream.Disposition.attached_pic
+        ]
         if not streams or streams[0].codec_context is None:
             raise InputError(f"{path} has no video stream that can be decoded")
         check_frame_size(streams[0].width, streams[0].height, path)
@@ -51,7 +54,7 @@ def decode_rgb(path: Path, short_side: int | None = None) -> Iterator[np.ndarray
     scaler = VideoReformatter()
     for frame in decode_frames(path):
         width, height = reduced_size(frame.width, frame.height, short_side)
-        rgb = scaler.reformat(frame, width, height, "rgb24", interpolation=Interpolation.AREA | ACCURATE, threads=1)
+        rgb = scaler.reformat(frame, width, height, "rgb24", interpolation=_EXACT_AREA, threads=1)
         yield np.rot90(rgb.to_ndarray(), round(frame.rotation / 90))
 
 

@@ -21,7 +21,10 @@ def minterpolate(frame0: Tensor, frame1: Tensor) -> Tensor:
     height, width = frame0.shape[2:]
     padding = (0, max(64 - width, 0), 0, max(64 - height, 0))  # It needs a few macroblocks each way.
     pairs = F.pad(torch.cat([frame0, frame1], 1), padding, mode="replicate").mul(255).round().byte().cpu()
-    middles = [torch.from_numpy(_minterpolate(*pair.unflatten(0, (2, 3)).permute(0, 2, 3, 1).contiguous().numpy())) for pair in pairs]
+    middles = [
+        torch.from_numpy(_minterpolate(*pair.unflatten(0, (2, 3)).permute(0, 2, 3, 1).contiguous().numpy()))
+        for pair in pairs
+    ]
     return torch.stack(middles).permute(0, 3, 1, 2)[:, :, :height, :width].to(frame0.device) / 255
 
 
@@ -42,3 +45,6 @@ def _minterpolate(first: np.ndarray, last: np.ndarray) -> np.ndarray:
         graph.push(frame)
     graph.pull()
     return graph.vpull().to_ndarray()
+
+
+BASELINES = {"blend": blend, "repeat": repeat, "minterpolate": minterpolate}

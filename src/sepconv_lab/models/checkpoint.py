@@ -86,7 +86,9 @@ def model_file(path: str | os.PathLike[str]) -> Path:
     return path / MODEL_FILE if path.is_dir() else path
 
 
-def load_model(path: str | os.PathLike[str], backend: str = "auto", delayed_padding: bool | None = None) -> Interpolator:
+def load_model(
+    path: str | os.PathLike[str], backend: str = "auto", delayed_padding: bool | None = None
+) -> Interpolator:
     path = model_file(path)
     content = read_tensors(path)
     try:
@@ -103,6 +105,8 @@ def load_model(path: str | os.PathLike[str], backend: str = "auto", delayed_padd
             model = Interpolator(settings, backend, head_init="random")
         model.load_state_dict(weights, assign=True)
     except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:
-        cause = str(error).strip().splitlines()[-1].strip()[:200] if isinstance(error, RuntimeError) else first_line(error)
+        cause = (
+            str(error).strip().splitlines()[-1].strip()[:200] if isinstance(error, RuntimeError) else first_line(error)
+        )
         raise InputError(f"{path} does not fit its network: {cause}") from error
     return model.to(torch.float32, memory_format=torch.channels_last).eval().requires_grad_(False)  # type: ignore[call-overload]

@@ -28,11 +28,15 @@ class Adapted:
     def _predict(self, frame0: Tensor, frame1: Tensor) -> Tensor:
         (low, high), (height, width) = self.value_range, frame0.shape[2:]
         padding = (0, -width % self.size_multiple, 0, -height % self.size_multiple)
-        inputs = [F.pad(self._reorder(each), padding, mode="replicate") * (high - low) + low for each in (frame0, frame1)]
+        inputs = [
+            F.pad(self._reorder(each), padding, mode="replicate") * (high - low) + low for each in (frame0, frame1)
+        ]
         output = self.model(*inputs)
         if not isinstance(output, Tensor) or output.shape != inputs[0].shape:
             found = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
-            raise InputError(f"the model must return one tensor of shape {tuple(inputs[0].shape)}, but returned {found}")
+            raise InputError(
+                f"the model must return one tensor of shape {tuple(inputs[0].shape)}, but returned {found}"
+            )
         return (self._reorder(output[:, :, :height, :width]).float() - low) / (high - low)
 
     def _reorder(self, frame: Tensor) -> Tensor:

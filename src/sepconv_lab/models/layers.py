@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from sepconv_lab.models.settings import HeadInit
 
 _FEWEST_WINOGRAD_PIXELS = 1024
+_FEWEST_VECTORISED_VALUES = 50_000  # Below this, a Python autograd function costs more than it saves.
 
 
 class Conv(nn.Conv2d):
@@ -65,7 +66,11 @@ class PReLU(nn.PReLU):
     def forward(self, features: Tensor) -> Tensor:
         if _is_cpu_inference(features, self.weight):
             return F.leaky_relu(features, self.weight.item(), inplace=self.may_overwrite)
-        if _is_eager_cpu(features) and features.dtype != torch.float64:
+        if (
+            _is_eager_cpu(features)
+            and features.dtype != torch.float64
+            and features.numel() >= _FEWEST_VECTORISED_VALUES
+        ):
             return _VectorisedPReLU.apply(features, self.weight)
         return F.prelu(features, self.weight.to(features.dtype))
 
@@ -83,7 +88,7 @@ class _VectorisedPReLU(torch.autograd.Function):
         negative = features.clamp_max(0)
         grad_slope = torch.dot(*(each.permute(0, 2, 3, 1).reshape(-1).float() for each in (negative, grad)))
         # Written over `negative`, which is in the cache by now.
-        torch.ops.aten.leaky_relu_backward.grad_input(grad, negative, ctx.slope, False, grad_input=negative)
+        torch.ops.aten.leaky_relu_backward.grad_input(grad, features, ctx.slope, False, grad_input=negative)
         return negative, grad_slope[None]
 
 

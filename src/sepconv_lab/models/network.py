@@ -31,7 +31,9 @@ class ImprovedNetwork(nn.Module):
         self.encoder = nn.ModuleList(_block(*pair, stride=2) for pair in pairwise(widths))
         self.residuals = nn.ModuleList(_block(each, each) for each in widths[1:])
         self.decoder = nn.ModuleList(_up_block(*pair) for pair in pairwise(widths[:0:-1]))
-        self.heads = nn.ModuleList(nn.Sequential(Conv(widths[1], widths[1]), PReLU(may_overwrite=True)) for _ in range(4))
+        self.heads = nn.ModuleList(
+            nn.Sequential(Conv(widths[1], widths[1]), PReLU(may_overwrite=True)) for _ in range(4)
+        )
         self.head_outputs = nn.ModuleList(Conv(widths[1], taps) for _ in range(4))
 
     def features(self, frame0: Tensor, frame1: Tensor) -> Tensor:

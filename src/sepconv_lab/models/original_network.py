@@ -64,4 +64,6 @@ def _upsample_rows(strip: Tensor, first: int, half_height: int, wanted: range) -
     below = (above + 1).clamp_max(half_height - 1)
     wide = wide.permute(0, 2, 3, 1)  # Whole rows are then dense.
     share = (source - above).to(wide.dtype)[:, None, None]
-    return torch.lerp(wide.index_select(1, above - first), wide.index_select(1, below - first), share).permute(0, 3, 1, 2)
+    return torch.lerp(wide.index_select(1, above - first), wide.index_select(1, below - first), share).permute(
+        0, 3, 1, 2
+    )

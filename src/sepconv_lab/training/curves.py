@@ -31,7 +31,14 @@ class Curves(pl.Callback):
 
     def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         self.last_step, self.clock = trainer.global_step, time.perf_counter()
-        self.bar = progress(desc="Training", total=trainer.max_steps, initial=trainer.global_step, unit="step", disable=not self.show_progress, smoothing=0.02)
+        self.bar = progress(
+            desc="Training",
+            total=trainer.max_steps,
+            initial=trainer.global_step,
+            unit="step",
+            disable=not self.show_progress,
+            smoothing=0.02,
+        )
 
     def on_train_batch_end(self, trainer: pl.Trainer, module: pl.LightningModule, outputs: Any, *_: Any) -> None:
         local = torch.stack([outputs["loss"] * trainer.accumulate_grad_batches, outputs["l1"]])
@@ -46,7 +53,9 @@ class Curves(pl.Callback):
             loss, l1 = (math.fsum(values) / len(values) for values in zip(*self.window, strict=True))
             self.window = []
             self.shown["loss"] = f"{loss:.4f}"
-            self._record(trainer, {"train/loss": loss, "train/l1": l1, "train/lr": trainer.optimizers[0].param_groups[0]["lr"]})
+            self._record(
+                trainer, {"train/loss": loss, "train/l1": l1, "train/lr": trainer.optimizers[0].param_groups[0]["lr"]}
+            )
         self.bar.update()
 
     def on_validation_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:

@@ -43,12 +43,20 @@ def make_trainer(arguments: dict[str, Any], distributed: bool = False, **ours: A
         logging.getLogger(name).setLevel(logging.WARNING)
     plugins = [AtomicCheckpointIO(), TorchElasticEnvironment() if distributed else LightningEnvironment()]
     arguments = {"num_sanity_val_steps": 0, "enable_model_summary": False, "logger": False, **arguments, **ours}
-    arguments |= {"strategy": DDPStrategy(broadcast_buffers=False) if distributed else "auto", "enable_progress_bar": False}
+    arguments |= {
+        "strategy": DDPStrategy(broadcast_buffers=False) if distributed else "auto",
+        "enable_progress_bar": False,
+    }
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PossibleUserWarning)
             return pl.Trainer(
-                **arguments, plugins=plugins, enable_checkpointing=False, use_distributed_sampler=False, check_val_every_n_epoch=None, max_epochs=-1
+                **arguments,
+                plugins=plugins,
+                enable_checkpointing=False,
+                use_distributed_sampler=False,
+                check_val_every_n_epoch=None,
+                max_epochs=-1,
             )
     except (MisconfigurationException, TypeError, ValueError) as error:
         raise InputError(f"trainer: {first_line(error)}") from error
@@ -85,7 +93,12 @@ def fit(
     path, step = found[0]
     if path:
         logger.info("Continuing from step %d", step)
-    positions = Positions(step * loading.batch_size, loading.batch_size // (trainer.world_size * accumulate), trainer.global_rank, trainer.world_size)
+    positions = Positions(
+        step * loading.batch_size,
+        loading.batch_size // (trainer.world_size * accumulate),
+        trainer.global_rank,
+        trainer.world_size,
+    )
     loader = _loader(CropStream(data.train, loading.crop, loading.seed), positions, loading.workers, trainer)
     try:
         with warnings.catch_warnings(), hardware.tf32(precision != "float32"):
@@ -94,7 +107,9 @@ def fit(
             trainer.fit(module, loader, _validation_batches(data, loading), ckpt_path=path, weights_only=True)
         if trainer.global_step < module.schedule.steps:
             checkpointer.save(trainer)
-            raise InputError(f"trainer.max_time ran out at step {trainer.global_step}: the same command continues from there")
+            raise InputError(
+                f"trainer.max_time ran out at step {trainer.global_step}: the same command continues from there"
+            )
     finally:
         checkpointer.restore_signals()
         curves.close()
@@ -109,7 +124,14 @@ def _loader(stream: CropStream, positions: Positions, workers: int | None, train
         workers = 0 if device == "cpu" else min(8, max(1, cores - 1))
     if workers:
         stream[range(1)]  # Whatever the data builds on first use is then built once, before the fork.
-    return DataLoader(stream, batch_size=None, sampler=positions, num_workers=workers, pin_memory=device == "cuda", worker_init_fn=_ignore_stop_signals)
+    return DataLoader(
+        stream,
+        batch_size=None,
+        sampler=positions,
+        num_workers=workers,
+        pin_memory=device == "cuda",
+        worker_init_fn=_ignore_stop_signals,
+    )
 
 
 def _ignore_stop_signals(_worker: int) -> None:

@@ -45,7 +45,9 @@ def load_vgg_weights(path: Path | None) -> dict[str, Tensor]:
             try:
                 whole = download(URL, kept.with_name("vgg19.pth"), check=_check_download)
             except InputError as error:
-                raise InputError(f"the contextual loss needs VGG: pass vgg_weights=PATH to a torchvision VGG-16 or VGG-19 file ({error})") from error
+                raise InputError(
+                    f"the contextual loss needs VGG: pass vgg_weights=PATH to a torchvision VGG-16 or VGG-19 file ({error})"
+                ) from error
             write_tensors(kept, _first_layers(whole))
             whole.unlink()
     return _first_layers(kept)
@@ -58,8 +60,12 @@ def _check_download(path: Path) -> None:
 
 def _first_layers(path: Path) -> dict[str, Tensor]:
     state = {str(key).removeprefix("features."): value for key, value in read_tensors(path).items()}
-    if "1.running_mean" in state or any(getattr(state.get(key), "shape", None) != shape for key, shape in _SHAPES.items()):
-        raise InputError(f"{path} does not hold the first two layers of a torchvision VGG-16 or VGG-19 without batch norm")
+    if "1.running_mean" in state or any(
+        getattr(state.get(key), "shape", None) != shape for key, shape in _SHAPES.items()
+    ):
+        raise InputError(
+            f"{path} does not hold the first two layers of a torchvision VGG-16 or VGG-19 without batch norm"
+        )
     return {key: state[key].float().clone() for key in _SHAPES}
 
 

@@ -43,7 +43,10 @@ def conv3x3(features: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
         features = features.contiguous(memory_format=torch.channels_last)
     out = runtime.empty((batch, plan.outputs, height, width), torch.float32, channels_last=True)
     bias = F.pad(bias, (0, padding)).contiguous()
-    runtime.run(winograd_kernel, plan, [batch, height, width, transformed.data_ptr(), bias.data_ptr(), features, out])
+    with torch.profiler.record_function("winograd"):
+        runtime.run(
+            winograd_kernel, plan, [batch, height, width, transformed.data_ptr(), bias.data_ptr(), features, out]
+        )
     return out[:, : len(weight)]
 
 
@@ -71,7 +74,9 @@ def _scaled_add(emit: Emitter) -> Callable[[float, Value, Value], Value]:
     return lambda scale, vector, addend: emit.fma(emit.constant(float(scale)), vector, addend)
 
 
-def _both_axes(transform: Callable[[Sequence[Value]], list[Value]], load: Callable[[int, int], Value]) -> list[list[Value]]:
+def _both_axes(
+    transform: Callable[[Sequence[Value]], list[Value]], load: Callable[[int, int], Value]
+) -> list[list[Value]]:
     """The transform of a 6x6 square, indexed [column][row]."""
     rows = [transform([load(row, column) for column in range(6)]) for row in range(6)]
     return [transform(column) for column in zip(*rows, strict=True)]
@@ -110,7 +115,9 @@ def winograd_kernel(emit: Emitter, plan: ConvPlan) -> None:
     def transform_output(tile: Value, source: Pointer) -> None:
         targets = pixels(out, tile, range(4), discarded)
         with emit.loop(0, plan.outputs, plan.lanes) as channel:
-            square = _both_axes(_output_transform, lambda row, column: (source + channel)[(row * 6 + column) * output_plane])
+            square = _both_axes(
+                _output_transform, lambda row, column: (source + channel)[(row * 6 + column) * output_plane]
+            )
             for (row, column), target in targets.items():
                 target[channel] = square[column][row] + bias[channel]
 

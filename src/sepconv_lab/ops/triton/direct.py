@@ -14,7 +14,9 @@ from sepconv_lab.ops.triton.common import clamp, guarded_divisor, kernel, locate
 
 
 @triton.jit
-def _pixels(y: tl.tensor, x: tl.tensor, height: tl.tensor, width: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -> tuple[Any, Any, Any, Any]:
+def _pixels(
+    y: tl.tensor, x: tl.tensor, height: tl.tensor, width: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr
+) -> tuple[Any, Any, Any, Any]:
     """Rows within the block, columns, offsets in a plane (clamped, so loads need no mask), and which are real."""
     row = tl.arange(0, ROWS)[None, :, None]
     column = x.to(tl.int32) + tl.arange(0, COLUMNS)[None, None, :]
@@ -61,7 +63,9 @@ def forward(
     kernel_sum = tl.zeros((1, ROWS, COLUMNS), tl.float32)
     for frame in range(frames):
         down = _tap_sum(tl.where(frame == 0, first_vertical, last_vertical) + own, offsets, plane, taps)
-        kernel_sum += down * _tap_sum(tl.where(frame == 0, first_horizontal, last_horizontal) + own, offsets, plane, taps)
+        kernel_sum += down * _tap_sum(
+            tl.where(frame == 0, first_horizontal, last_horizontal) + own, offsets, plane, taps
+        )
     tl.store(kernel_sums + sample * plane + offsets, kernel_sum, real)
 
     for index in range(channels):
@@ -75,7 +79,16 @@ def forward(
             for first in range(0, taps.to(tl.int32) + ROWS - 1, GROUP):
                 image_rows = image + clamp(top + y + first + group, image_height) * image_width.to(tl.int32)
                 filtered = _filter_rows(
-                    image_rows, left.to(tl.int32) + column, image_width, horizontal, offsets, plane, taps, GROUP, ROWS, COLUMNS
+                    image_rows,
+                    left.to(tl.int32) + column,
+                    image_width,
+                    horizontal,
+                    offsets,
+                    plane,
+                    taps,
+                    GROUP,
+                    ROWS,
+                    COLUMNS,
                 )
                 tap = first + group - row
                 weights = tl.load(vertical + tap * plane + offsets, (tap >= 0) & (tap < taps), 0.0)
@@ -110,7 +123,16 @@ def vertical_gradient(
             channel = sample * channels + index
             image_rows = image + channel * image_height * image_width + row_offsets
             filtered = _filter_rows(
-                image_rows, left.to(tl.int32) + column, image_width, horizontal + own, offsets, plane, taps, GROUP, ROWS, COLUMNS
+                image_rows,
+                left.to(tl.int32) + column,
+                image_width,
+                horizontal + own,
+                offsets,
+                plane,
+                taps,
+                GROUP,
+                ROWS,
+                COLUMNS,
             )
             total += filtered * tl.load(grad + channel * plane + offsets)
         tap = first + group - row

@@ -42,7 +42,15 @@ def forward(
         (_dense_float32(each), *_same_form(kernels, vertical.dtype, taps_last=bool(tiled)))
         for each, *kernels in zip(images, verticals, horizontals, strict=True)
     ]
-    arguments = *frames[0], *frames[-1], out, kernel_sum, len(frames), int(normalize), *_geometry(image, vertical, origin)
+    arguments = (
+        *frames[0],
+        *frames[-1],
+        out,
+        kernel_sum,
+        len(frames),
+        int(normalize),
+        *_geometry(image, vertical, origin),
+    )
     if tiled:
         launch(tile.forward, out, *arguments, **tiled)
     else:

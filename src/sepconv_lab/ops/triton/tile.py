@@ -30,7 +30,9 @@ def _pixels(height: tl.tensor, width: tl.tensor) -> tuple[Any, Any, Any, Any, An
 
 
 @triton.jit
-def _band(pixel: tl.tensor, shift: tl.tensor, real: tl.tensor, taps: tl.tensor, WINDOW: tl.constexpr) -> tuple[Any, Any]:
+def _band(
+    pixel: tl.tensor, shift: tl.tensor, real: tl.tensor, taps: tl.tensor, WINDOW: tl.constexpr
+) -> tuple[Any, Any]:
     """Offsets and mask of a banded matrix."""
     position = tl.arange(0, WINDOW)[None, :]
     tap = position - shift[:, None]

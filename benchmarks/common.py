@@ -1,0 +1,123 @@
+"""Timing, and the yardsticks that every benchmark prints from its own run."""
+
+import argparse
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from sepconv_lab.experiments.provenance import environment
+from sepconv_lab.models.hardware import choose_device
+
+TAPS = 51
+
+
+def make_parser(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--device", type=choose_device, default="auto")
+    return parser
+
+
+def introduce(device: torch.device) -> None:
+    torch.manual_seed(0)
+    torch.backends.cuda.matmul.fp32_precision, torch.backends.cudnn.allow_tf32 = "ieee", False
+    hardware = environment(device)["hardware"]
+    print(f"{hardware['device']}; {hardware['cpu']}, {hardware['threads']} threads; torch {torch.__version__}\n")
+
+
+def seconds(function: Callable[[], object], device: torch.device, at_least: float = 0.0) -> float:
+    """Per call, over enough calls to fill `at_least` seconds."""
+    synchronize = getattr(torch, device.type).synchronize
+    synchronize()
+    started, calls = time.perf_counter(), 0
+    while not calls or time.perf_counter() - started < at_least:
+        function()
+        synchronize()
+        calls += 1
+    return (time.perf_counter() - started) / calls
+
+
+def race(functions: dict[str, Callable[[], object]], device: torch.device, rounds: int) -> dict[str, float]:
+    """Median seconds of each, and the GFLOP/s of "matmul". They take turns, so a machine's moods hit all alike."""
+    side = 1536 if device.type == "cpu" else 8192
+    matrix, product = torch.randn(2, side, side, device=device)
+    functions = {"matmul": lambda: torch.mm(matrix, matrix, out=product), **functions}
+    times = [{name: seconds(function, device, 0.1) for name, function in functions.items()} for _ in range(rounds)]
+    medians = {name: statistics.median(each[name] for each in times) for name in functions}
+    return medians | {"matmul": 2 * side**3 / medians["matmul"] / 1e9}
+
+
+def plain_sepconv(image: Tensor, vertical: Tensor, horizontal: Tensor) -> Tensor:
+    """The plain PyTorch formulation: one multiply-add per tap, eager."""
+    _, taps, height, width = vertical.shape
+    out = image.new_zeros(*image.shape[:2], height, width)
+    for i in range(taps):
+        row = torch.zeros_like(out)
+        for j in range(taps):
+            row.addcmul_(image[:, :, i : i + height, j : j + width], horizontal[:, j, None])
+        out.addcmul_(row, vertical[:, i, None])
+    return out
+
+
+def operator_yardsticks(device: torch.device) -> None:
+    """For the benchmarks that are not about the operator alone."""
+    image, kernel = (
+        torch.rand(1, 3, 256 + TAPS - 1, 256 + TAPS - 1, device=device),
+        torch.rand(1, TAPS, 256, 256, device=device),
+    )
+    rates = race(rivals(device, image, kernel, kernel), device, 3)
+    work = 2 * 3 * TAPS**2 * 256**2 / 1e9
+    print(
+        "GFLOP/s: "
+        + ", ".join(f"{name} {rate if name == 'matmul' else work / rate:.0f}" for name, rate in rates.items())
+        + "\n"
+    )
+
+
+def rivals(device: torch.device, *operands: Tensor) -> dict[str, Callable[[], Tensor]]:
+    found = {"plain operator": lambda: plain_sepconv(*operands)}
+    if device.type == "cuda":
+        from published_design import published_sepconv
+
+        found["published design"] = lambda: published_sepconv(*operands)
+    return found
+
+
+def check(name: str, found: Tensor, expected: Tensor, tolerance: float) -> None:
+    error = float((found - expected).abs().max() / expected.abs().max())
+    if not error <= tolerance:
+        sys.exit(f"{name} is wrong by {error:.1e} of the largest value, so it was not timed")
+
+
+def peak_bytes(function: Callable[[], object], device: torch.device, whole_process: bool = False) -> int:
+    """The most memory in use during a call, above what was in use before it unless `whole_process`."""
+    if device.type == "cuda":
+        torch.cuda.reset_peak_memory_stats(device)
+        before = torch.cuda.memory_allocated(device)
+        function()
+        return torch.cuda.max_memory_allocated(device) - (0 if whole_process else before)
+    if sys.platform != "linux":  # The peak cannot be reset, so this is the process's so far.
+        function()
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+    def peak() -> int:
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+    import ctypes
+
+    getattr(ctypes.CDLL(None), "malloc_trim", lambda _: None)(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    before = peak()
+    function()
+    return peak() - (0 if whole_process else before)
+
+
+def print_row(cells: Sequence[object], heading: bool = False) -> None:
+    print(
+        "| " + " | ".join(map(str, cells)) + " |" + ("\n" + "| --- " * len(cells) + "|" if heading else ""), flush=True
+    )

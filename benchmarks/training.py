@@ -1,0 +1,99 @@
+"""A whole training step (data, forward, backward, optimiser), with and without the contextual loss.
+
+    python benchmarks/training.py [--device cuda] [scale=paper ...]
+
+VGG has random weights here, which take the same time as real ones.
+"""
+
+import itertools
+import tempfile
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+
+import torch
+from common import check, introduce, make_parser, operator_yardsticks, print_row, race
+from hydra import compose, initialize_config_dir
+
+from sepconv_lab.data.triplets import CropStream
+from sepconv_lab.experiments.cli import resource_root
+from sepconv_lab.experiments.plan import make_plan
+from sepconv_lab.experiments.schema import parse
+from sepconv_lab.experiments.train import build_module
+from sepconv_lab.models import hardware
+
+PARTS = {"convolutions": ("aten::convolution", "aten::convolution_backward", "winograd"), "operator": ("sepconv_lab::filter", "sepconv_lab::kernel_gradients"), "data": ("data",), "optimiser": ("optimiser",)}  # fmt: skip
+
+
+def make_step(overrides: list[str], device: torch.device) -> Callable[[], None]:
+    with initialize_config_dir(str(resource_root() / "conf"), version_base="1.3"):
+        plan = make_plan(parse(compose("config", overrides)))
+    module, size = build_module(plan).to(device), plan.config.batch_size
+    optimizer, stream = module.configure_optimizers()["optimizer"], CropStream(plan.data.train, plan.config.crop, 0)
+    sample = stream[range(1)].to(device)
+    with torch.no_grad():
+        found = module.losses(sample)["loss"]
+        module.model.backend = "reference"
+        check("the loss", found, module.losses(sample)["loss"], 1e-4)
+        module.model.backend = plan.config.backend
+    firsts, half = itertools.count(0, size), {"bfloat16": torch.bfloat16, "float16": torch.float16}.get(plan.precision)
+    # On a GPU, worker processes make the data while it computes.
+    loader = iter(
+        torch.utils.data.DataLoader(
+            stream, None, sampler=(range(n, n + size) for n in firsts), num_workers=0 if device.type == "cpu" else 4
+        )
+    )
+
+    def step() -> None:
+        with torch.profiler.record_function("data"):
+            batch = next(loader).to(device)
+        with hardware.tf32(plan.precision != "float32"):
+            with torch.autocast(device.type, half, enabled=half is not None):
+                loss = module.losses(batch)["loss"]
+            loss.backward()
+        with torch.profiler.record_function("optimiser"):
+            optimizer.step()
+            optimizer.zero_grad()
+
+    for _ in range(5):
+        step()
+    return step
+
+
+def shares(step: Callable[[], None], device: torch.device) -> dict[str, float]:
+    with torch.profiler.profile() as profile, torch.profiler.record_function("steps"):
+        for _ in range(10):
+            step()
+    totals = Counter(
+        {
+            event.key: event.cpu_time_total if device.type == "cpu" else event.device_time_total
+            for event in profile.key_averages()
+        }
+    )
+    whole = (
+        totals["steps"]
+        if device.type == "cpu"
+        else sum(event.self_device_time_total for event in profile.key_averages())
+    )
+    return {part: sum(totals[key] for key in keys) / whole for part, keys in PARTS.items()}
+
+
+if __name__ == "__main__":
+    parser = make_parser(__doc__)
+    parser.add_argument("overrides", nargs="*")
+    arguments = parser.parse_args()
+    hardware.reuse_freed_memory()
+    introduce(arguments.device)
+    operator_yardsticks(arguments.device)
+    with tempfile.TemporaryDirectory() as folder:
+        vgg = torch.nn.Sequential(torch.nn.Conv2d(3, 64, 3), torch.nn.ReLU(), torch.nn.Conv2d(64, 64, 3))
+        torch.save(vgg.state_dict(), Path(folder, "vgg.pth"))
+        overrides = [f"vgg_weights={folder}/vgg.pth", *arguments.overrides]
+        steps = {
+            row: make_step([f"+ablation={row}", *overrides], arguments.device) for row in ("kernel_norm", "contextual")
+        }
+    times = race(steps, arguments.device, 15)
+    print_row(["Row", "ms per step", "Against kernel_norm", *(part.capitalize() for part in PARTS)], heading=True)
+    for row, step in steps.items():
+        parts = (f"{share:.0%}" for share in shares(step, arguments.device).values())
+        print_row([row, f"{1000 * times[row]:.0f}", f"{times[row] / times['kernel_norm']:.2f}x", *parts])

@@ -1,0 +1,125 @@
+"""Turns a stream of source frames into the stream of output frames."""
+
+import functools
+import os
+import time
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from sepconv_lab.convert.halving import Halving
+from sepconv_lab.convert.timeline import Retiming, Timed, intervals
+from sepconv_lab.errors import InputError
+from sepconv_lab.media import colour, cuts
+from sepconv_lab.media.colour import Native
+from sepconv_lab.models import hardware
+from sepconv_lab.models.checkpoint import load_model
+from sepconv_lab.models.ensemble import Ensemble, Method
+
+ModelSource = str | os.PathLike[str] | Method
+
+
+@dataclass
+class Summary:
+    """What a conversion did."""
+
+    source_frames: int = 0
+    output_frames: int = 0
+    cuts: int = 0
+    predictions: int = 0
+    model_seconds: float = 0.0
+
+
+class Source:
+    """A source frame, with all that can be worked out before the model sees it."""
+
+    def __init__(self, native: Native) -> None:
+        self.native, self.floats = native, colour.to_floats(native)
+        step = max(1, min(self.floats.shape[1:]) // 256)
+        self.thumbnail = cuts.thumbnail(
+            (self.floats[:3, ::step, ::step].clip(0, 1) * 255).astype(np.uint8).transpose(1, 2, 0)
+        )
+
+
+@dataclass(frozen=True)
+class Made:
+    """A frame on its way out. Turning floats into codes is left to the thread that writes."""
+
+    like: Native
+    floats: np.ndarray | None = None  # None passes `like` itself through, untouched.
+
+    def native(self) -> Native:
+        return self.like if self.floats is None else colour.from_floats(self.floats, self.like)
+
+
+class Engine:
+    def __init__(
+        self, model: ModelSource, ensemble: int, device: str, precision: str, tolerance: Fraction, detect_cuts: bool
+    ) -> None:
+        self.ensemble, self.tolerance, self.detect_cuts = Ensemble(ensemble), tolerance, detect_cuts
+        self.device = hardware.choose_device(device)
+        self.precision = hardware.choose_precision(precision, self.device)
+        self.method: Method = load_model(model) if isinstance(model, str | os.PathLike) else model
+        if isinstance(self.method, torch.nn.Module):
+            self.method.to(self.device)
+        self.summary = Summary()
+
+    def retime(self, frames: Iterable[Timed[Source]], retiming: Retiming) -> Iterator[Timed[Made]]:
+        first_time = None
+        for current, following in intervals(frames):
+            first_time = current.time if first_time is None else first_time
+            self.summary.source_frames += 1
+            pair = Pair(self, current.frame, following)
+            for output in retiming.positions(current.time, current.duration, first_time):
+                # Close output frames need a finer tolerance, or they would come out the same.
+                spacing = output.duration / retiming.stretch / current.duration
+                self.summary.output_frames += 1
+                yield Timed(
+                    pair.at(output.frame, max(min(self.tolerance, spacing / 4), Fraction(1, 2048))),
+                    output.time,
+                    output.duration,
+                )
+
+    def midpoint(self, frame0: Tensor, frame1: Tensor) -> Tensor:
+        started = time.perf_counter()
+        with hardware.inference(self.device, self.precision):
+            middle = self.ensemble.predict(self.method, frame0, frame1)
+        if not middle.sum().isfinite():  # Also waits for a GPU.
+            raise InputError("the model predicted NaN or infinity: try --precision float32, or another model")
+        self.summary.predictions += 1
+        self.summary.model_seconds += time.perf_counter() - started
+        return middle
+
+
+class Pair:
+    """Two neighbouring source frames. The last frame of all has no neighbour, and is held."""
+
+    def __init__(self, engine: Engine, first: Source, last: Source | None) -> None:
+        self.engine, self.first, self.last = engine, first, last
+
+    @functools.cached_property
+    def _halving(self) -> Halving[Tensor] | None:
+        if self.last is None or colour.same_samples(self.first.native, self.last.native):
+            return None
+        if self.engine.detect_cuts and cuts.is_cut(self.first.thumbnail, self.last.thumbnail):
+            self.engine.summary.cuts += 1
+            return None
+        tensors = [torch.from_numpy(each.floats)[None].to(self.engine.device) for each in (self.first, self.last)]
+        if tensors[0].shape[1] != tensors[1].shape[1]:  # One of two images has alpha, so the other is opaque.
+            tensors = [F.pad(each, (0, 0, 0, 0, 0, 4 - each.shape[1]), value=1.0) for each in tensors]
+        return Halving(tensors[0], tensors[1], self.engine.midpoint)
+
+    def at(self, position: Fraction, tolerance: Fraction) -> Made:
+        if position <= tolerance or self.last is None or self._halving is None:
+            return Made(self.first.native)
+        if 1 - position <= tolerance:
+            return Made(self.last.native)
+        deeper = max(
+            self.first.native, self.last.native, key=lambda each: getattr(getattr(each, "pixels", None), "itemsize", 0)
+        )
+        return Made(deeper, self._halving.at(position, tolerance)[0].float().cpu().numpy())

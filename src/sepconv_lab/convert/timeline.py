@@ -1,0 +1,52 @@
+"""Which output frames there are, and where each lies between two source frames. All times are exact fractions."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Generic, TypeVar
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Timed(Generic[T]):
+    frame: T
+    time: Fraction
+    duration: Fraction
+
+
+@dataclass(frozen=True)
+class Retiming:
+    """Either `factor` frames for each source frame, played `stretch` times slower, or a constant `rate`."""
+
+    factor: int = 2
+    stretch: int = 1
+    rate: Fraction | None = None
+
+    def output_rate(self, source_rate: Fraction) -> Fraction:
+        return self.rate or source_rate * self.factor / self.stretch
+
+    def output_count(self, frames: int, duration: Fraction) -> int:
+        return math.ceil(duration * self.rate) if self.rate else frames * self.factor
+
+    def positions(self, start: Fraction, length: Fraction, first_time: Fraction) -> Iterator[Timed[Fraction]]:
+        """The output frames during one source frame, each as its share of the way to the next."""
+        if self.rate is None:
+            for position in (Fraction(index, self.factor) for index in range(self.factor)):
+                yield Timed(position, (start + position * length) * self.stretch, length * self.stretch / self.factor)
+            return
+        for index in range(*(math.ceil((time - first_time) * self.rate) for time in (start, start + length))):
+            time = first_time + index / self.rate
+            yield Timed((time - start) / length, time, 1 / self.rate)
+
+
+def intervals(frames: Iterable[Timed[T]]) -> Iterator[tuple[Timed[T], T | None]]:
+    """Each frame, lasting until the next one's time, and that next frame. The last has only its own duration."""
+    previous = None
+    for current in frames:
+        if previous is not None:
+            yield Timed(previous.frame, previous.time, current.time - previous.time), current.frame
+        previous = current
+    if previous is not None:
+        yield previous, None

@@ -1,0 +1,70 @@
+"""`sepconv-lab dashboard`: a saved W&B view that compares runs."""
+
+from typing import Any, get_args
+
+from sepconv_lab.arguments import Parser
+from sepconv_lab.errors import InputError, first_line
+
+
+def build_workspace(entity: str, project: str) -> Any:
+    import wandb_workspaces.reports.v2 as panels
+    import wandb_workspaces.workspaces as ws
+
+    from sepconv_lab.experiments.schema import BenchmarkName, Techniques
+
+    benchmarks, flags = get_args(BenchmarkName), [f"techniques.{name}" for name in Techniques.model_fields]
+    curves = ("train/l1", "train/loss", "validation/psnr", "validation/ssim", "train/lr")
+    sections = {
+        "Scores": [
+            panels.BarPlot(title=f"{name} {metric.upper()}", metrics=[f"{name}/{metric}"])
+            for metric in ("psnr", "ssim")
+            for name in benchmarks
+        ],
+        "Curves": [panels.LinePlot(title=name, x="step", y=[name]) for name in curves],
+        "Pictures": [
+            panels.MediaBrowser(
+                media_keys=[f"{name}_pictures/{kind}" for kind in ("prediction", "error", "kernels")], num_columns=3
+            )
+            for name in benchmarks
+        ],
+    }
+    # Seeds of one setting are shown together, and nothing else is.
+    runs = ws.RunsetSettings(
+        filters=[ws.Metric("JobType") != "summary"],
+        groupby=[ws.Config("row")],
+        pinned_columns=["run:displayName", *(f"config:{flag}" for flag in flags)],
+    )
+    return ws.Workspace(
+        entity=entity,
+        project=project,
+        name="sepconv-lab",
+        sections=[
+            ws.Section(name=name, panels=list(content), is_open=name != "Pictures")
+            for name, content in sections.items()
+        ],
+        settings=ws.WorkspaceSettings(x_axis="step"),
+        runset_settings=runs,
+    )
+
+
+def main(arguments: list[str]) -> None:
+    parser = Parser(
+        "dashboard", "Save a view in W&B that compares runs, with seeds grouped. It needs a login and a connection."
+    )
+    parser.add_argument("--project", default="sepconv-lab")
+    parser.add_argument("--entity", help="a user or team (default: yours)")
+    options = parser.parse_args(arguments)
+
+    from sepconv_lab.experiments.tracking import obstacle_to_going_online
+
+    if obstacle := obstacle_to_going_online():
+        raise InputError(
+            f"a dashboard is saved on W&B's server, and {obstacle}: run `wandb login`, and `wandb sync` for offline runs"
+        )
+
+    import wandb
+
+    try:
+        print(build_workspace(options.entity or wandb.Api().default_entity, options.project).save().url)
+    except Exception as error:  # The client raises its transport's errors as they come.
+        raise InputError(f"W&B did not save the dashboard: {first_line(error)}") from error

@@ -1,0 +1,151 @@
+"""Between a decoded frame and the floats that a model takes, with no loss on the way there and back.
+
+Nothing is clipped or rounded on the way in, and chroma is repeated and later averaged, so whatever the
+model leaves alone returns to the very same codes. That is why new and source frames do not flicker.
+"""
+
+import functools
+import re
+
+import av
+import numpy as np
+from av.video.reformatter import ColorRange
+
+from sepconv_lab.media.images import Picture
+
+Native = av.VideoFrame | Picture  # A video frame here is always planar YUV.
+
+BT709, BT601, UNTAGGED = 1, 6, 2
+# Red's and blue's shares of luma, by FFmpeg's number for the matrix.
+_LUMA = {BT709: (0.2126, 0.0722), 4: (0.30, 0.11), 5: (0.299, 0.114), BT601: (0.299, 0.114), 7: (0.212, 0.087), 9: (0.2627, 0.0593), 10: (0.2627, 0.0593)}  # fmt: skip
+_PLANAR_YUV = re.compile(r"yuv[aj]?4[0-4][0-4]p(\d+le)?")
+
+
+def bit_depth(pixel_format: av.VideoFormat) -> int:
+    return max(component.bits for component in pixel_format.components)
+
+
+def has_alpha(pixel_format: av.VideoFormat) -> bool:
+    return any(component.is_alpha for component in pixel_format.components)
+
+
+def matrix_of(frame: av.VideoFrame) -> int:
+    """Untagged video is read as players read it: BT.709 if it is HD, and otherwise BT.601."""
+    if frame.colorspace in _LUMA:
+        return frame.colorspace
+    return BT709 if frame.width >= 1280 or frame.height > 576 else BT601
+
+
+def is_full_range(frame: av.VideoFrame) -> bool:
+    return frame.color_range == ColorRange.JPEG or frame.format.name.startswith("yuvj")
+
+
+def to_native(frame: av.VideoFrame, alpha: bool) -> Native:
+    """Repack a decoded frame of any pixel format, changing no sample."""
+    pixel_format, deep = frame.format, bit_depth(frame.format) > 8
+    if _PLANAR_YUV.fullmatch(pixel_format.name):
+        return frame
+    if pixel_format.is_rgb or pixel_format.has_palette or len(pixel_format.components) < 3:
+        layout = ("rgba64le" if alpha else "rgb48le") if deep else ("rgba" if alpha else "rgb24")
+        return Picture(np.ascontiguousarray(frame.to_ndarray(format=layout)))
+    subsampling = "444" if pixel_format.chroma_width(4) == 4 else "422" if pixel_format.chroma_height(4) == 4 else "420"
+    return frame.reformat(format=f"yuv{subsampling}p" + (f"{bit_depth(pixel_format)}le" if deep else ""))
+
+
+def planes(frame: av.VideoFrame) -> list[np.ndarray]:
+    """Views of a planar frame's samples."""
+    dtype = np.dtype("<u2" if bit_depth(frame.format) > 8 else "u1")
+    return [
+        np.frombuffer(plane, dtype, plane.height * plane.line_size // dtype.itemsize).reshape(plane.height, -1)[
+            :, : plane.width
+        ]
+        for plane in frame.planes
+    ]
+
+
+def same_samples(first: Native, second: Native) -> bool:
+    arrays = [[each.pixels] if isinstance(each, Picture) else planes(each) for each in (first, second)]
+    return len(arrays[0]) == len(arrays[1]) and all(map(np.array_equal, *arrays))
+
+
+def size_of(native: Native) -> tuple[int, int]:
+    return (
+        (native.pixels.shape[1], native.pixels.shape[0])
+        if isinstance(native, Picture)
+        else (native.width, native.height)
+    )
+
+
+@functools.cache
+def _coding(matrix: int, bits: int, full_range: bool) -> tuple[np.ndarray, np.ndarray]:
+    """codes = weights @ rgb + offsets."""
+    red, blue = _LUMA[matrix]
+    luma = np.array([red, 1 - red - blue, blue])
+    weights = np.stack([luma, ([0, 0, 1] - luma) / (2 - 2 * blue), ([1, 0, 0] - luma) / (2 - 2 * red)])
+    step = 2 ** (bits - 8)
+    spans = [2**bits - 1] * 3 if full_range else [219 * step, 224 * step, 224 * step]
+    offsets = [0 if full_range else 16 * step, 128 * step, 128 * step]
+    return weights * np.array(spans)[:, None], np.array(offsets, np.float32)
+
+
+def _subsampling(frame: av.VideoFrame) -> tuple[int, int]:
+    return 4 // frame.format.chroma_height(4), 4 // frame.format.chroma_width(4)
+
+
+def to_floats(native: Native) -> np.ndarray:
+    """[3 or 4, H, W] float32, nominally in 0..1. Colour is multiplied by alpha, so hidden colours cannot leak."""
+    if isinstance(native, Picture):
+        floats = np.ascontiguousarray(native.pixels.transpose(2, 0, 1), np.float32)
+        floats /= np.iinfo(native.pixels.dtype).max
+    else:
+        bits, (down, across), codes = bit_depth(native.format), _subsampling(native), planes(native)
+        weights, offsets = _coding(matrix_of(native), bits, is_full_range(native))
+        inverse = np.linalg.inv(weights).astype(np.float32)
+        luma, blue, red = (plane - offset for plane, offset in zip(codes, offsets, strict=False))
+        luma *= inverse[0, 0]
+        floats = np.empty((len(codes), *luma.shape), np.float32)
+        for channel, (_, from_blue, from_red) in zip(floats, inverse, strict=False):
+            chroma = (from_blue * blue + from_red * red).repeat(across, 1).repeat(down, 0)
+            np.add(luma, chroma[: native.height, : native.width], out=channel)
+        if len(codes) == 4:
+            floats[3] = codes[3] / np.float32(2**bits - 1)
+    if len(floats) == 4:
+        floats[:3] *= floats[3]
+    return floats
+
+
+def from_floats(floats: np.ndarray, like: Native) -> Native:
+    """The inverse of `to_floats`, in the format and with the tags of `like`."""
+    if len(floats) == 4:
+        floats = np.concatenate([floats[:3] / np.maximum(floats[3], 1e-4), floats[3:]])
+    if isinstance(like, Picture):
+        highest = np.iinfo(like.pixels.dtype).max
+        pixels = np.rint(floats * highest).clip(0, highest).astype(like.pixels.dtype)
+        return Picture(np.ascontiguousarray(pixels.transpose(1, 2, 0)), like.icc_profile)
+    frame = av.VideoFrame(like.width, like.height, like.format.name)
+    for tag in ("colorspace", "color_range", "color_primaries", "color_trc"):
+        setattr(frame, tag, getattr(like, tag))
+    bits = bit_depth(like.format)
+    weights, offsets = _coding(matrix_of(like), bits, is_full_range(like))
+    reduced = _block_means(floats[:3], *_subsampling(like))
+    codes = [
+        np.einsum("c,cyx->yx", row, rgb) + offset
+        for row, rgb, offset in zip(weights.astype(np.float32), (floats[:3], reduced, reduced), offsets, strict=True)
+    ]
+    for plane, values in zip(planes(frame), [*codes, *(floats[3:] * (2**bits - 1))], strict=True):
+        plane[:] = np.rint(values, out=values).clip(0, 2**bits - 1, out=values)
+    return frame
+
+
+def _block_means(floats: np.ndarray, down: int, across: int) -> np.ndarray:
+    padding = (0, 0), (0, -floats.shape[1] % down), (0, -floats.shape[2] % across)
+    floats = np.pad(floats, padding, "edge") if padding[1][1] or padding[2][1] else floats
+    rows = functools.reduce(np.add, (floats[:, y::down] for y in range(down)))
+    return functools.reduce(np.add, (rows[:, :, x::across] for x in range(across))) / np.float32(down * across)
+
+
+def to_video_frame(native: Native) -> av.VideoFrame:
+    if not isinstance(native, Picture):
+        return native
+    layouts = {(3, 1): "rgb24", (4, 1): "rgba", (3, 2): "rgb48le", (4, 2): "rgba64le"}
+    return av.VideoFrame.from_ndarray(native.pixels, layouts[native.pixels.shape[2], native.pixels.itemsize])

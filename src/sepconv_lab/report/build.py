@@ -1,0 +1,64 @@
+"""Makes a report in every format."""
+
+import base64
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import jinja2
+import numpy as np
+
+from sepconv_lab import storage
+from sepconv_lab.media.images import Picture, encode_picture
+from sepconv_lab.report import formats, plots
+from sepconv_lab.report.comparisons import Comparison, compare
+from sepconv_lab.report.designs import build_tables
+from sepconv_lab.report.records import Run
+from sepconv_lab.report.sheets import sheets
+from sepconv_lab.report.table import Table
+
+
+@dataclass(frozen=True)
+class Section:
+    name: str
+    table: Table
+    figures: dict[str, bytes]  # PNG, by file name.
+    comparisons: list[Comparison]
+
+
+def make_report(
+    runs: list[Run], folder: Path, kinds: Iterable[str] = (), data_root: Path | None = None, pictures: int = 4
+) -> list[Section]:
+    tables = build_tables(runs, kinds)
+    print("\n" + formats.terminal(tables), flush=True)
+    sections, seen = [], Counter[str]()
+    for table in tables:
+        seen[table.kind] += 1
+        name = table.kind + (f"-{seen[table.kind]}" if seen[table.kind] > 1 else "")
+        figures = {f"{name}-{kind}.png": png for kind, png in plots.figures(table).items()}
+        sections.append(Section(name, table, figures, compare(table, data_root, pictures)))
+    files = {
+        "report.md": formats.markdown(tables, [list(section.figures) for section in sections]).encode(),
+        "report.csv": formats.csv_text(tables).encode("utf-8-sig"),  # Excel needs the mark.
+        "report.tex": formats.latex(tables).encode(),
+        "report.html": _page(sections).encode(),
+        **{name: png for section in sections for name, png in section.figures.items()},
+    }
+    for name, content in files.items():
+        storage.write_bytes(folder / name, content)
+    print(f"\nReport: {folder / 'report.html'}, with .md, .csv and .tex beside it", flush=True)
+    return sections
+
+
+def _data_url(image: bytes | np.ndarray) -> str:
+    png = image if isinstance(image, bytes) else encode_picture(Picture(np.ascontiguousarray(image)), ".png")
+    return "data:image/png;base64," + base64.b64encode(png).decode()
+
+
+def _page(sections: list[Section]) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "page"), autoescape=True, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {"data_url": _data_url, "sheets": sheets}
+    return environment.get_template("report.html").render(sections=sections)

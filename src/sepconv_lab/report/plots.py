@@ -1,0 +1,101 @@
+"""Gains with their error bars, and loss curves, as PNG."""
+
+import io
+import warnings
+from collections import defaultdict
+from statistics import fmean
+
+import matplotlib
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from sepconv_lab.report.table import Row, Table
+
+_STYLE = {"text.parse_math": False, "font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
+_OURS, _PAPER = "#0b5cad", "#c2410c"
+_MOST_CURVES = 10
+
+
+def figures(table: Table) -> dict[str, bytes]:
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        drawn = {"gains": _gains(table), "curves": _curves(table.rows), "kernel_norm": _figure_4(table)}
+        return {name: _png(figure) for name, figure in drawn.items() if figure}
+
+
+def _png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=130)
+    return buffer.getvalue()
+
+
+def _gains(table: Table) -> Figure | None:
+    effects, columns = table.effects, table.columns
+    intervals = [[effect.interval(column, "psnr") for effect in effects] for column in columns]
+    if not any(map(any, intervals)):
+        return None
+    figure = Figure((3 + 2.8 * len(columns), 1.5 + 0.3 * len(effects)), layout="constrained")
+    panels = figure.subplots(1, len(columns), sharey=True, squeeze=False)[0]
+    has_published = False
+    for panel, column, found in zip(panels, columns, intervals, strict=True):
+        panel.axvline(0, color="0.6", linewidth=0.8)
+        for place, (effect, interval) in enumerate(zip(effects, found, strict=True)):
+            if interval:
+                fill = _OURS if interval.excludes_zero else "white"
+                panel.errorbar(
+                    interval.mean, place, xerr=interval.margin, fmt="o", color=_OURS, markerfacecolor=fill, capsize=3
+                )
+            if (paper := effect.published(column)) is not None:
+                has_published = True
+                panel.plot(paper, place + 0.28, "D", color=_PAPER, markersize=3.5)
+        pairing = " or ".join(sorted({each.paired_by for each in found if each})) or "seed"
+        panel.set(
+            title=column.label, xlabel=f"PSNR gain, dB (95%, paired by {pairing})", ylim=(len(effects) - 0.4, -0.6)
+        )
+    panels[0].set_yticks(range(len(effects)), [effect.label[:48] for effect in effects])
+    keys = [
+        Line2D([], [], marker="o", color=_OURS, label="measured"),
+        Line2D([], [], marker="o", color=_OURS, markerfacecolor="white", label="cannot be told from zero"),
+        *[Line2D([], [], marker="D", color=_PAPER, markersize=3.5, linestyle="", label="published")] * has_published,
+    ]
+    figure.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def _curves(rows: list[Row], labels: list[str] | None = None) -> Figure | None:
+    """The mean over seeds, in a band from the lowest seed to the highest."""
+    named = zip(labels or [row.label for row in rows], rows, strict=True)
+    trained = {
+        id(row.runs[0]): (label, row) for label, row in reversed(list(named)) if any(run.curves for run in row.runs)
+    }
+    if not 0 < len(trained) <= _MOST_CURVES:
+        return None
+    figure = Figure((10, 3.4), layout="constrained")
+    panels = figure.subplots(1, 2)
+    for panel, key, title in zip(
+        panels, ("train/l1", "validation/psnr"), ("Training loss (colour L1)", "Validation PSNR, dB"), strict=True
+    ):
+        for index, (label, row) in enumerate(reversed(trained.values())):
+            by_step = defaultdict(list)
+            for point in (point for run in row.runs for point in run.curves.get("points", []) if key in point):
+                by_step[point["step"]].append(point[key])
+            steps = sorted(by_step)
+            low, mean, high = ([reduce(by_step[step]) for step in steps] for reduce in (min, fmean, max))
+            panel.plot(
+                steps,
+                mean,
+                color=f"C{index}",
+                linewidth=1.1,
+                marker="." if len(steps) < 3 else "",
+                label=label[:40] if key == "train/l1" else None,
+            )
+            panel.fill_between(steps, low, high, color=f"C{index}", alpha=0.12, linewidth=0)
+        panel.set(title=title, xlabel="step")
+    figure.legend(loc="outside right center", frameon=False)
+    return figure
+
+
+def _figure_4(table: Table) -> Figure | None:
+    if table.kind != "ablation" or not all(any(run.curves for run in row.runs) for row in table.rows[3:5]):
+        return None
+    return _curves(table.rows[3:5], ["without kernel normalisation", "with kernel normalisation"])

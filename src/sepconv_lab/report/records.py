@@ -1,0 +1,103 @@
+"""Run folders, finished or not, as the report sees them."""
+
+import logging
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from sepconv_lab import runs
+from sepconv_lab.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+EnsembleKey = tuple[int, str]
+PLAIN: EnsembleKey = (1, "mean")
+OF_EIGHT: EnsembleKey = (8, "mean")
+
+
+@dataclass(frozen=True)
+class Column:
+    """One benchmark, on one exact set of samples."""
+
+    name: str
+    fingerprint: str
+    count: int | None
+    published_count: int
+
+    @property
+    def complete(self) -> bool:
+        return self.count == self.published_count
+
+    @property
+    def label(self) -> str:
+        return (
+            self.name
+            if self.count in (None, self.published_count)
+            else f"{self.name} ({self.count} of {self.published_count})"
+        )
+
+
+@dataclass(frozen=True)
+class Run:
+    folder: runs.RunFolder
+    record: dict[str, Any]
+    results: dict[EnsembleKey, dict[str, Any]]
+    curves: dict[str, Any]
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        return self.record["identity"]
+
+    @property
+    def trained(self) -> bool:
+        return self.identity["task"] == "train"
+
+    @property
+    def seed(self) -> int:
+        return self.identity.get("seed", 0)
+
+    @property
+    def techniques(self) -> frozenset[str]:
+        return frozenset(self.identity.get("techniques", ()))
+
+    def entries(self, ensemble: EnsembleKey) -> Iterator[tuple[str, dict[str, Any]]]:
+        results = self.results.get(ensemble, {})
+        yield from results.get("benchmarks", {}).items()
+        yield from ((name, entry) for name, entries in results.get("superseded", {}).items() for entry in entries)
+
+    def scores(self, ensemble: EnsembleKey, column: Column) -> dict[str, Any]:
+        matching = (entry for _, entry in self.entries(ensemble) if entry["fingerprint"] == column.fingerprint)
+        return next(matching, {})
+
+
+def read_run(path: Path) -> Run:
+    folder = runs.RunFolder(path)
+    record, results = runs.read(folder.record), list(map(runs.read, folder.all_results()))
+    try:
+        record["identity"]["task"], record["id"]
+        by_ensemble = {(each["ensemble"]["size"], each["ensemble"]["reduction"]): each for each in results}
+    except (KeyError, TypeError) as error:
+        raise InputError(f"{path} is not a whole run folder: it lacks {error}") from error
+    return Run(folder, record, by_ensemble, runs.read(folder.curves))
+
+
+def find_runs(roots: Iterable[Path]) -> list[Run]:
+    """Every run under the roots, each once. Hidden folders, where replaced runs go, are passed over."""
+    found: dict[str, Run] = {}
+    for root in roots:
+        if not root.is_dir():
+            raise InputError(f"no such folder: {root}")
+        for name, subfolders, files in os.walk(root):
+            subfolders[:] = (
+                [] if "run.json" in files else sorted(each for each in subfolders if not each.startswith("."))
+            )
+            try:
+                if "run.json" in files:
+                    run = read_run(Path(name))
+                    if run.record["id"] not in found or len(run.results) > len(found[run.record["id"]].results):
+                        found[run.record["id"]] = run
+            except InputError as error:
+                logger.warning("Left out: %s", error)
+    return list(found.values())

@@ -1,0 +1,181 @@
+"""Tables as rows of plain text, which every format then escapes in its own way."""
+
+from dataclasses import dataclass
+
+from sepconv_lab.report import published
+from sepconv_lab.report.records import Column
+from sepconv_lab.report.statistics import Interval
+from sepconv_lab.report.table import Effect, Row, Table, gain
+
+DIGITS = {"psnr": 2, "ssim": 4}
+GAP = "-"
+
+
+@dataclass(frozen=True)
+class Sheet:
+    title: str
+    groups: list[tuple[str, list[str]]]  # Headings: a benchmark or "", and the columns under it.
+    rows: list[list[str]]
+    notes: list[str]
+
+    @property
+    def headings(self) -> list[str]:
+        return [
+            f"{group} {name}" if group and not index else name
+            for group, names in self.groups
+            for index, name in enumerate(names)
+        ]
+
+
+def _score(row: Row, column: Column, metric: str) -> str:
+    value = row.mean(column, metric)
+    if value is None:
+        return "OOM" if row.out_of_memory(column) else GAP
+    seeds = len(row.by_seed(column, metric))
+    return f"{value:.{DIGITS[metric]}f}" + (f" (n={seeds})" if seeds != len(row.scored) else "")
+
+
+def _interval(effect: Effect | None, column: Column, metric: str) -> str:
+    interval = effect.interval(column, metric) if effect else None
+    if interval is None:
+        return GAP if effect else ""
+    digits = DIGITS[metric]
+    margin = "" if interval.margin is None else f" ± {interval.margin:.{digits}f}"
+    return (
+        f"{interval.mean:+.{digits}f}{margin}"
+        + " †" * (interval.paired_by == "image")
+        + " ns" * (not interval.excludes_zero)
+    )
+
+
+def _paper(row: Row, column: Column) -> str:
+    step = effect.published(column) if (effect := gain(row)) else None
+    return f"{row.published[column.name]:.2f}" + ("" if step is None else f" ({step:+.2f})")
+
+
+def _notes(table: Table, metric: str, shows_published: bool) -> list[str]:
+    intervals: list[Interval] = [
+        each for effect in table.effects for column in table.columns if (each := effect.interval(column, metric))
+    ]
+    notes = []
+    if intervals:
+        notes.append("± is a 95% interval, paired by seed unless marked. ns: cannot be told from zero.")
+    if any(each.paired_by == "image" for each in intervals):
+        notes.append("†: one seed, so paired by test image. It does not show how much another training would differ.")
+    if not all(row.scored for row in table.rows):
+        notes.append(f"{GAP}: not run, not finished, or failed.")
+    if not all(column.complete or column.count is None for column in table.columns):
+        notes.append("A benchmark with samples missing is not the published benchmark.")
+    if shows_published:
+        notes.append(" ".join(filter(None, ["Published: by Niklaus, Mai and Wang, not measured here.", table.warning])))
+    return notes
+
+
+def _steps(table: Table, metric: str) -> Sheet:
+    columns, has_gains = table.columns, any(row.reference for row in table.rows)
+    with_paper = [
+        column for column in columns if metric == "psnr" and column.complete and column.name in table.rows[0].published
+    ]
+    groups = [
+        (column.label, [metric.upper(), *["gain"] * has_gains, *["published"] * (column in with_paper)])
+        for column in columns
+    ]
+    rows = []
+    for row in table.rows:
+        rows.append(cells := [row.label, str(len(row.scored))])
+        for column in columns:
+            cells += [_score(row, column, metric), *[_interval(gain(row), column, metric)] * has_gains]
+            cells += [_paper(row, column)] if column in with_paper else []
+    return Sheet(metric.upper(), [("", ["", "seeds"]), *groups], rows, _notes(table, metric, bool(with_paper)))
+
+
+def _methods(table: Table, metric: str) -> Sheet:
+    columns, singles, ensembles = table.columns, table.rows[::2], table.rows[1::2]
+
+    def ranked(row: Row, rivals: list[Row], column: Column) -> str:
+        if (own := row.mean(column, metric)) is None:
+            return _score(row, column, metric)
+        return (
+            f"{_score(row, column, metric)} #{1 + sum((rival.mean(column, metric) or own) > own for rival in rivals)}"
+        )
+
+    def paper(scores: published.Published, column: Column) -> str:
+        if not column.complete or column.name not in scores:
+            return ""
+        return "OOM" if scores[column.name] is None else f"{scores[column.name]:.2f}"
+
+    rows = []
+    for single, ensemble in zip(singles, ensembles, strict=True):
+        rows.append(cells := [single.label, str(len(single.scored))])
+        for column in columns:
+            cells += [
+                ranked(single, singles, column),
+                ranked(ensemble, ensembles, column),
+                _interval(gain(ensemble), column, metric),
+            ]
+    shows_published = metric == "psnr" and any(paper(published.ABLATION["baseline"], column) for column in columns)
+    for name, pair in published.METHODS.items() if shows_published else ():
+        rows.append(
+            [
+                f"{name} (published)",
+                "",
+                *(cell for column in columns for cell in (*(paper(each, column) for each in pair), "")),
+            ]
+        )
+    groups = [("", ["", "seeds"]), *((column.label, [metric.upper(), "mean of 8", "gain"]) for column in columns)]
+    return Sheet(
+        metric.upper(),
+        groups,
+        rows,
+        ["#: rank among the methods measured here.", *_notes(table, metric, shows_published)],
+    )
+
+
+def _effects(table: Table, metric: str) -> Sheet:
+    columns = table.columns
+    rows = [
+        [effect.label, *(_interval(effect, column, metric) for column in columns)] for effect in table.factorial_effects
+    ]
+    notes = [
+        "A main effect is a technique's gain, averaged over all mixes of the others. a x b is how much a's gain changes when b is on.",
+        "The intervals are not corrected for their number: expect 1 in 20 to exclude zero by chance.",
+    ]
+    return Sheet(
+        f"Effects on {metric.upper()}", [("", [""]), *((column.label, ["effect"]) for column in columns)], rows, notes
+    )
+
+
+def _costs(table: Table) -> Sheet:
+    def mean_of(row: Row, key: str, form: str) -> str:
+        return GAP if (value := row.cost(key)) is None else format(value, form)
+
+    columns, rows = table.columns, []
+    for row in table.rows:
+        times = [
+            GAP if (seconds := row.mean(column, "seconds_per_frame")) is None else f"{1000 * seconds:,.0f}"
+            for column in columns
+        ]
+        rows.append([row.label, mean_of(row, "parameters", ",.0f"), mean_of(row, "training_seconds", ",.0f"), *times])
+    machines = {
+        run.results[row.ensemble]["hardware"]["device"]
+        + ": "
+        + "{cpu}, {threads} threads".format(**run.results[row.ensemble]["hardware"])
+        for row in table.rows
+        for run in row.scored
+    }
+    groups = [("", ["", "parameters", "training, s"]), *((column.label, ["ms per frame"]) for column in columns)]
+    return Sheet(
+        "Cost",
+        groups,
+        rows,
+        [f"Wall time on {'; '.join(sorted(machines))}, with whatever else ran there."] if machines else [],
+    )
+
+
+def sheets(table: Table) -> list[Sheet]:
+    """PSNR first."""
+    found = []
+    for metric in DIGITS:
+        found.append(_methods(table, metric) if table.kind == "methods" else _steps(table, metric))
+        found += [_effects(table, metric)] if table.factorial_effects else []
+    return [*found, _costs(table)]
