@@ -1,14 +1,23 @@
+import logging
 import os
+import shutil
+import signal
+import subprocess
 import tempfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
+from helpers import serving, vgg_state
+
+from sepconv_lab.__main__ import main
 
 # Set before anything imports Triton or W&B, and inherited by the commands that tests start.
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
 os.environ["WANDB_MODE"] = "offline"
+os.environ["no_proxy"] = "127.0.0.1"
 os.environ["WANDB_ERROR_REPORTING"] = "false"
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ["OMP_NUM_THREADS"] = "1"  # The workers already fill the cores.
@@ -36,3 +45,70 @@ def real_data():
     if not (root / "middlebury").is_dir():
         pytest.skip("set SEPCONV_LAB_DATA to a folder with the real benchmarks")
     return root.resolve()
+
+
+@pytest.fixture
+def server():
+    with serving() as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def vgg_file(tmp_path_factory):
+    torch.save(vgg_state(), path := tmp_path_factory.mktemp("vgg") / "vgg.pth")
+    return path
+
+
+@pytest.fixture
+def lab(tmp_path, monkeypatch, capfd):
+    """Runs the real command line in this process, from an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("SEPCONV_LAB_DATA", raising=False)
+    handler = signal.getsignal(signal.SIGTERM)
+
+    def run(*arguments, status=0):
+        capfd.readouterr()
+        try:
+            code = main(list(map(str, arguments)))
+        except SystemExit as stop:
+            code = stop.code
+        out, err = capfd.readouterr()
+        assert code == status, out + err
+        return SimpleNamespace(out=out, err=err)
+
+    yield run
+    signal.signal(signal.SIGTERM, handler)
+    logging.getLogger("sepconv_lab").propagate = True
+
+
+@pytest.fixture
+def refused(lab):
+    """Asserts that a command fails with one line of error and no traceback, and returns the line."""
+
+    def run(*arguments):
+        err = lab(*arguments, status=1).err
+        (line,) = (line for line in err.splitlines() if "error: " in line)
+        assert "Traceback" not in err
+        assert err.rstrip().endswith(line)
+        return line
+
+    return run
+
+
+@pytest.fixture
+def smoke(lab, vgg_file):
+    """A quick experiment. W&B is off unless a test turns it on."""
+    base = ["scale=smoke", f"vgg_weights={vgg_file}", "wandb.mode=disabled"]
+    return lambda *arguments, **options: lab(
+        *(each for each in arguments if each == "-m"), *base, *(each for each in arguments if each != "-m"), **options
+    )
+
+
+@pytest.fixture(scope="session")
+def ffmpeg():
+    """The FFmpeg program: a writer and reader that shares no code path with the package's own."""
+    if not (shutil.which("ffmpeg") and shutil.which("ffprobe")):
+        pytest.skip("needs the ffmpeg and ffprobe programs")
+    return lambda *arguments, **options: subprocess.check_output(
+        ["ffmpeg", "-v", "error", "-y", *map(str, arguments)], **options
+    )

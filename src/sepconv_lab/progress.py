@@ -24,7 +24,16 @@ class _TerminalHandler(logging.Handler):
             os.environ.get("RANK", "0") == "0" or record.levelno >= logging.ERROR
         ):
             prefix = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
-            tqdm.write(prefix + record.getMessage(), sys.stderr)
+            if record.levelno >= logging.ERROR:  # Whatever was in progress has ended, and must not draw over this.
+                for bar in list(getattr(tqdm, "_instances", ())):
+                    bar.close()
+            # Bars that are still waiting to appear are left alone, or this would draw them.
+            drawn = any(
+                bar.last_print_t > bar.start_t
+                for bar in list(getattr(tqdm, "_instances", ()))
+                if hasattr(bar, "start_t")
+            )
+            (tqdm.write if drawn else print)(prefix + record.getMessage(), file=sys.stderr)
 
 
 def log_to_terminal() -> None:

@@ -16,6 +16,7 @@ from sepconv_lab.errors import InputError
 from sepconv_lab.media import cuts, images, video
 
 FORMAT = 1
+_REPEAT = "repeated frames"
 
 
 @dataclass(frozen=True)
@@ -78,18 +79,25 @@ def _frames(source: Path, short_side: int | None) -> Iterator[np.ndarray]:
 
 def _decode(source: Path, short_side: int | None, file: BinaryIO) -> dict[str, Any]:
     faults: list[str | None] = []  # Between each frame and the next.
+    changes: list[float] = []
     previous = None
     for frame in _frames(source, short_side):
         thumbnail = cuts.thumbnail(frame)
         if previous is not None:
             if frame.shape != previous[0].shape:
                 raise InputError(f"{source} changes size at frame {len(faults) + 2}")
-            repeated = _is_repeat(previous[0], frame)
-            faults.append("repeated frames" if repeated else "cuts" if cuts.is_cut(previous[1], thumbnail) else None)
+            difference = np.maximum(previous[0], frame) - np.minimum(previous[0], frame)
+            changes.append(float(difference.mean()))
+            repeated = changes[-1] < 0.7 and np.count_nonzero(difference > 8) <= difference.size // 5000
+            faults.append(_REPEAT if repeated else "cuts" if cuts.is_cut(previous[1], thumbnail) else None)
         file.write(frame.tobytes())
         previous = frame, thumbnail
     if previous is None or len(faults) < 2:
         raise InputError(f"{source} has fewer than 3 frames")
+    for index in range(1, len(changes) - 1):
+        # A lossy codec refines a repeated frame, so it may only stand out against the motion on both sides.
+        if changes[index] < min(2.0, changes[index - 1] / 6, changes[index + 1] / 6):
+            faults[index] = _REPEAT
     triplet_faults = [faults[start] or faults[start + 1] for start in range(len(faults) - 1)]
     return {
         "format": FORMAT,
@@ -99,9 +107,3 @@ def _decode(source: Path, short_side: int | None, file: BinaryIO) -> dict[str, A
         "starts": [start for start, fault in enumerate(triplet_faults) if not fault],
         "left_out": dict(Counter(filter(None, triplet_faults))),
     }
-
-
-def _is_repeat(before: np.ndarray, after: np.ndarray) -> bool:
-    """Allows for the little that a lossy codec changes in a repeated frame."""
-    difference = np.maximum(before, after) - np.minimum(before, after)
-    return bool(np.count_nonzero(difference > 8) <= difference.size // 5000 and difference.mean() < 0.7)

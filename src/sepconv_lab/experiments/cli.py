@@ -1,5 +1,6 @@
 """Hands the command line to Hydra, and turns its errors into one line each."""
 
+import builtins
 import os
 import re
 import sys
@@ -8,7 +9,9 @@ from unittest import mock
 
 import hydra
 import yaml
+from hydra._internal.core_plugins.file_config_source import FileConfigSource
 from hydra.core.config_search_path import ConfigSearchPath
+from hydra.core.object_type import ObjectType
 from hydra.core.plugins import Plugins
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.plugins.search_path_plugin import SearchPathPlugin
@@ -25,12 +28,33 @@ def resource_root() -> Path:
     return package / "resources" if (package / "resources").is_dir() else package.parents[1]
 
 
+class SweepsSource(FileConfigSource):
+    """Shows Hydra only `sweeps/`. It would take a checkout's other folders, such as `benchmarks/`, for config groups."""
+
+    def __init__(self, provider: str, path: str) -> None:
+        super().__init__(provider, path if "://" in path else f"{self.scheme()}://{path}")
+
+    @staticmethod
+    def scheme() -> str:
+        return "sweeps"
+
+    def is_group(self, config_path: str) -> bool:
+        return config_path in ("", "sweeps")
+
+    def is_config(self, config_path: str) -> bool:
+        return config_path.startswith("sweeps/") and super().is_config(config_path)
+
+    def list(self, config_path: str, results_filter: ObjectType | None) -> builtins.list[str]:
+        return [name for name in super().list(config_path, results_filter) if config_path or name == "sweeps"]
+
+
 class SweepsSearchPath(SearchPathPlugin):
     def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
-        search_path.append("sepconv-lab", f"file://{resource_root()}")
+        search_path.append("sepconv-lab", f"sweeps://{resource_root()}")
 
 
 def main(arguments: list[str]) -> None:
+    Plugins.instance().register(SweepsSource)
     Plugins.instance().register(SweepsSearchPath)
     # Any Trainer argument may be given, and any argument of a user's model, though the configs list few.
     arguments = [f"++{each}" if each.startswith(("trainer.", "method.model.")) else each for each in arguments]

@@ -1,0 +1,83 @@
+"""Real W&B, offline or against a server on loopback."""
+
+import gzip
+import http.server
+import json
+import socket
+
+import pytest
+from helpers import read_json, read_wandb, run_command, run_folders, serving
+from PIL import Image
+
+
+def test_a_run_logs_its_config_curves_scores_and_pictures(smoke):
+    assert "wandb sync runs/" in smoke("+ablation=network", "wandb.mode=auto", "wandb.log_model=true").err
+    (run,), (folder,) = read_wandb("runs"), run_folders("runs")
+    assert (run["config"]["techniques"]["network"], run["config"]["techniques"]["kernel_norm"], run["exit"]) == (
+        True,
+        False,
+        0,
+    )
+    logged = [{key: value for key, value in row.items() if not key.startswith("_")} for row in run["history"]]
+    assert logged[:-1] == read_json(folder / "curves.json")["points"]
+    assert [row["step"] for row in logged if "validation/psnr" in row] == [2, 4]
+    assert logged[-1]["synthetic/psnr"] == read_json(folder / "results.json")["benchmarks"]["synthetic"]["psnr"]
+    for kind in ("inputs", "prediction", "truth", "error", "kernels"):
+        assert Image.open(run["files"] / logged[-1][f"synthetic_pictures/{kind}/filenames"][0]).width >= 128
+    assert run["artifacts"] == ["model"]
+
+    smoke("+ablation=network", "wandb.mode=auto")
+    assert len(read_wandb("runs")) == 1
+
+
+def test_a_run_made_without_wandb_can_be_logged_later(smoke):
+    smoke()
+    smoke("wandb.mode=offline")
+    assert [row["step"] for row in read_wandb("runs")[0]["history"] if "train/loss" in row] == [1, 2, 3, 4]
+
+
+@pytest.mark.parametrize(("key", "reason"), [("", "you are not logged in"), ("a" * 40, "does not answer")])
+def test_no_login_or_no_network_means_offline(lab, tmp_path, monkeypatch, key, reason):
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        monkeypatch.setenv("WANDB_BASE_URL", f"http://127.0.0.1:{unused.getsockname()[1]}")
+        monkeypatch.setenv("WANDB_API_KEY", key)
+        monkeypatch.delenv("WANDB_MODE")
+        done = run_command("task=evaluate", "method=blend")
+    assert done.returncode == 0, done.stderr
+    assert reason in done.stderr
+    assert "wandb sync" in done.stderr
+    assert len(read_wandb("runs")) == 1
+
+
+class GraphQL(http.server.BaseHTTPRequestHandler):
+    def do_POST(self):
+        body = self.rfile.read(int(self.headers["Content-Length"]))
+        request = json.loads(gzip.decompress(body) if self.headers.get("Content-Encoding") == "gzip" else body)
+        self.server.sent.append(request)
+        viewer = {"id": "1", "entity": "team", "username": "user", "name": "user", "email": "", "admin": False, "flags": "{}", "deletedAt": None, "teams": {"edges": []}, "apiKeys": {"edges": []}}  # fmt: skip
+        view = {"view": {"id": "2", "name": "nw-abc-v"}, "inserted": True}
+        answer = json.dumps({"data": {"viewer": viewer, "upsertView": view, "serverInfo": {"features": []}}}).encode()
+        self.send_response(200)
+        self.send_header("Content-Type", "application/json")
+        self.send_header("Content-Length", str(len(answer)))
+        self.end_headers()
+        self.wfile.write(answer)
+
+    def log_message(self, *_):
+        pass
+
+
+def test_the_dashboard_is_saved(refused, monkeypatch):
+    with serving(GraphQL) as server:
+        monkeypatch.setenv("WANDB_BASE_URL", server.url)
+        monkeypatch.delenv("WANDB_API_KEY", raising=False)
+        monkeypatch.delenv("WANDB_MODE")
+        assert "not logged in" in refused("dashboard")
+        monkeypatch.setenv("WANDB_API_KEY", "a" * 40)
+        done = run_command("dashboard", "--entity", "team")
+    assert done.returncode == 0, done.stderr
+    assert "/team/sepconv-lab" in done.stdout
+    (saved,) = (request["variables"] for request in server.sent if "upsertView" in request["query"])
+    for text in ("middlebury/psnr", "train/l1", "synthetic_pictures/kernels", "techniques"):
+        assert text in saved["spec"]

@@ -1,0 +1,145 @@
+"""Each technique's defining property."""
+
+import itertools
+
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from helpers import lively, tiny_model, vgg_state
+
+from sepconv_lab.models.ensemble import Ensemble, predict_members
+from sepconv_lab.models.input_norm import normalise_inputs
+from sepconv_lab.models.kernel_norm import pixel_weights
+from sepconv_lab.ops import sepconv
+from sepconv_lab.training.contextual import ContextualLoss
+from sepconv_lab.training.module import Schedule, SepConvModule
+
+
+def kernels_of(model, frame0, frame1):
+    height, width = frame0.shape[2:]
+    return model.kernels(model.features(frame0, frame1), slice(0, height), width)
+
+
+@pytest.mark.parametrize(
+    ("network", "delayed", "seen"),
+    [(False, False, (64, 96)), (False, True, (32, 64)), (True, False, (36, 66)), (True, True, (32, 62))],
+)
+def test_the_size_that_the_network_sees(monkeypatch, network, delayed, seen):
+    model, sizes = tiny_model(network=network, delayed_padding=delayed), []
+    features = model.network.features
+    monkeypatch.setattr(
+        model.network, "features", lambda *frames: sizes.append(frames[0].shape[2:]) or features(*frames)
+    )
+    assert model(*torch.rand(2, 1, 3, 31, 62)).shape == (1, 3, 31, 62)
+    assert sizes == [seen]
+
+
+@pytest.mark.parametrize("input_norm", [False, True])
+def test_input_norm_makes_kernels_blind_to_brightness_and_contrast(input_norm):
+    model, frames = lively(tiny_model(network=True, input_norm=input_norm)), torch.rand(2, 1, 3, 12, 14)
+    changed = frames * torch.tensor([0.3, 0.5, 0.2])[:, None, None] + 0.4
+    difference = (torch.stack(kernels_of(model, *frames)) - torch.stack(kernels_of(model, *changed))).abs().max()
+    assert difference < 1e-5 if input_norm else difference > 1e-4
+
+
+@pytest.mark.parametrize(
+    ("mode", "axes"),
+    [
+        ("joint_channel", (0, 3, 4)),
+        ("joint_global", (0, 2, 3, 4)),
+        ("frame_channel", (3, 4)),
+        ("frame_global", (2, 3, 4)),
+    ],
+)
+def test_input_norm_modes(mode, axes):
+    frames = (torch.rand(2, 2, 3, 5, 6) * torch.rand(2, 2, 3, 1, 1)).numpy()
+    expected = (frames - frames.mean(axes, keepdims=True)) / (frames.std(axes, keepdims=True) + 1e-7)
+    np.testing.assert_allclose(torch.stack(normalise_inputs(*torch.from_numpy(frames), mode)), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("kernel_norm", [False, True])
+def test_kernel_norm_preserves_constant_images(kernel_norm):
+    frame = torch.full((1, 3, 9, 11), 0.7)
+    error = (lively(tiny_model(kernel_norm=kernel_norm))(frame, frame) - frame).abs().max()
+    assert error < 1e-6 if kernel_norm else error > 1e-3
+
+
+def test_pictured_weights_are_those_that_make_the_pixel():
+    model, frames = lively(tiny_model(kernel_norm=True)), torch.rand(2, 1, 3, 9, 11)
+    weights = pixel_weights(kernels_of(model, *frames), 4, 6, normalize=True)[0]
+    torch.testing.assert_close(
+        (frames[:, 0, :, 2:7, 4:9] * weights[:, None]).sum((0, 2, 3)), model(*frames)[0, :, 4, 6]
+    )
+
+
+def test_the_contextual_loss_filters_the_inputs_features():
+    state, model, triplets = vgg_state(""), lively(tiny_model(kernel_norm=True)), torch.rand(2, 3, 3, 10, 12)
+    first, truth, last = triplets.unbind(1)
+
+    def with_context(frame):
+        x = (frame - torch.tensor([0.485, 0.456, 0.406])[:, None, None]) / torch.tensor([0.229, 0.224, 0.225])[
+            :, None, None
+        ]
+        for layer in "02":
+            x = F.conv2d(x, state[f"{layer}.weight"], state[f"{layer}.bias"], padding=1).relu()
+        return torch.cat([frame, 0.1 * x, torch.ones_like(frame[:, :1])], 1)
+
+    kernels = kernels_of(model, first, last)
+    filtered = sum(
+        sepconv(F.pad(with_context(frame), [2] * 4, "replicate"), *kernels[n::2], "reference")
+        for n, frame in enumerate((first, last))
+    )
+    papers_norm = (filtered / filtered[:, -1:] - with_context(truth)).abs().sum() / truth.numel()
+    perceptual = (with_context(model(first, last)) - with_context(truth)).abs().sum() / truth.numel()
+    module = SepConvModule(model, Schedule(1), ContextualLoss(state, 0.1))
+    loss = module.losses(triplets)["loss"]
+    torch.testing.assert_close(loss, papers_norm)
+    assert abs(loss - perceptual) > 0.01
+    loss.backward()
+    assert all(parameter.grad is None for parameter in module.contextual.parameters())
+
+
+@pytest.mark.parametrize("reduction", ["mean", "median"])
+@pytest.mark.parametrize("transform", [lambda x: x.flip(2), lambda x: x.flip(3), lambda x: x.rot90(1, (2, 3))])
+def test_the_ensemble_of_16_commutes_with_flips_and_turns(reduction, transform):
+    model, (first, last) = lively(tiny_model(network=True)).requires_grad_(False), torch.rand(2, 2, 3, 9, 14)
+    moved = Ensemble(16, reduction).predict(model, transform(last), transform(first))
+    torch.testing.assert_close(moved, transform(Ensemble(16, reduction).predict(model, first, last)))
+    assert (model(transform(first), transform(last)) - transform(model(first, last))).abs().max() > 1e-3
+
+
+def test_smaller_ensembles_take_the_first_transforms():
+    model, (first, last) = lively(tiny_model()).requires_grad_(False), torch.rand(2, 1, 3, 9, 14)
+    members = list(predict_members(model, first, last, 8))
+    torch.testing.assert_close(members[1], model(last, first))
+    torch.testing.assert_close(members[2], model(first.flip(2), last.flip(2)).flip(2))
+    torch.testing.assert_close(members[4], model(first.flip(3), last.flip(3)).flip(3))
+    for size in (2, 4, 8):
+        np.testing.assert_allclose(Ensemble(size, "median").combine(members), np.median(members[:size], 0), atol=1e-6)
+
+
+def test_ensembles_are_batched_only_while_frames_are_small():
+    batches = []
+    for side in (16, 300):
+        Ensemble(8).predict(lambda first, last: batches.append(len(first)) or first, *torch.rand(2, 1, 3, side, side))
+    assert batches == [8] + [1] * 8
+
+
+@pytest.mark.parametrize(
+    "flags", list(itertools.product([False, True], repeat=6)), ids=lambda flags: "".join(map(str, map(int, flags)))
+)
+def test_every_mix_takes_a_finite_step(flags):
+    model = tiny_model(**dict(zip(("delayed_padding", "input_norm", "network", "kernel_norm"), flags, strict=False)))
+    module = SepConvModule(
+        model, Schedule(1), ContextualLoss(vgg_state(""), 0.1) if flags[4] else None, Ensemble(8 if flags[5] else 1)
+    )
+    batch = torch.cat(
+        [torch.rand(1, 3, 3, 10, 10), *(torch.full((1, 3, 3, 10, 10), level) for level in (0.0, 0.3, 1.0))]
+    )
+    before, optimizer = model.network.head_outputs[0].weight.clone(), module.configure_optimizers()["optimizer"]
+    module.training_step(batch)["loss"].backward()
+    optimizer.step()
+    assert all(parameter.isfinite().all() and parameter.grad.isfinite().all() for parameter in model.parameters())
+    assert not torch.equal(before, model.network.head_outputs[0].weight)
+    assert module(batch[:1, 0], batch[:1, 2]).isfinite().all()
