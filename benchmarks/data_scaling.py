@@ -15,19 +15,25 @@ from pathlib import Path
 
 
 def measure(folder: Path, name: str, short_side: int, seed: int) -> str:
-    settings = f"+ablation=kernel_norm data=videos data.short_side={short_side} trainer.max_steps=20 benchmarks=[] wandb.mode=disabled seed={seed}"
+    settings = f"+ablation=kernel_norm data=videos data.short_side={short_side} seed={seed}"
+    settings += " trainer.max_steps=20 benchmarks=[] wandb.mode=disabled"
     started = time.perf_counter()
     process = subprocess.Popen(
         [sys.executable, "-m", "sepconv_lab", *settings.split(), f"data.root={name}"],
-        cwd=folder, env=os.environ | {"SEPCONV_LAB_CACHE": str(folder / "cache")}, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True,
-    )  # fmt: skip
+        cwd=folder,
+        env=os.environ | {"SEPCONV_LAB_CACHE": str(folder / "cache")},
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
     summary = next((line for line in process.stderr if "parameters on" in line), None)
     start_up = time.perf_counter() - started
     rest = process.stderr.read()
     _, status, usage = os.wait4(process.pid, 0)
     if status or summary is None:
         sys.exit(rest or "the run failed")
-    return f"start-up {start_up:.1f} s, peak {usage.ru_maxrss / 1e3:.0f} MB; {summary.partition('parameters on ')[2].strip()}"
+    data = summary.partition("parameters on ")[2].strip()
+    return f"start-up {start_up:.1f} s, peak {usage.ru_maxrss / 1e3:.0f} MB; {data}"
 
 
 if __name__ == "__main__":

@@ -86,9 +86,7 @@ def quality(model: Path, clips: list[Path], count: int, folder: Path) -> None:
             held += np.array_equal(restored[2 * index + 1].to_ndarray(), first.to_ndarray())
             scores.append([psnr(each, frames[2 * index + 1]) for each in (restored[2 * index + 1], direct)])
     command, alone = map(fmean, zip(*scores, strict=True))
-    print(
-        f"{len(scores)} frames of {len(clips)} clips ({held} held): command {command:.3f} dB, model alone {alone:.3f} dB"
-    )
+    print(f"{len(scores)} frames ({held} held): command {command:.3f} dB, model alone {alone:.3f} dB")
 
 
 def speed(model: Path, clip: Path, count: int, size: str | None, folder: Path) -> None:
@@ -125,7 +123,7 @@ def speed(model: Path, clip: Path, count: int, size: str | None, folder: Path) -
         sys.exit(log)
     inside = float(re.search(r"([\d.]+) s in the model", log)[1])
     print(
-        f"{count} frames in {wall:.1f} s, start-up included; {inside / wall:.0%} of it in the model; peak {usage.ru_maxrss / 1e6:.2f} GB"
+        f"{count} frames in {wall:.1f} s, {inside / wall:.0%} of it in the model; peak {usage.ru_maxrss / 1e6:.2f} GB"
     )
     if not size:  # Decoding and encoding share the cores, and so slow the model down. This counts that against them.
         reuse_freed_memory()

@@ -8,7 +8,8 @@ import triton.language as tl
 @triton.jit
 def _kernel(
     image: tl.tensor, vertical: tl.tensor, horizontal: tl.tensor, out: tl.tensor,
-    count: tl.tensor, channels: tl.tensor, height: tl.tensor, width: tl.tensor, TAPS: tl.constexpr, THREADS: tl.constexpr,
+    count: tl.tensor, channels: tl.tensor, height: tl.tensor, width: tl.tensor,
+    TAPS: tl.constexpr, THREADS: tl.constexpr,
 ) -> None:  # fmt: skip
     thread = tl.program_id(0) * THREADS + tl.arange(0, THREADS)
     index = tl.minimum(thread, count - 1)

@@ -22,7 +22,12 @@ from sepconv_lab.experiments.schema import parse
 from sepconv_lab.experiments.train import build_module
 from sepconv_lab.models import hardware
 
-PARTS = {"convolutions": ("aten::convolution", "aten::convolution_backward", "winograd"), "operator": ("sepconv_lab::filter", "sepconv_lab::kernel_gradients"), "data": ("data",), "optimiser": ("optimiser",)}  # fmt: skip
+PARTS = {
+    "convolutions": ("aten::convolution", "aten::convolution_backward", "winograd"),
+    "operator": ("sepconv_lab::filter", "sepconv_lab::kernel_gradients"),
+    "data": ("data",),
+    "optimiser": ("optimiser",),
+}
 
 
 def make_step(overrides: list[str], device: torch.device) -> Callable[[], None]:

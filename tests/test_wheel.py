@@ -25,7 +25,7 @@ def test_the_wheel_works_from_an_empty_folder(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(site := tmp_path / "site")
     (empty := tmp_path / "empty").mkdir()
-    options = [path for path in (*ROOT.glob("conf/*/*.yaml"), *ROOT.glob("sweeps/*.yaml"))]
+    options = [*ROOT.glob("conf/*/*.yaml"), *ROOT.glob("sweeps/*.yaml")]
     overrides = [
         f"{'' if path.parent.name in ('scale', 'data', 'method') else '+'}{path.parent.name}={path.stem}"
         for path in options

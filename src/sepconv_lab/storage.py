@@ -29,7 +29,7 @@ def atomic_path(path: Path) -> Iterator[Path]:
         yield partial
         with partial.open("rb+") as file:
             os.fsync(file.fileno())
-        os.replace(partial, path)
+        partial.replace(path)
     except OSError as error:
         if error.filename is None or str(error.filename) == str(partial):
             error.filename = str(path)  # A failed write() names no file, or one that the user never chose.

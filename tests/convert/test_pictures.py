@@ -79,9 +79,7 @@ def test_what_the_model_leaves_alone_returns_to_the_same_codes(ffmpeg, lab, deco
     )
     sepconv_lab.interpolate_file("in.mkv", "out.mkv", model=repeat, codec="ffv1", detect_cuts=False)
     source, made = (decode(name, pixel_format) for name in ("in.mkv", "out.mkv"))
-    assert np.abs(made - source.repeat(2, 0)).max() <= (
-        1 if pixel_format == "gbrp12le" else 0
-    )  # Through 16 bits and back.
+    assert np.array_equal(made, source.repeat(2, 0))
 
 
 def test_hdr10_metadata_is_kept(make, convert):

@@ -13,7 +13,10 @@ from sepconv_lab.models.baselines import blend
 
 SINE = ("-f", "lavfi", "-i", "sine=duration=1")
 SUBTITLES = "1\n00:00:00,200 --> 00:00:00,500\nHéllo 李\n\n2\n00:00:00,600 --> 00:00:00,900\nBye\n"
-METADATA = ";FFMETADATA1\ntitle=Tïtle\n[CHAPTER]\nTIMEBASE=1/1000\nSTART=0\nEND=400\ntitle=One\n[CHAPTER]\nTIMEBASE=1/1000\nSTART=400\nEND=1000\ntitle=Two\n"
+METADATA = ";FFMETADATA1\ntitle=Tïtle\n" + "".join(
+    f"[CHAPTER]\nTIMEBASE=1/10\nSTART={start}\nEND={end}\ntitle={title}\n"
+    for start, end, title in ((0, 4, "One"), (4, 10, "Two"))
+)
 
 
 @pytest.mark.parametrize(("factor", "output"), [(1, "out.mov"), (2, "out.mp4"), (3, "out.mkv"), (4, "out.avi")])

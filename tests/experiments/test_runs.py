@@ -84,10 +84,41 @@ def test_fresh_sets_the_old_run_aside(smoke):
 
 
 def test_identity_is_what_affects_the_weights(plan):
-    same = ["techniques.ensemble=true", "ensemble.size=2", "benchmarks=[]", "checkpoint_every=1", "run_root=elsewhere", "backend=reference", "workers=1", "wandb.project=x", "trainer.devices=2", "trainer.log_every_n_steps=3", "contextual.weight=1", "model.input_norm_mode=frame_global", "data.max_motion=12.0"]  # fmt: skip
+    same = [
+        "techniques.ensemble=true",
+        "ensemble.size=2",
+        "benchmarks=[]",
+        "checkpoint_every=1",
+        "run_root=elsewhere",
+        "backend=reference",
+        "workers=1",
+        "wandb.project=x",
+        "trainer.devices=2",
+        "trainer.log_every_n_steps=3",
+        "contextual.weight=1",
+        "model.input_norm_mode=frame_global",
+        "data.max_motion=12.0",
+    ]
     assert plan(*same).id == plan("+ablation=baseline").id
     base = "+ablation=contextual"
-    different = ["seed=1", "crop=24", "batch_size=2", "trainer.max_steps=5", "optimizer.lr=1", "optimizer.name=adamax", "optimizer.halve_at=[]", "model.width=4", "model.kernel_size=3", "model.head_init=random", "model.input_norm_mode=frame_global", "contextual.weight=1", "data.max_motion=3", "precision=bfloat16", "+trainer.gradient_clip_val=1", "techniques.network=false"]  # fmt: skip
+    different = [
+        "seed=1",
+        "crop=24",
+        "batch_size=2",
+        "trainer.max_steps=5",
+        "optimizer.lr=1",
+        "optimizer.name=adamax",
+        "optimizer.halve_at=[]",
+        "model.width=4",
+        "model.kernel_size=3",
+        "model.head_init=random",
+        "model.input_norm_mode=frame_global",
+        "contextual.weight=1",
+        "data.max_motion=3",
+        "precision=bfloat16",
+        "+trainer.gradient_clip_val=1",
+        "techniques.network=false",
+    ]
     assert len({plan(base, each).id for each in ["seed=0", *different]}) == len(different) + 1
     assert plan(base, "+trainer.precision=bf16-mixed").id == plan(base, "precision=bfloat16").id
 

@@ -55,7 +55,18 @@ class GraphQL(http.server.BaseHTTPRequestHandler):
         body = self.rfile.read(int(self.headers["Content-Length"]))
         request = json.loads(gzip.decompress(body) if self.headers.get("Content-Encoding") == "gzip" else body)
         self.server.sent.append(request)
-        viewer = {"id": "1", "entity": "team", "username": "user", "name": "user", "email": "", "admin": False, "flags": "{}", "deletedAt": None, "teams": {"edges": []}, "apiKeys": {"edges": []}}  # fmt: skip
+        viewer = {
+            "id": "1",
+            "entity": "team",
+            "username": "user",
+            "name": "user",
+            "email": "",
+            "admin": False,
+            "flags": "{}",
+            "deletedAt": None,
+            "teams": {"edges": []},
+            "apiKeys": {"edges": []},
+        }
         view = {"view": {"id": "2", "name": "nw-abc-v"}, "inserted": True}
         answer = json.dumps({"data": {"viewer": viewer, "upsertView": view, "serverInfo": {"features": []}}}).encode()
         self.send_response(200)

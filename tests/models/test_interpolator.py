@@ -110,5 +110,6 @@ def test_bad_frames_are_named(frames, message):
 
 
 def test_models_need_no_framework():
-    code = "import sys, sepconv_lab.models.checkpoint; print({'pytorch_lightning', 'hydra', 'wandb', 'av', 'triton'} & set(sys.modules))"
+    heavy = {"pytorch_lightning", "hydra", "wandb", "av", "triton"}
+    code = f"import sys, sepconv_lab.models.checkpoint; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -50,10 +50,19 @@ def test_intervals_cover_the_true_gain_95_times_in_100(seeds, training_noise):
 
 def fake_run(root, techniques, seed, psnr, count=12, label="run", **changes):
     identity = {
-        "task": "train", "techniques": list(techniques), "seed": seed, "crop": 48, "batch_size": 8, "steps": 100, "precision": "float32",
-        "model": {"width": 8, "kernel_size": 15, "head_init": "centre"}, "data": {"name": "videos", "fingerprint": "abcdef"},
-        "optimizer": {"name": "soap", "lr": 0.1}, "trainer": {}, **changes,
-    }  # fmt: skip
+        "task": "train",
+        "techniques": list(techniques),
+        "seed": seed,
+        "crop": 48,
+        "batch_size": 8,
+        "steps": 100,
+        "precision": "float32",
+        "model": {"width": 8, "kernel_size": 15, "head_init": "centre"},
+        "data": {"name": "videos", "fingerprint": "abcdef"},
+        "optimizer": {"name": "soap", "lr": 0.1},
+        "trainer": {},
+        **changes,
+    }
     folder = runs.RunFolder(root / str(len(list(root.iterdir()))))
     runs.write(
         folder.record, {"id": folder.path.name, "label": label, "identity": identity, "source": None, "attempts": []}
@@ -91,7 +100,7 @@ def test_a_table_marks_what_is_unsure_unfinished_and_published(tmp_path):
     (table,) = build_tables(find_runs([tmp_path]))
     lines = [" ".join(line.split()) for line in formats.terminal([table]).splitlines()]
     assert "+ delayed padding 3 32.01 +1.01 ± 0.02 35.86 (+0.37)" in lines
-    assert "+ input normalisation 3 32.03 +0.02 ± 0.37 ns 36.16 (+0.30)" in lines
+    assert "+ input normalisation 3 32.03 +0.02 ± 0.36 ns 36.16 (+0.30)" in lines
     assert "+ improved network 0 - - 36.58 (+0.42)" in lines
     assert any("differ from the paper's in scale and training data" in line for line in lines)
 

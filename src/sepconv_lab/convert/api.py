@@ -1,6 +1,5 @@
 """`interpolate_file` and `interpolate_frames`."""
 
-import contextlib
 import os
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
@@ -72,14 +71,13 @@ def interpolate_file(
     if kind == "image":
         _write_image(engine, footage, position, target)
         return engine.summary
-    with contextlib.ExitStack() as stack:
-        writer = stack.enter_context(
-            write_video(target, footage, encoding, retiming) if encoding else write_folder(target, footage)
-        )  # type: ignore[arg-type]
-        with (
-            read_ahead(Timed(Source(each.frame), each.time, each.duration) for each in footage.frames()) as frames,
-            write_behind(lambda made: writer.write(Timed(made.frame.native(), made.time, made.duration))) as write,
-        ):
+    with write_video(target, footage, encoding, retiming) if encoding else write_folder(target, footage) as writer:
+
+        def write_one(made: Timed[Made]) -> None:
+            writer.write(Timed(made.frame.native(), made.time, made.duration))
+
+        sources = (Timed(Source(each.frame), each.time, each.duration) for each in footage.frames())
+        with read_ahead(sources) as frames, write_behind(write_one) as write:
             total = retiming.output_count(footage.count, footage.duration)
             for made in progress(
                 engine.retime(frames, retiming), total=total, unit="frame", smoothing=0.02, disable=not show_progress

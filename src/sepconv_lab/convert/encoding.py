@@ -11,9 +11,32 @@ from sepconv_lab.convert.sources import Footage
 from sepconv_lab.errors import InputError
 from sepconv_lab.media import colour
 
-CONTAINERS = {".mp4": "mp4", ".m4v": "mp4", ".mov": "mov", ".mkv": "matroska", ".webm": "webm", ".avi": "avi", ".ts": "mpegts", ".gif": "gif"}  # fmt: skip
-_ENCODERS = {"h264": "libx264", "hevc": "libx265", "h265": "libx265", "vp9": "libvpx-vp9", "av1": "libsvtav1", "prores": "prores_ks"}  # fmt: skip
-_QUALITY = {"libx264": (16, 51), "libx264rgb": (16, 51), "libx265": (17, 51), "libvpx-vp9": (18, 63), "libsvtav1": (20, 63)}  # Default, worst.  # fmt: skip
+CONTAINERS = {
+    ".mp4": "mp4",
+    ".m4v": "mp4",
+    ".mov": "mov",
+    ".mkv": "matroska",
+    ".webm": "webm",
+    ".avi": "avi",
+    ".ts": "mpegts",
+    ".gif": "gif",
+}
+_ENCODERS = {
+    "h264": "libx264",
+    "hevc": "libx265",
+    "h265": "libx265",
+    "vp9": "libvpx-vp9",
+    "av1": "libsvtav1",
+    "prores": "prores_ks",
+}
+# Each encoder's default and worst constant rate factor.
+_QUALITY = {
+    "libx264": (16, 51),
+    "libx264rgb": (16, 51),
+    "libx265": (17, 51),
+    "libvpx-vp9": (18, 63),
+    "libsvtav1": (20, 63),
+}
 _ALWAYS_LOSSLESS = ("ffv1", "png", "utvideo", "huffyuv", "ffvhuff", "rawvideo", "qtrle")
 
 logger = logging.getLogger(__name__)

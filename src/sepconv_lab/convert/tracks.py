@@ -19,7 +19,17 @@ from sepconv_lab.media.video import open_video
 _MP4_AUDIO = ("aac", "mp3", "ac3", "eac3", "alac", "opus", "flac")
 _TEXT_SUBTITLES = ("subrip", "srt", "ass", "ssa", "mov_text", "webvtt", "text")
 _SUBTITLE_ENCODERS = {"mp4": "mov_text", "mov": "mov_text", "matroska": "ass", "webm": "webvtt"}
-_STALE_TAGS = ("encoder", "major_brand", "minor_version", "compatible_brands", "duration", "bps", "number_of_", "_statistics", "vendor_id")  # fmt: skip
+_STALE_TAGS = (
+    "encoder",
+    "major_brand",
+    "minor_version",
+    "compatible_brands",
+    "duration",
+    "bps",
+    "number_of_",
+    "_statistics",
+    "vendor_id",
+)
 
 logger = logging.getLogger(__name__)
 
@@ -54,12 +64,15 @@ def add_tracks(
         # A reader for each, so that no track waits on how the source happens to be interleaved.
         container, _ = stack.enter_context(open_video(path))
         stream: Any = container.streams[index]
+        if stream.type == "data" and stream.metadata.get("handler_name") == "SubtitleHandler" and container.chapters():
+            continue  # MP4's own copy of the chapters, which the muxer makes again.
         codec = stream.codec_context.codec.canonical_name if stream.codec_context else stream.type
         name = f"{'cover art' if _is_cover(stream) else stream.type} track {index} ({codec})"
         packets = _retimed(container, stream, origin, stretch)
         if stream.type == "audio" and stretch > 1:
             logger.warning("%s is dropped, because slow motion has no sound", name)
             continue
+        added: Any
         if _can_copy(stream, codec, kind):
             added = output.add_stream_from_template(stream, opaque=True)
             packets = _copied(packets, added)

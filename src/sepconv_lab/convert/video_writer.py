@@ -7,7 +7,7 @@ import struct
 from collections.abc import Iterator
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import av
 from av.container import OutputContainer
@@ -25,7 +25,29 @@ from sepconv_lab.media import colour
 from sepconv_lab.media.video import open_video
 
 _SRGB_TAGS = (1, 13)  # Primaries and transfer function of ordinary images.
-_MP4_TAGS = {"title", "artist", "album_artist", "album", "composer", "date", "comment", "genre", "copyright", "description", "synopsis", "show", "episode_id", "network", "grouping", "lyrics", "track", "disc", "location", "creation_time", "keywords"}  # fmt: skip
+_MP4_TAGS = {
+    "title",
+    "artist",
+    "album_artist",
+    "album",
+    "composer",
+    "date",
+    "comment",
+    "genre",
+    "copyright",
+    "description",
+    "synopsis",
+    "show",
+    "episode_id",
+    "network",
+    "grouping",
+    "lyrics",
+    "track",
+    "disc",
+    "location",
+    "creation_time",
+    "keywords",
+}
 
 logger = logging.getLogger(__name__)
 
@@ -46,7 +68,7 @@ class VideoWriter:
                 *self.renderer.size,
             )
         self.output, self.tracks = output, list[Track]()
-        self.stream: Any = output.add_stream(encoding.encoder, rate, encoding.options)
+        self.stream = cast(av.VideoStream, output.add_stream(encoding.encoder, rate, encoding.options))
         # A whole number of ticks per frame, and enough of them for uneven times.
         self.tick = {"avi": 1 / rate, "gif": Fraction(1, 100)}.get(
             kind, Fraction(1, rate.numerator * math.ceil(30000 / rate.numerator))

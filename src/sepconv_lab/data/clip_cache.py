@@ -35,7 +35,7 @@ class Clip:
         with self.frames_file.open("rb") as file:
             for frame, target in enumerate(triplet, start):
                 file.seek((frame * self.height + top) * self.width * 3)
-                if file.readinto(target) != target.nbytes:
+                if file.readinto(target.data) != target.nbytes:
                     raise InputError(f"{self.frames_file} was cut short while in use: run the command again")
         return triplet
 

@@ -31,7 +31,13 @@ ARCHIVES = {
     "vimeo90k_test": [Archive(f"{_TOFU}testset/vimeo_interp_test.zip", "vimeo_interp_test", "vimeo_interp_test")],
 }
 XIPH_URL = "https://media.xiph.org/video/derf"
-_BENCHMARK_OF = {"middlebury": "middlebury", "vimeo90k": "vimeo90k", "vimeo90k_test": "vimeo90k", "xiph": "xiph_2k", "ucf101": "ucf101"}  # fmt: skip
+_BENCHMARK_OF = {
+    "middlebury": "middlebury",
+    "vimeo90k": "vimeo90k",
+    "vimeo90k_test": "vimeo90k",
+    "xiph": "xiph_2k",
+    "ucf101": "ucf101",
+}
 
 _SIZES = """\
   middlebury          the 12 scenes with public ground truth

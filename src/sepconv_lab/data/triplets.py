@@ -42,7 +42,7 @@ class CropStream(torch.utils.data.Dataset[Tensor]):
     def __init__(self, triplets: Triplets, size: int, seed: int) -> None:
         self.triplets, self.size, self.seed = triplets, size, seed
 
-    def __getitem__(self, positions: Sequence[int]) -> Tensor:  # type: ignore[override]
+    def __getitem__(self, positions: Sequence[int]) -> Tensor:
         count = self.triplets.count
         items = [int(_epoch_order(self.seed, n // count, count)[n % count]) if count else n for n in positions]
         generators = [np.random.default_rng([self.seed, 1, position]) for position in positions]

@@ -1,11 +1,9 @@
 """Hands the command line to Hydra, and turns its errors into one line each."""
 
 import builtins
-import os
 import re
 import sys
 from pathlib import Path
-from unittest import mock
 
 import hydra
 import yaml
@@ -20,6 +18,7 @@ from omegaconf.errors import OmegaConfBaseException
 from sepconv_lab.errors import InputError, first_line
 from sepconv_lab.experiments.job import run_job
 from sepconv_lab.experiments.schema import unknown_key
+from sepconv_lab.variables import environment_variables
 
 
 def resource_root() -> Path:
@@ -29,7 +28,7 @@ def resource_root() -> Path:
 
 
 class SweepsSource(FileConfigSource):
-    """Shows Hydra only `sweeps/`. It would take a checkout's other folders, such as `benchmarks/`, for config groups."""
+    """Shows Hydra only `sweeps/`, or it would take a checkout's `benchmarks/` for a config group."""
 
     def __init__(self, provider: str, path: str) -> None:
         super().__init__(provider, path if "://" in path else f"{self.scheme()}://{path}")
@@ -63,14 +62,14 @@ def main(arguments: list[str]) -> None:
     ):
         arguments.insert(0, "--multirun")
     application = hydra.main(str(resource_root() / "conf"), "config", version_base="1.3")(run_job)
+    original, sys.argv = sys.argv, ["sepconv-lab", *arguments]
     try:
-        with (
-            mock.patch.object(sys, "argv", ["sepconv-lab", *arguments]),
-            mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
-        ):
+        with environment_variables(HYDRA_FULL_ERROR="1"):
             application()
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeDecodeError) as error:
         raise InputError(explain(error)) from error
+    finally:
+        sys.argv = original
 
 
 def explain(error: Exception) -> str:
@@ -84,7 +83,7 @@ def explain(error: Exception) -> str:
         group, _, option = missing.rpartition("/")
         return f"unknown {group} {option!r}: choose from {', '.join(error.options)}" if error.options else message
     if isinstance(error, OverrideParseException):
-        return f"cannot read the argument {error.override!r}: write key=value, and quote unusual values twice, as \"key='a (1)'\"; see --help"
+        return f"cannot read the argument {error.override!r}: write key=value, or \"key='a (1)'\"; see --help"
     if found := re.match(r"Could not override '(.*?)'", message):
         return unknown_key(found[1])
     if message.startswith("Ambiguous value"):

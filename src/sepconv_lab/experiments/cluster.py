@@ -15,7 +15,6 @@ from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
 from typing import Any, TypeVar
-from unittest import mock
 
 import torch
 import torch.distributed as dist
@@ -24,6 +23,7 @@ from sepconv_lab.errors import InputError
 from sepconv_lab.experiments.schema import Trainer
 from sepconv_lab.models.hardware import choose_device
 from sepconv_lab.training.resume import STOP_SIGNALS
+from sepconv_lab.variables import environment_variables
 
 T = TypeVar("T")
 
@@ -115,7 +115,7 @@ def join_team(trainer: Trainer) -> Iterator[Team]:
             "MASTER_PORT": os.environ.get("MASTER_PORT", port),
         }
     started["GROUP_RANK"] = str(int(started["RANK"]) // devices_per_node(trainer))
-    with mock.patch.dict(os.environ, started):
+    with environment_variables(**started):
         # A long timeout, since the leader may be waiting for another job that holds the same run.
         dist.init_process_group("cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo", timeout=timedelta(days=7))
         try:

@@ -48,9 +48,7 @@ def build_workspace(entity: str, project: str) -> Any:
 
 
 def main(arguments: list[str]) -> None:
-    parser = Parser(
-        "dashboard", "Save a view in W&B that compares runs, with seeds grouped. It needs a login and a connection."
-    )
+    parser = Parser("dashboard", "Save a W&B view that compares runs. It needs a login and a connection.")
     parser.add_argument("--project", default="sepconv-lab")
     parser.add_argument("--entity", help="a user or team (default: yours)")
     options = parser.parse_args(arguments)
@@ -58,13 +56,11 @@ def main(arguments: list[str]) -> None:
     from sepconv_lab.experiments.tracking import obstacle_to_going_online
 
     if obstacle := obstacle_to_going_online():
-        raise InputError(
-            f"a dashboard is saved on W&B's server, and {obstacle}: run `wandb login`, and `wandb sync` for offline runs"
-        )
+        raise InputError(f"a dashboard is saved on W&B's server, and {obstacle}: connect, and run `wandb login`")
 
     import wandb
 
     try:
-        print(build_workspace(options.entity or wandb.Api().default_entity, options.project).save().url)
+        print(build_workspace(options.entity or str(wandb.Api().default_entity), options.project).save().url)
     except Exception as error:  # The client raises its transport's errors as they come.
         raise InputError(f"W&B did not save the dashboard: {first_line(error)}") from error

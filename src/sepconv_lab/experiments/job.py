@@ -30,7 +30,7 @@ class Launch:
 def run_job(composed: DictConfig) -> None:
     log_to_terminal()  # A launcher's worker starts here, not in `main`.
     hydra = HydraConfig.get()
-    if hydra.mode != RunMode.MULTIRUN and "num" not in hydra.job:
+    if hydra.mode != RunMode.MULTIRUN:
         _run(parse(composed), Launch(uuid.uuid4().hex))
         return
     # In a sweep a failure is an outcome: the other jobs go on, and `SweepCallback` reports it at the end.

@@ -136,9 +136,7 @@ def _check_trainer(config: Config, on_this_machine: bool) -> None:
         choose_device(f"{kind}:{count - 1}")
     shares = count * trainer.num_nodes * trainer.accumulate_grad_batches
     if config.batch_size % shares:
-        raise InputError(
-            f"batch_size={config.batch_size} is the whole batch, and does not divide among {shares} devices or accumulated steps"
-        )
+        raise InputError(f"batch_size={config.batch_size} does not divide among {shares} devices or accumulated steps")
 
 
 def _training_identity(
@@ -180,4 +178,5 @@ def _training_name(identity: dict[str, Any]) -> str:
         row = techniques[-1] if techniques else "baseline"
     else:
         row = "only_" + ".".join(techniques)
-    return f"{row}-{identity['data']['name']}-w{identity['model']['width']}k{identity['model']['kernel_size']}-seed{identity['seed']}"
+    size = "w{width}k{kernel_size}".format(**identity["model"])
+    return f"{row}-{identity['data']['name']}-{size}-seed{identity['seed']}"

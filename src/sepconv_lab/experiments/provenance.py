@@ -11,7 +11,19 @@ from typing import Any
 
 import torch
 
-_LIBRARIES = ("sepconv-lab", "torch", "pytorch-lightning", "hydra-core", "triton", "llvmlite", "wandb", "torchmetrics", "av", "numpy", "pillow")  # fmt: skip
+_LIBRARIES = (
+    "sepconv-lab",
+    "torch",
+    "pytorch-lightning",
+    "hydra-core",
+    "triton",
+    "llvmlite",
+    "wandb",
+    "torchmetrics",
+    "av",
+    "numpy",
+    "pillow",
+)
 
 
 def environment(device: torch.device, processes: int = 1) -> dict[str, Any]:

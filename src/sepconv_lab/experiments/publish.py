@@ -49,7 +49,10 @@ class Publisher:
         state, ensemble = self._state(), self.plan.ensemble
         if not state:
             self._update(**(state := {"id": f"{self.plan.id}{uuid.uuid4().hex[:6]}", "published": []}))
-        config = self.config.model_dump(mode="json") | {"run": self.plan.id, "precision": self.plan.precision}
+        config: dict[str, Any] = self.config.model_dump(mode="json") | {
+            "run": self.plan.id,
+            "precision": self.plan.precision,
+        }
         unseeded = storage.digest({key: value for key, value in self.plan.identity.items() if key != "seed"})
         config["row"] = f"{self.plan.name.removesuffix(f'-seed{self.config.seed}')}-{self.key}-{unseeded[:6]}"
         config["ensemble"]["size"], config["techniques"]["ensemble"] = ensemble.size, ensemble.size > 1

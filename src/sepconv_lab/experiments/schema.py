@@ -32,7 +32,14 @@ Location = Annotated[
 ]
 BenchmarkName = Literal["synthetic", "middlebury", "vimeo90k", "ucf101", "xiph_1k", "xiph_2k"]
 
-_LIGHTNING_PRECISIONS = {"32": "float32", "32-true": "float32", "bf16": "bfloat16", "bf16-mixed": "bfloat16", "16": "float16", "16-mixed": "float16"}  # fmt: skip
+_LIGHTNING_PRECISIONS = {
+    "32": "float32",
+    "32-true": "float32",
+    "bf16": "bfloat16",
+    "bf16-mixed": "bfloat16",
+    "16": "float16",
+    "16-mixed": "float16",
+}
 # Trainer arguments that would break exact resuming, or a run's identity.
 _RESERVED_TRAINER_ARGUMENTS = (
     "barebones", "callbacks", "check_val_every_n_epoch", "default_root_dir", "enable_checkpointing", "fast_dev_run",

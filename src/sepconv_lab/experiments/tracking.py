@@ -21,7 +21,7 @@ logger = logging.getLogger(__name__)
 
 
 def server_settings() -> tuple[str, str | None]:
-    """The server and the mode that the user has set for W&B itself, by variables or by `wandb login` and `wandb offline`."""
+    """The server and mode set for W&B itself, by variables or by `wandb login` and `wandb offline`."""
     import configparser
 
     saved = configparser.ConfigParser(interpolation=None)
@@ -78,7 +78,7 @@ def wandb_run(settings: Wandb, mode: str, folder: Path, **options: Any) -> Itera
             project=settings.project,
             entity=settings.entity,
             tags=settings.tags,
-            dir=folder,
+            dir=folder.absolute(),  # W&B's service has a working folder of its own.
             mode=mode,
             resume="allow" if mode == "online" else None,
             reinit="create_new",

@@ -6,6 +6,7 @@ model leaves alone returns to the very same codes. That is why new and source fr
 
 import functools
 import re
+from typing import cast
 
 import av
 import numpy as np
@@ -13,12 +14,20 @@ from av.video.reformatter import ColorRange
 
 from sepconv_lab.media.images import Picture
 
-Native = av.VideoFrame | Picture  # A video frame here is always planar YUV.
+Native = av.VideoFrame | Picture  # A video frame here is always planar.
 
 BT709, BT601, UNTAGGED = 1, 6, 2
 # Red's and blue's shares of luma, by FFmpeg's number for the matrix.
-_LUMA = {BT709: (0.2126, 0.0722), 4: (0.30, 0.11), 5: (0.299, 0.114), BT601: (0.299, 0.114), 7: (0.212, 0.087), 9: (0.2627, 0.0593), 10: (0.2627, 0.0593)}  # fmt: skip
-_PLANAR_YUV = re.compile(r"yuv[aj]?4[0-4][0-4]p(\d+le)?")
+_LUMA = {
+    BT709: (0.2126, 0.0722),
+    4: (0.30, 0.11),
+    5: (0.299, 0.114),
+    BT601: (0.299, 0.114),
+    7: (0.212, 0.087),
+    9: (0.2627, 0.0593),
+    10: (0.2627, 0.0593),
+}
+_PLANAR = re.compile(r"(yuv[aj]?4[0-4][0-4]|gbra?)p(\d+le)?")
 
 
 def bit_depth(pixel_format: av.VideoFormat) -> int:
@@ -43,7 +52,7 @@ def is_full_range(frame: av.VideoFrame) -> bool:
 def to_native(frame: av.VideoFrame, alpha: bool) -> Native:
     """Repack a decoded frame of any pixel format, changing no sample."""
     pixel_format, deep = frame.format, bit_depth(frame.format) > 8
-    if _PLANAR_YUV.fullmatch(pixel_format.name):
+    if _PLANAR.fullmatch(pixel_format.name):
         return frame
     if pixel_format.is_rgb or pixel_format.has_palette or len(pixel_format.components) < 3:
         layout = ("rgba64le" if alpha else "rgb48le") if deep else ("rgba" if alpha else "rgb24")
@@ -56,9 +65,9 @@ def planes(frame: av.VideoFrame) -> list[np.ndarray]:
     """Views of a planar frame's samples."""
     dtype = np.dtype("<u2" if bit_depth(frame.format) > 8 else "u1")
     return [
-        np.frombuffer(plane, dtype, plane.height * plane.line_size // dtype.itemsize).reshape(plane.height, -1)[
-            :, : plane.width
-        ]
+        np.frombuffer(cast(bytes, plane), dtype, plane.height * plane.line_size // dtype.itemsize).reshape(
+            plane.height, -1
+        )[:, : plane.width]
         for plane in frame.planes
     ]
 
@@ -97,6 +106,9 @@ def to_floats(native: Native) -> np.ndarray:
     if isinstance(native, Picture):
         floats = np.ascontiguousarray(native.pixels.transpose(2, 0, 1), np.float32)
         floats /= np.iinfo(native.pixels.dtype).max
+    elif native.format.is_rgb:
+        green, blue, red, *alpha = planes(native)
+        floats = np.stack([red, green, blue, *alpha]) / np.float32(2 ** bit_depth(native.format) - 1)
     else:
         bits, (down, across), codes = bit_depth(native.format), _subsampling(native), planes(native)
         weights, offsets = _coding(matrix_of(native), bits, is_full_range(native))
@@ -126,15 +138,17 @@ def from_floats(floats: np.ndarray, like: Native) -> Native:
     for tag in ("colorspace", "color_range", "color_primaries", "color_trc"):
         setattr(frame, tag, getattr(like, tag))
     bits = bit_depth(like.format)
-    weights, offsets = _coding(matrix_of(like), bits, is_full_range(like))
-    reduced = _block_means(floats[:3], *_subsampling(like))
-    codes = [
-        np.einsum("c,cyx->yx", row, rgb) + offset
-        for row, rgb, offset in zip(weights.astype(np.float32), (floats[:3], reduced, reduced), offsets, strict=True)
-    ]
+    codes = floats[[1, 2, 0]] * (2**bits - 1) if like.format.is_rgb else _yuv_codes(floats[:3], like)
     for plane, values in zip(planes(frame), [*codes, *(floats[3:] * (2**bits - 1))], strict=True):
         plane[:] = np.rint(values, out=values).clip(0, 2**bits - 1, out=values)
     return frame
+
+
+def _yuv_codes(rgb: np.ndarray, like: av.VideoFrame) -> list[np.ndarray]:
+    weights, offsets = _coding(matrix_of(like), bit_depth(like.format), is_full_range(like))
+    reduced = _block_means(rgb, *_subsampling(like))
+    parts = zip(weights.astype(np.float32), (rgb, reduced, reduced), offsets, strict=True)
+    return [np.einsum("c,cyx->yx", row, colours) + offset for row, colours, offset in parts]
 
 
 def _block_means(floats: np.ndarray, down: int, across: int) -> np.ndarray:

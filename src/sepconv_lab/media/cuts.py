@@ -50,6 +50,6 @@ def _unexplained(source: np.ndarray, target: np.ndarray, dy: int, dx: int) -> fl
     if dy or dx:  # A pan changes each frame's statistics, but not those of the part that they share.
         target = (target - target.mean((1, 2), keepdims=True)) + source.mean((1, 2), keepdims=True)
     padded = np.pad(target, ((0, 0), (_REACH, _REACH), (_REACH, _REACH)), "edge")
-    differences = np.abs(sliding_window_view(padded, (rows, columns), (1, 2)) - source[:, None, None]).mean(0)  # type: ignore[call-overload]
+    differences = np.abs(sliding_window_view(padded, (rows, columns), (1, 2)) - source[:, None, None]).mean(0)
     by_block = differences.reshape(-1, rows // _BLOCK, _BLOCK, columns // _BLOCK, _BLOCK).mean(2).mean(-1)
     return float(by_block.min(0).mean())

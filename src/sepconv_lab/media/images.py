@@ -15,7 +15,16 @@ from sepconv_lab import storage
 from sepconv_lab.errors import InputError, first_line
 from sepconv_lab.limits import MAX_FRAME_PIXELS, check_frame_size
 
-IMAGE_FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".webp": "WEBP", ".bmp": "BMP", ".tif": "TIFF", ".tiff": "TIFF", ".ppm": "PPM"}  # fmt: skip
+IMAGE_FORMATS = {
+    ".png": "PNG",
+    ".jpg": "JPEG",
+    ".jpeg": "JPEG",
+    ".webp": "WEBP",
+    ".bmp": "BMP",
+    ".tif": "TIFF",
+    ".tiff": "TIFF",
+    ".ppm": "PPM",
+}
 _EXIF_ORIENTATION, _TIFF_BITS = 0x0112, 258
 
 

@@ -13,8 +13,27 @@ from sepconv_lab.errors import InputError, first_line
 from sepconv_lab.limits import MAX_FRAME_PIXELS, check_frame_size
 
 VIDEO_SUFFIXES = frozenset(
-    {".3gp", ".avi", ".flv", ".gif", ".m2ts", ".m4v", ".mkv", ".mov", ".mp4", ".mpeg", ".mpg", ".mts", ".mxf", ".ogv", ".ts", ".webm", ".wmv", ".y4m"}
-)  # fmt: skip
+    {
+        ".3gp",
+        ".avi",
+        ".flv",
+        ".gif",
+        ".m2ts",
+        ".m4v",
+        ".mkv",
+        ".mov",
+        ".mp4",
+        ".mpeg",
+        ".mpg",
+        ".mts",
+        ".mxf",
+        ".ogv",
+        ".ts",
+        ".webm",
+        ".wmv",
+        ".y4m",
+    }
+)
 # swscale's area, full_chroma_int, full_chroma_inp, accurate_rnd and bitexact, which older PyAV has no names for.
 _EXACT_AREA = 0x20 | 0x2000 | 0x4000 | 0x40000 | 0x80000
 

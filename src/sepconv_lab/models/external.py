@@ -1,10 +1,8 @@
 """Other people's models, adapted to our convention: RGB in 0..1, of any size."""
 
-import os
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
-from unittest import mock
 
 import torch
 import torch.nn.functional as F
@@ -12,6 +10,7 @@ from torch import Tensor, nn
 
 from sepconv_lab.errors import InputError, first_line
 from sepconv_lab.models.ensemble import Method
+from sepconv_lab.variables import environment_variables
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,7 @@ def load_exported(path: Path) -> nn.Module:
         with zipfile.ZipFile(path) as archive:
             if any(part in name for name in archive.namelist() for part in ("custom_obj", "opaque_obj", "aotinductor")):
                 raise InputError(f"{path} holds pickled objects or compiled code, which are not loaded")
-        with mock.patch.dict(os.environ, TORCH_FORCE_WEIGHTS_ONLY_LOAD="1"), path.open("rb") as file:
+        with environment_variables(TORCH_FORCE_WEIGHTS_ONLY_LOAD="1"), path.open("rb") as file:
             return torch.export.load(file).module()
     except (InputError, OSError):
         raise

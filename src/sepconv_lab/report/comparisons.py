@@ -54,7 +54,7 @@ def compare(table: Table, data_root: Path | None, count: int) -> list[Comparison
     chosen = [(row, min(row.scored, key=lambda run: (run.seed != seed, run.seed))) for row in rows]
     device = choose_device()
     methods = {run.folder: _method(run, device) for _, run in chosen}
-    found = []
+    found: list[Comparison] = []
     with torch.no_grad():
         for spread, column, sample in progress(
             _most_different(table, chosen, data_root)[:count], desc="Making pictures"

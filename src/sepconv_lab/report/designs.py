@@ -88,7 +88,7 @@ def _warning(runs: list[Run]) -> str | None:
             differences.add("training data")
     if not differences:
         return None
-    return f"These runs differ from the paper's in {' and '.join(sorted(differences))}, so its figures are context and not a target."
+    return f"These runs differ from the paper's in {' and '.join(sorted(differences))}: its figures are context only."
 
 
 def ablation(runs: list[Run]) -> Iterator[Table]:

@@ -12,9 +12,15 @@ from sepconv_lab.report.table import Table, gain
 
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
-    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}", ">": r"\textgreater{}"},
+    **{
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+    },
     **{"|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}", "±": r"$\pm$", "†": r"$\dagger$"},
-}  # fmt: skip
+}
 
 
 def _printable(text: str) -> str:
@@ -64,6 +70,7 @@ def _latex_sheet(table: Table, sheet: Sheet) -> list[str]:
     def line(cells: Sequence[str]) -> str:
         return " & ".join(re.sub(r"^-(?=\d)", "$-$", _latex_text(cell)) for cell in cells) + r" \\"
 
+    caption = " ".join([f"{table.title}: {sheet.title}.", f"{table.setting}.", *sheet.notes])
     spans, rules, first = [], "", 1
     for group, names in sheet.groups:
         spans.append(rf"\multicolumn{{{len(names)}}}{{c}}{{{_latex_text(group)}}}")
@@ -71,7 +78,7 @@ def _latex_sheet(table: Table, sheet: Sheet) -> list[str]:
         first += len(names)
     return [
         r"\begin{table}[p]\centering",
-        rf"\caption{{{_latex_text(f'{table.title}: {sheet.title}. ' + ' '.join([table.setting + '.', *sheet.notes]))}}}",
+        rf"\caption{{{_latex_text(caption)}}}",
         rf"\sbox0{{\begin{{tabular}}{{l{'r' * (first - 2)}}}",
         r"\toprule",
         " & ".join(spans) + r" \\" + rules,
@@ -102,7 +109,26 @@ def latex(tables: Sequence[Table]) -> str:
     return "\n".join([*lines, r"\end{document}", ""])
 
 
-CSV_FIELDS = ("table", "setting", "row", "benchmark", "images", "metric", "seeds", "value", "gain", "low", "high", "paired_by", "excludes_zero", "published", "error", "parameters", "training_seconds", "seconds_per_frame")  # fmt: skip
+CSV_FIELDS = (
+    "table",
+    "setting",
+    "row",
+    "benchmark",
+    "images",
+    "metric",
+    "seeds",
+    "value",
+    "gain",
+    "low",
+    "high",
+    "paired_by",
+    "excludes_zero",
+    "published",
+    "error",
+    "parameters",
+    "training_seconds",
+    "seconds_per_frame",
+)
 
 
 def csv_rows(table: Table) -> list[dict[str, object]]:

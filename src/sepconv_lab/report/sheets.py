@@ -137,7 +137,8 @@ def _effects(table: Table, metric: str) -> Sheet:
         [effect.label, *(_interval(effect, column, metric) for column in columns)] for effect in table.factorial_effects
     ]
     notes = [
-        "A main effect is a technique's gain, averaged over all mixes of the others. a x b is how much a's gain changes when b is on.",
+        "A main effect is a technique's gain, averaged over all mixes of the others.",
+        "a x b is how much a's gain changes when b is on.",
         "The intervals are not corrected for their number: expect 1 in 20 to exclude zero by chance.",
     ]
     return Sheet(

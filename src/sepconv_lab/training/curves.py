@@ -6,6 +6,7 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
+from torch import Tensor
 
 from sepconv_lab.progress import progress
 from sepconv_lab.training.module import SepConvModule
@@ -19,7 +20,8 @@ class Curves(pl.Callback):
         self.log_every, self.show_progress = log_every, show_progress
         self.points: list[dict[str, float]] = []
         self.seconds = 0.0
-        self.window: list[list[float]] = []  # Loss and L1 of each micro-batch since the last point.
+        self.window: list[list[float]] = []  # Loss and L1 of each step since the last point.
+        self.micro_batches: list[Tensor] = []
         self.bar: Any = None
         self.shown: dict[str, str] = {}
 
@@ -41,12 +43,13 @@ class Curves(pl.Callback):
         )
 
     def on_train_batch_end(self, trainer: pl.Trainer, module: pl.LightningModule, outputs: Any, *_: Any) -> None:
-        local = torch.stack([outputs["loss"] * trainer.accumulate_grad_batches, outputs["l1"]])
-        self.window.append(trainer.strategy.reduce(local, reduce_op="mean").tolist())
-        if not math.isfinite(self.window[-1][0]):
-            raise diverged("the loss", self.last_step + 1)
+        self.micro_batches.append(torch.stack([outputs["loss"] * trainer.accumulate_grad_batches, outputs["l1"]]))
         if trainer.global_step == self.last_step:  # Gradients are still accumulating.
             return
+        self.window.append(trainer.strategy.reduce(torch.stack(self.micro_batches).mean(0), reduce_op="mean").tolist())
+        self.micro_batches = []
+        if not math.isfinite(self.window[-1][0]):
+            raise diverged("the loss", trainer.global_step)
         self.last_step = step = trainer.global_step
         self.seconds, self.clock = self.seconds + (now := time.perf_counter()) - self.clock, now
         if step % self.log_every == 0 or step == trainer.max_steps:

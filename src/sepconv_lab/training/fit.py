@@ -41,7 +41,7 @@ def make_trainer(arguments: dict[str, Any], distributed: bool = False, **ours: A
     """Processes are always started outside Lightning, whose own launcher would run a whole sweep again."""
     for name in ("pytorch_lightning", "lightning_fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    plugins = [AtomicCheckpointIO(), TorchElasticEnvironment() if distributed else LightningEnvironment()]
+    plugins: list[Any] = [AtomicCheckpointIO(), TorchElasticEnvironment() if distributed else LightningEnvironment()]
     arguments = {"num_sanity_val_steps": 0, "enable_model_summary": False, "logger": False, **arguments, **ours}
     arguments |= {
         "strategy": DDPStrategy(broadcast_buffers=False) if distributed else "auto",

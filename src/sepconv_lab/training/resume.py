@@ -73,14 +73,15 @@ class Checkpointer(pl.Callback):
     def _receive(self, number: int, _frame: FrameType | None) -> None:
         self.received = number
 
-    def on_train_batch_end(self, trainer: pl.Trainer, module: pl.LightningModule, *_: Any) -> None:
-        if trainer.global_step == self.last_step:  # Gradients are still accumulating.
+    def on_train_batch_start(self, trainer: pl.Trainer, module: pl.LightningModule, *_: Any) -> None:
+        """Before a step rather than after one, so that the last step's validation is saved too."""
+        if trainer.global_step == self.last_step:
             return
         self.last_step = step = trainer.global_step
         number = self.received
         if trainer.world_size > 1:  # All processes must stop at the same step, whichever of them was told.
             number = int(trainer.strategy.reduce(torch.tensor(number, device=module.device), reduce_op="max"))
-        if number or (step % self.every == 0 and step < trainer.max_steps):
+        if number or step % self.every == 0:
             self.save(trainer)
         if number:
             self.received = 0

@@ -21,11 +21,11 @@ class Soap(torch.optim.Optimizer):
     def __init__(self, parameters: Iterable[Tensor], lr: float) -> None:
         super().__init__(parameters, {"lr": lr})
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = closure() if closure else None
         with torch.no_grad():
             for group in self.param_groups:
-                by_shape, others = defaultdict(list), list[Tensor]()
+                by_shape, others = defaultdict[torch.Size, list[Tensor]](list), list[Tensor]()
                 for parameter in group["params"]:
                     is_narrow_conv = parameter.ndim == 4 and parameter.shape[1] <= _MOST_INPUTS
                     (by_shape[parameter.shape] if is_narrow_conv else others).append(parameter)
@@ -81,6 +81,6 @@ def _eigenvectors(statistics: Tensor) -> Tensor:
     scaled += 1e-6 * torch.eye(scaled.shape[1])
     try:
         vectors = torch.linalg.eigh(scaled)[1]
-    except torch.linalg.LinAlgError:  # type: ignore[attr-defined]  # Dead units make many equal eigenvalues.
+    except torch.linalg.LinAlgError:  # Dead units make many equal eigenvalues.
         vectors = torch.linalg.eigh(scaled.double())[1].float()
     return vectors.contiguous().to(statistics.device)

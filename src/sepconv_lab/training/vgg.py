@@ -8,8 +8,8 @@ from filelock import FileLock
 from torch import Tensor, nn
 
 from sepconv_lab import storage
-from sepconv_lab.fetch import download
 from sepconv_lab.errors import InputError
+from sepconv_lab.fetch import download
 from sepconv_lab.models.checkpoint import read_tensors, write_tensors
 from sepconv_lab.models.layers import Conv
 
@@ -46,7 +46,7 @@ def load_vgg_weights(path: Path | None) -> dict[str, Tensor]:
                 whole = download(URL, kept.with_name("vgg19.pth"), check=_check_download)
             except InputError as error:
                 raise InputError(
-                    f"the contextual loss needs VGG: pass vgg_weights=PATH to a torchvision VGG-16 or VGG-19 file ({error})"
+                    f"the contextual loss needs VGG: pass vgg_weights=PATH to torchvision's VGG-16 or -19 ({error})"
                 ) from error
             write_tensors(kept, _first_layers(whole))
             whole.unlink()

@@ -27,8 +27,8 @@ def forward_kernel(emit: Emitter, plan: Plan) -> None:
             for (_, *kernels), copy in zip(frames, copies, strict=True):
                 vertical.load(kernels[0], tile)
                 horizontal.load(kernels[1], tile)
-                for row, (down, across) in enumerate(zip(_sums(vertical), _sums(horizontal), strict=True)):
-                    kernel_sums[row * plan.lanes] = emit.fma(down, across, kernel_sums[row * plan.lanes])
+                for n, (down, across) in enumerate(zip(_sums(vertical), _sums(horizontal), strict=True)):
+                    kernel_sums[n * plan.lanes] = emit.fma(down, across, kernel_sums[n * plan.lanes])
                 prefetcher = Prefetcher(tiling, kernels, tile)
                 with emit.loop(0, plan.channels) as channel:
                     for first, count in emit.groups(plan.span, plan.group):

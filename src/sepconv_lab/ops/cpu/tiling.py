@@ -155,8 +155,8 @@ class PackedKernel:
         with emit.loop(0, plan.rows) as row:
             source = tensor.at(tile.sample, 0, self.tiling.source_row(tile, row), tile.x)
             if not plan.taps_last:
-                with emit.loop(0, plan.taps) as tap:
-                    self._tap(tap, row)[0] = source[tap * tensor.strides[1]]
+                with emit.loop(0, plan.taps) as index:
+                    self._tap(index, row)[0] = source[index * tensor.strides[1]]
                 return
             for first, count in self._squares():
                 pixels = [(source + first + tensor.strides[3] * lane).load_first(count) for lane in range(plan.lanes)]
