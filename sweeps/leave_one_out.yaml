@@ -2,14 +2,6 @@
 # Beyond the paper: what each technique adds when all the others are on.
 table: leave_one_out
 
-techniques:
-  delayed_padding: true
-  input_norm: true
-  network: true
-  kernel_norm: true
-  contextual: true
-  ensemble: true
-
 hydra:
   sweeper:
     params:

@@ -1,3 +1,7 @@
 # @package _global_
+defaults:
+  - nothing
+  - _self_
+
 techniques:
   input_norm: false

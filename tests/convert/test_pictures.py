@@ -83,7 +83,8 @@ def test_what_the_model_leaves_alone_returns_to_the_same_codes(ffmpeg, lab, deco
 
 
 def test_hdr10_metadata_is_kept(make, convert):
-    parameters = "log-level=none:master-display=G(13250,34500)B(7500,3000)R(34000,16000)WP(15635,16450)L(10000000,50):max-cll=1000,400"
+    display = "G(13250,34500)B(7500,3000)R(34000,16000)WP(15635,16450)L(10000000,50)"
+    parameters = f"log-level=none:master-display={display}:max-cll=1000,400"
     convert(
         make("in.mp4", "-c:v", "libx265", "-pix_fmt", "yuv420p10le", "-x265-params", parameters, size="96x64"),
         "-o",

@@ -7,8 +7,10 @@ from pathlib import Path
 import pytest
 import torch
 from helpers import make_ucf101, read_json, read_wandb, run_folders
+from hydra import compose, initialize_config_dir
 
 from sepconv_lab.evaluation.protocol import SCORES
+from sepconv_lab.experiments.cli import resource_root
 
 CPU = "trainer.accelerator=cpu"
 
@@ -68,9 +70,9 @@ def test_launchers(smoke, launcher, plugin, seeds):
     assert [(folder / "results.json").is_file() for folder in run_folders("runs")] == [True] * len(seeds.split(","))
 
 
-def test_the_slurm_config_asks_for_one_task_per_gpu(lab):
+def test_the_slurm_config_asks_for_one_task_per_gpu():
     pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
-    out = lab(
-        "hydra/launcher=slurm", "trainer.devices=4", "--cfg", "hydra", "--package", "hydra.launcher", "--resolve"
-    ).out
-    assert {"tasks_per_node: 4", "gpus_per_node: 4", "nodes: 1"} <= set(out.splitlines())
+    with initialize_config_dir(str(resource_root() / "conf"), version_base="1.3"):
+        config = compose("config", ["hydra/launcher=slurm", "trainer.devices=4"], return_hydra_config=True)
+    launcher = config.hydra.launcher
+    assert (launcher.tasks_per_node, launcher.gpus_per_node, launcher.nodes) == (4, 4, 1)

@@ -36,6 +36,19 @@ def test_a_run_made_without_wandb_can_be_logged_later(smoke):
     assert [row["step"] for row in read_wandb("runs")[0]["history"] if "train/loss" in row] == [1, 2, 3, 4]
 
 
+def test_training_outlives_wandb_and_catches_up_later(smoke, monkeypatch):
+    import wandb
+
+    def lost(*_):
+        raise ConnectionResetError("Connection lost")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(wandb.Run, "log", lost)
+        assert smoke("wandb.mode=offline").err.count("W&B stopped logging") == 1
+    assert "Already trained" in smoke("wandb.mode=offline").err
+    assert [row["step"] for row in read_wandb("runs")[-1]["history"] if "train/loss" in row] == [1, 2, 3, 4]
+
+
 @pytest.mark.parametrize(("key", "reason"), [("", "you are not logged in"), ("a" * 40, "does not answer")])
 def test_no_login_or_no_network_means_offline(lab, tmp_path, monkeypatch, key, reason):
     with socket.socket() as unused:

@@ -4,9 +4,11 @@ import logging
 import os
 from collections import Counter
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from sepconv_lab import storage
@@ -59,14 +61,26 @@ def find_clips(root: Path) -> list[Path]:
     return sorted(found)
 
 
+def _read_clips(sources: list[Path], short_side: int | None) -> list[Clip | InputError]:
+    def read(source: Path) -> Clip | InputError:
+        try:
+            return cached_clip(source, short_side)
+        except InputError as error:
+            return error
+
+    pool = ThreadPoolExecutor(min(torch.get_num_threads(), 8))
+    try:
+        return list(progress(pool.map(read, sources), total=len(sources), desc="Reading clips", unit="clip"))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
 def video_data(root: Path, crop: int, short_side: int | None, validation_share: float) -> TrainingData:
     usable: dict[str, Clip] = {}
     left_out: Counter[str] = Counter()
-    for source in progress(find_clips(root), desc="Reading clips", unit="clip"):
-        try:
-            clip = cached_clip(source, short_side)
-        except InputError as error:
-            logger.warning("Left out: %s", error)
+    for clip in _read_clips(find_clips(root), short_side):
+        if isinstance(clip, InputError):
+            logger.warning("Left out: %s", clip)
             left_out["unreadable clips"] += 1
             continue
         if min(clip.height, clip.width) < crop:

@@ -47,15 +47,17 @@ def execute(config: Config, launch: Launch) -> Path:
         if team.leads and (must_train or must_score):
             _record_attempt(plan, folder, team)
         must_publish = publisher is not None and (must_train or must_score or publisher.is_behind())
-        run = stack.enter_context(publisher.open(replay_curves=not must_train)) if publisher and must_publish else None
+        tracker = Tracker()
+        if publisher and must_publish:
+            tracker = stack.enter_context(publisher.open(replay_curves=not must_train))
         if must_train:
-            train(plan, folder, team, Tracker(run))
+            train(plan, folder, team, tracker)
         if team.share(must_publish or must_score or config.save_predictions == "middlebury"):
             method, module = _finished_method(plan, folder, team)
             with hardware.inference(team.device, plan.precision):
                 score_missing(book, team, method, module)
-                if publisher and run:
-                    publisher.add_scores(run, method, team.device)
+                if publisher:
+                    tracker.send(lambda run: publisher.add_scores(run, method, team.device))
                 if team.leads and config.save_predictions == "middlebury":
                     target = book.path(plan.ensemble).parent / "middlebury_submission.zip"
                     write_submission(partial(plan.ensemble.predict, method), config.data_root, target, team.device)

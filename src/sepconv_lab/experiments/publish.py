@@ -12,7 +12,7 @@ from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.evaluation import pictures
 from sepconv_lab.evaluation.protocol import SCORES
 from sepconv_lab.experiments.score import ScoreBook
-from sepconv_lab.experiments.tracking import choose_mode, wandb_run
+from sepconv_lab.experiments.tracking import Tracker, choose_mode, wandb_run
 from sepconv_lab.models.ensemble import Method
 
 _PICTURE_SAMPLES, _PICTURE_SIDE = 2, 256
@@ -41,10 +41,10 @@ class Publisher:
         return self.mode != "disabled" and not self._wanted() <= set(self._state().get("published", []))
 
     @contextlib.contextmanager
-    def open(self, replay_curves: bool) -> Iterator[Any]:
+    def open(self, replay_curves: bool) -> Iterator[Tracker]:
         """With `replay_curves`, a run that another job trained still gets its curves."""
         if self.mode == "disabled":
-            yield None
+            yield Tracker()
             return
         state, ensemble = self._state(), self.plan.ensemble
         if not state:
@@ -58,12 +58,15 @@ class Publisher:
         config["ensemble"]["size"], config["techniques"]["ensemble"] = ensemble.size, ensemble.size > 1
         name = self.plan.name + (f"-{self.key}" if ensemble.size > 1 else "")
         options = {"id": state["id"], "name": name, "group": self.group, "job_type": self.config.task, "config": config}
-        with wandb_run(self.config.wandb, self.mode, self.book.folder.path, allow_val_change=True, **options) as run:
+        with wandb_run(
+            self.config.wandb, self.mode, self.book.folder.path, allow_val_change=True, **options
+        ) as tracker:
             if replay_curves and "curves" not in state["published"]:
                 for point in runs.read(self.book.folder.curves).get("points", []):
-                    run.log(dict(point))
-            yield run
-        self._update(published=sorted({*state["published"], *self._wanted()}))
+                    tracker.log_metrics(point, point["step"])
+            yield tracker
+        if tracker.run is not None:
+            self._update(published=sorted({*state["published"], *self._wanted()}))
 
     def add_scores(self, run: Any, method: Method, device: torch.device) -> None:
         import wandb

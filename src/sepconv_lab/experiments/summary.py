@@ -25,12 +25,15 @@ def summarise(config: Config, run_folders: list[Path], sweep_folder: Path, group
         "job_type": "summary",
         "config": {"table": config.table, "runs": [run.record["id"] for run in runs]},
     }
-    with wandb_run(config.wandb, choose_mode(config.wandb.mode), sweep_folder, **options) as run:
-        if run is not None:
-            import wandb
+    with wandb_run(config.wandb, choose_mode(config.wandb.mode), sweep_folder, **options) as tracker:
+        tracker.send(lambda run: _log(run, sections, sweep_folder / "report.html"))
 
-            panels = {key: value for section in sections for key, value in _panels(section).items()}
-            run.log(panels | {"report": wandb.Html(str(sweep_folder / "report.html"), inject=False), "step": 0})
+
+def _log(run: Any, sections: list[Section], page: Path) -> None:
+    import wandb
+
+    panels = {key: value for section in sections for key, value in _panels(section).items()}
+    run.log(panels | {"report": wandb.Html(page.read_text("utf-8"), inject=False), "step": 0})
 
 
 def _panels(section: Section) -> dict[str, Any]:

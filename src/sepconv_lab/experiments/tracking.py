@@ -8,13 +8,13 @@ import shlex
 import urllib.error
 import urllib.parse
 import urllib.request
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from pytorch_lightning.loggers import Logger
 
-from sepconv_lab.errors import first_line
+from sepconv_lab.errors import describe, first_line
 from sepconv_lab.experiments.schema import Wandb
 
 logger = logging.getLogger(__name__)
@@ -63,11 +63,36 @@ def choose_mode(requested: str) -> str:
     return "online"
 
 
+class Tracker(Logger):
+    """A W&B run that cannot stop the work, and Lightning's view of it, so that `self.log` reaches it too."""
+
+    name, version = "wandb", "0"
+
+    def __init__(self, run: Any = None) -> None:
+        super().__init__()
+        self.run = run
+
+    def send(self, action: Callable[[Any], object]) -> None:
+        """W&B's service process dies with the signal that pre-empts a job, just when that job has to save."""
+        try:
+            if self.run is not None:
+                action(self.run)
+        except Exception as error:
+            self.run = None
+            logger.warning("W&B stopped logging (%s); the same command sends what is missing", describe(error))
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        self.send(lambda run: run.log({**metrics, "step": step}))
+
+    def log_hyperparams(self, *_: Any, **__: Any) -> None:
+        """The run was given the whole config when it started."""
+
+
 @contextlib.contextmanager
-def wandb_run(settings: Wandb, mode: str, folder: Path, **options: Any) -> Iterator[Any]:
-    """A W&B run of its own, even among others in one process, or None if the mode is "disabled"."""
+def wandb_run(settings: Wandb, mode: str, folder: Path, **options: Any) -> Iterator[Tracker]:
+    """A W&B run of its own, even among others in one process."""
     if mode == "disabled":
-        yield None
+        yield Tracker()
         return
     if mode == "offline":
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")  # Offline means no traffic at all.
@@ -98,28 +123,13 @@ def wandb_run(settings: Wandb, mode: str, folder: Path, **options: Any) -> Itera
         if mode == "online"
         else f"to upload it, run: wandb sync {shlex.quote(str(folder / 'wandb'))}/offline-run-*"
     )
+    tracker, status = Tracker(run), 1
     try:
-        yield run
-    except BaseException:
-        with contextlib.suppress(Exception):
-            run.finish(exit_code=1)
-        raise
-    run.finish()
+        yield tracker
+        status = 0
+    finally:
+        tracker.send(lambda run: run.finish(exit_code=status))
+        if tracker.run is None:
+            with contextlib.suppress(Exception):
+                wandb.teardown()  # So that a sweep's next job starts a new service.
     logger.info("W&B: %s", where)
-
-
-class Tracker(Logger):
-    """Lightning's view of a W&B run, so that `self.log` reaches it too. With no run, it drops everything."""
-
-    name, version = "wandb", "0"
-
-    def __init__(self, run: Any) -> None:
-        super().__init__()
-        self.run = run
-
-    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        if self.run is not None:
-            self.run.log({**metrics, "step": step})
-
-    def log_hyperparams(self, *_: Any, **__: Any) -> None:
-        """The run was given the whole config when it started."""

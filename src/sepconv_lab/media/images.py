@@ -3,7 +3,6 @@
 import contextlib
 import io
 import re
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -50,8 +49,7 @@ def list_frames(folder: Path) -> list[Path]:
 
 @contextlib.contextmanager
 def _opened(path: Path) -> Iterator[Image.Image]:
-    with path.open("rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # Our own limit is the lower one.
+    with path.open("rb") as file:
         try:
             image = Image.open(file, formats=[*dict.fromkeys(IMAGE_FORMATS.values()), "GIF"])
             check_frame_size(image.width, image.height, path)
