@@ -38,10 +38,12 @@ class ImprovedNetwork(nn.Module):
 
     def features(self, frame0: Tensor, frame1: Tensor) -> Tensor:
         """The U-Net, which ends at half resolution."""
-        x = self._stem(frame0, frame1)
+        # Motion shows as small differences between the frames, which half precision would round away.
+        with torch.autocast(frame0.device.type, enabled=False):
+            x = self.encoder[0](self._stem(frame0, frame1))
         skips = []
-        for block, residual in zip(self.encoder, self.residuals, strict=True):
-            x = block(x)
+        for level, (block, residual) in enumerate(zip(self.encoder, self.residuals, strict=True)):
+            x = block(x) if level else x
             skips.append(residual(x).add_(x))
         x = skips.pop()
         for block in self.decoder:

@@ -24,7 +24,8 @@ def forward(
     dtype = accumulation_dtype(*images, *verticals, *horizontals)
     batch, taps, height, width = verticals[0].shape
     channels, taps_last = images[0].shape[1], _taps_last(*verticals, *horizontals)
-    plan = Plan(runtime.host_processor(), dtype.itemsize, taps, channels, len(images), taps_last, normalize, kahan)
+    options = len(images), taps_last, normalize, kahan, _is_wide(images[0])
+    plan = Plan(runtime.host_processor(), dtype.itemsize, taps, channels, *options)
     out = runtime.empty((batch, channels, height, max(width, plan.lanes)), dtype)
     kernel_sum = out.new_empty(batch, 1, *out.shape[2:])
     operands = []
@@ -40,7 +41,14 @@ def kernel_gradients(
     image: Tensor, vertical: Tensor, horizontal: Tensor, origin: Origin, grad: Tensor, grad_sum: Tensor
 ) -> tuple[Tensor, Tensor]:
     dtype, taps_last = grad.dtype, _taps_last(vertical, horizontal)
-    plan = Plan(runtime.host_processor(), dtype.itemsize, vertical.shape[1], image.shape[1], taps_last=taps_last)
+    plan = Plan(
+        runtime.host_processor(),
+        dtype.itemsize,
+        vertical.shape[1],
+        image.shape[1],
+        taps_last=taps_last,
+        wide=_is_wide(image),
+    )
     kernels = [_readable(kernel.to(dtype), plan) for kernel in (vertical, horizontal)]
     grads = [_planar(_widen(tensor, plan.lanes)) for tensor in (grad, grad_sum)]
     outputs = [runtime.empty(kernel.shape, dtype, taps_last) for kernel in kernels]
@@ -63,9 +71,13 @@ def _geometry(plan: Plan, grid: Tensor, image: Tensor, origin: Origin) -> list[i
     """The arguments of `Tiling`. Blocks shrink until every thread has several."""
     batch, _, height, width = grid.shape
     across = -(-width // plan.block_columns)
-    tile_rows_each = batch * across * -(-height // plan.rows) // (2 * torch.get_num_threads())
+    tile_rows_each = batch * across * -(-height // plan.rows) // (4 * torch.get_num_threads())
     block_rows = min(plan.block_rows, max(1, tile_rows_each) * plan.rows)
     return [batch, height, width, block_rows, *image.shape[2:], *origin]
+
+
+def _is_wide(image: Tensor) -> bool:
+    return image.shape[3] > 256 and image.shape[1] <= 8
 
 
 def _taps_last(*kernels: Tensor) -> bool:

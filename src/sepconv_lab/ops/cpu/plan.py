@@ -42,6 +42,7 @@ class Plan(VectorPlan):
     taps_last: bool = False
     normalize: bool = False
     kahan: bool = False
+    wide: bool = False
 
     @property
     def rows(self) -> int:
@@ -59,11 +60,12 @@ class Plan(VectorPlan):
 
     @property
     def block_rows(self) -> int:
-        return 32 // self.rows * self.rows
+        return 24 if self.block_columns > 128 else 32 // self.rows * self.rows
 
     @property
     def block_columns(self) -> int:
-        return 128 if self.channels <= 8 else 64
+        """Wide blocks read each kernel in long runs, but a block's copy of the image must stay in the cache."""
+        return 64 if self.channels > 8 else 512 if self.wide else 128
 
     @property
     def pitch(self) -> int:

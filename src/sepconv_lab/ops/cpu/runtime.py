@@ -25,7 +25,7 @@ from sepconv_lab.ops.cpu.plan import Processor, VectorPlan
 Kernel = Callable[[Emitter, Any], None]
 
 _CACHE_FORMAT = 1
-_HUGE_PAGES_FROM = 4 << 20
+_HUGE_PAGE = 2 << 20
 _llvm_lock = threading.Lock()
 
 
@@ -118,10 +118,10 @@ def empty(shape: Sequence[int], dtype: torch.dtype, channels_last: bool = False)
     """NumPy asks for huge pages and torch does not; faulting in small ones can outlast the arithmetic."""
     size = math.prod(shape) * dtype.itemsize
     layout = torch.channels_last if channels_last else torch.contiguous_format
-    if size < _HUGE_PAGES_FROM:
+    if size < _HUGE_PAGE:
         return torch.empty(shape, dtype=dtype, device="cpu", memory_format=layout)
-    memory = np.empty(size + 64, np.uint8)
-    aligned = torch.from_numpy(memory[-memory.ctypes.data % 64 :][:size].view(f"f{dtype.itemsize}"))
+    memory = np.empty(size + 2 * _HUGE_PAGE, np.uint8)  # Room to start and end on whole pages.
+    aligned = torch.from_numpy(memory[-memory.ctypes.data % _HUGE_PAGE :][:size].view(f"f{dtype.itemsize}"))
     strides = torch.empty(shape, device="meta", memory_format=layout).stride()
     return aligned.set_(aligned.untyped_storage(), 0, shape, strides)
 
