@@ -28,6 +28,7 @@ def command(root: Path, kills: int) -> list[str]:
         *settings.split(),
         "trainer.accelerator=cpu",
         "checkpoint_every=3",
+        "optimizer.name=soap",
         "wandb.mode=disabled",
         f"run_root='{root}'",
     ]

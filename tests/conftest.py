@@ -99,9 +99,7 @@ def refused(lab):
 def smoke(lab, vgg_file):
     """A quick experiment. W&B is off unless a test turns it on."""
     base = ["scale=smoke", f"vgg_weights={vgg_file}", "wandb.mode=disabled"]
-    return lambda *arguments, **options: lab(
-        *(each for each in arguments if each == "-m"), *base, *(each for each in arguments if each != "-m"), **options
-    )
+    return lambda *arguments, **options: lab(*base, *arguments, **options)
 
 
 @pytest.fixture(scope="session")

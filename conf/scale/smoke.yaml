@@ -6,7 +6,7 @@ model:
 crop: 16
 batch_size: 4
 optimizer:
-  name: soap
+  name: adamax
   lr: 0.002
   warmup_steps: 0
   halve_at: [0.6, 0.8]

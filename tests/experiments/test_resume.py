@@ -21,6 +21,7 @@ SETTINGS = [
     "+ablation=kernel_norm",
     "trainer.max_steps=12",
     "checkpoint_every=3",
+    "optimizer.name=soap",
     "trainer.log_every_n_steps=4",
     "benchmarks=[]",
 ]

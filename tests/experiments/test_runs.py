@@ -1,5 +1,6 @@
 """One job through real Hydra: what it writes, what makes it the same run, and what it refuses."""
 
+import os
 import re
 import shutil
 import subprocess
@@ -107,7 +108,7 @@ def test_identity_is_what_affects_the_weights(plan):
         "batch_size=2",
         "trainer.max_steps=5",
         "optimizer.lr=1",
-        "optimizer.name=adamax",
+        "optimizer.name=soap",
         "optimizer.halve_at=[]",
         "model.width=4",
         "model.kernel_size=3",
@@ -169,6 +170,15 @@ def test_the_papers_scale_takes_steps_on_vimeo(lab, tmp_path, vgg_file):
         in lab("+ablation=contextual", "scale=paper", "data=vimeo90k", "benchmarks=[vimeo90k]", *overrides).err
     )
     assert read_json(run_folders("runs")[0] / "results.json")["benchmarks"]["vimeo90k"]["count"] == 2
+
+
+@pytest.mark.skipif(not os.environ.get("SEPCONV_LAB_SLOW"), reason="compiles for minutes: set SEPCONV_LAB_SLOW=1")
+def test_compiling_changes_only_rounding(smoke):
+    settings = "+ablation=kernel_norm", "benchmarks=[]", "validation_crops=0"
+    smoke(*settings, "compile=true")
+    smoke(*settings, "run_root=eager")
+    compiled, eager = (read_json(run_folders(root)[0] / "curves.json")["points"] for root in ("runs", "eager"))
+    torch.testing.assert_close(compiled, eager, rtol=1e-4, atol=0)
 
 
 def test_predictions_are_saved_as_scored_and_for_the_hidden_test(lab, tmp_path):

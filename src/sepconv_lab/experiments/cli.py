@@ -20,6 +20,8 @@ from sepconv_lab.experiments.job import run_job
 from sepconv_lab.experiments.schema import unknown_key
 from sepconv_lab.variables import environment_variables
 
+_MULTIRUN = {"-m", "--multirun"}
+
 
 def resource_root() -> Path:
     """The folder with conf/ and sweeps/: inside an installed package, or at the top of a checkout."""
@@ -57,10 +59,9 @@ def main(arguments: list[str]) -> None:
     Plugins.instance().register(SweepsSearchPath)
     # Any Trainer argument may be given, and any argument of a user's model, though the configs list few.
     arguments = [f"++{each}" if each.startswith(("trainer.", "method.model.")) else each for each in arguments]
-    if any(each.startswith("+sweeps=") for each in arguments) and not {"-m", "--multirun", "--cfg", "-c"} & set(
-        arguments
-    ):
-        arguments.insert(0, "--multirun")
+    is_sweep = any(each.startswith("+sweeps=") for each in arguments) and not {"--cfg", "-c"} & set(arguments)
+    if is_sweep or _MULTIRUN & set(arguments):  # Hydra would refuse the flag between two overrides.
+        arguments = ["--multirun", *(each for each in arguments if each not in _MULTIRUN)]
     application = hydra.main(str(resource_root() / "conf"), "config", version_base="1.3")(run_job)
     original, sys.argv = sys.argv, ["sepconv-lab", *arguments]
     try:

@@ -1,5 +1,6 @@
 """Scores a run on whatever it has not been scored on yet, and keeps every score it had."""
 
+import contextlib
 import dataclasses
 import time
 from dataclasses import dataclass
@@ -10,8 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sepconv_lab import runs
+from sepconv_lab import runs, storage
 from sepconv_lab.data.benchmarks import Benchmark, Sample
+from sepconv_lab.errors import InputError
 from sepconv_lab.evaluation.protocol import SCORES
 from sepconv_lab.evaluation.scoring import Scorer, Scores
 from sepconv_lab.experiments.cluster import Team
@@ -106,20 +108,32 @@ def score_missing(book: ScoreBook, team: Team, method: Method, module: torch.nn.
         save = partial(_save_image, book, benchmark) if plan.config.save_predictions == "images" else None
         found = Scorer(method, team.device, save).score(benchmark, ensembles)
         seconds = time.perf_counter() - started
-        blended = found if method is blend else None
-        known = team.share((book.lookup(benchmark, Ensemble()) or {}).get("blend") if team.leads else None)
-        if known is None:
-            known = (blended or Scorer(blend, torch.device("cpu")).score(benchmark, [Ensemble()], "blending on ")).get(
-                Ensemble(), {}
-            )
+        known = _blend_scores(benchmark, team, found.get(Ensemble()) if method is blend else None)
         if team.leads:
             extras = {
-                "blend": {key: known[key] for key in SCORES if key in known},
+                "blend": known,
                 "scoring_seconds": seconds,
                 "hardware": about["hardware"],
             }
             for ensemble, scores in found.items():
                 book.record(benchmark, ensemble, scores | extras, about)
+
+
+def _blend_scores(benchmark: Benchmark, team: Team, just_scored: Scores | None) -> Scores:
+    """Every run is shown beside blending, which is scored once for each set of samples."""
+    path = storage.cache_root() / f"blend-{runs.FORMAT}" / f"{benchmark.fingerprint}.json"
+    kept = None
+    with contextlib.suppress(InputError):
+        kept = runs.read(path).get("scores")
+    if kept := team.share(kept):
+        return kept
+    scores = (
+        just_scored or Scorer(blend, torch.device("cpu")).score(benchmark, [Ensemble()], "blending on ")[Ensemble()]
+    )
+    kept = {key: scores[key] for key in SCORES if key in scores}
+    with contextlib.suppress(OSError):  # A read-only cache only costs time.
+        runs.write(path, {"scores": kept})
+    return kept
 
 
 def _save_image(book: ScoreBook, benchmark: Benchmark, sample: Sample, ensemble: Ensemble, levels: Tensor) -> None:

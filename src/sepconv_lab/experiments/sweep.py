@@ -50,6 +50,8 @@ class SweepCallback(Callback):
         return SweepCallback, ()  # Launchers send callbacks to their workers, which need none of the plans.
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        if not config.hydra.sweeper._target_.endswith(".BasicSweeper"):
+            return  # Others choose their jobs as they go.
         with _errors_end_the_program():
             loader = GlobalHydra.instance().config_loader()
             swept = [f"{key}={values}" for key, values in (config.hydra.sweeper.get("params") or {}).items()]
@@ -67,6 +69,8 @@ class SweepCallback(Callback):
             ]
 
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
+        if not self.jobs:
+            return
         with _errors_end_the_program():
             folder = Path(config.hydra.sweep.dir)
             outcomes = [runs.read(folder / str(number) / OUTCOME_FILE) for number in range(len(self.jobs))]

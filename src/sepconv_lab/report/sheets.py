@@ -1,6 +1,6 @@
 """Tables as rows of plain text, which every format then escapes in its own way."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sepconv_lab.report import published
 from sepconv_lab.report.records import Column
@@ -104,31 +104,21 @@ def _methods(table: Table, metric: str) -> Sheet:
             return ""
         return "OOM" if scores[column.name] is None else f"{scores[column.name]:.2f}"
 
+    names = [metric.upper(), "mean of 8", "gain"][: 3 if any(row.scored for row in ensembles) else 1]
     rows = []
     for single, ensemble in zip(singles, ensembles, strict=True):
         rows.append(cells := [single.label, str(len(single.scored))])
         for column in columns:
-            cells += [
-                ranked(single, singles, column),
-                ranked(ensemble, ensembles, column),
-                _interval(gain(ensemble), column, metric),
-            ]
+            scores = ranked(single, singles, column), ranked(ensemble, ensembles, column)
+            cells += [*scores, _interval(gain(ensemble), column, metric)][: len(names)]
     shows_published = metric == "psnr" and any(paper(published.ABLATION["baseline"], column) for column in columns)
-    for name, pair in published.METHODS.items() if shows_published else ():
-        rows.append(
-            [
-                f"{name} (published)",
-                "",
-                *(cell for column in columns for cell in (*(paper(each, column) for each in pair), "")),
-            ]
-        )
-    groups = [("", ["", "seeds"]), *((column.label, [metric.upper(), "mean of 8", "gain"]) for column in columns)]
-    return Sheet(
-        metric.upper(),
-        groups,
-        rows,
-        ["#: rank among the methods measured here.", *_notes(table, metric, shows_published)],
-    )
+    for name, (alone, of_eight) in published.METHODS.items() if shows_published else ():
+        rows.append(cells := [f"{name} (published)", ""])
+        for column in columns:
+            cells += [paper(alone, column), paper(of_eight, column), ""][: len(names)]
+    shown = table if len(names) > 1 else replace(table, rows=singles)
+    notes = ["#: rank among the methods measured here.", *_notes(shown, metric, shows_published)]
+    return Sheet(metric.upper(), [("", ["", "seeds"]), *((column.label, names) for column in columns)], rows, notes)
 
 
 def _effects(table: Table, metric: str) -> Sheet:
@@ -151,7 +141,7 @@ def _costs(table: Table) -> Sheet:
         return GAP if (value := row.cost(key)) is None else format(value, form)
 
     columns, rows = table.columns, []
-    for row in table.rows:
+    for row in (row for row in table.rows if row.scored):
         times = [
             GAP if (seconds := row.mean(column, "seconds_per_frame")) is None else f"{1000 * seconds:,.0f}"
             for column in columns
