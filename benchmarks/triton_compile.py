@@ -65,6 +65,8 @@ def dispatched(tensor_cores: bool, quick: bool) -> list[Launch]:
 def inspect_binary(job: Launch, target: GPUTarget) -> tuple[int, int, bool]:
     """Registers per thread, spilled bytes per thread, and whether the code uses tensor cores."""
     kernel, types, options = job
+    if target.backend == "hip":  # The dispatch passes this to NVIDIA's compiler only.
+        options = {name: value for name, value in options.items() if name != "maxnreg"}
     constants = {name: value for name, value in options.items() if name in kernel.arg_names}
     source = triton.compiler.ASTSource(kernel, types | dict.fromkeys(constants, "constexpr"), constants)
     binary = triton.compile(source, target, {name: options[name] for name in options.keys() - constants.keys()}).asm

@@ -23,6 +23,8 @@ TILE_WINDOWS = (16, 32, 64)
 _COMPILER_OPTIONS = {"num_stages": 1, "enable_fp_fusion": True}
 _DIRECT_BLOCK = {"ROWS": 4, "COLUMNS": 64, "num_warps": 2, **_COMPILER_OPTIONS}
 _DIRECT_GROUP = 8
+# Left to itself, NVIDIA's assembler spills a few values to fit one more block on a multiprocessor.
+_ALL_REGISTERS = {} if torch.version.hip else {"maxnreg": 255}
 
 
 def forward(
@@ -52,7 +54,7 @@ def forward(
         *_geometry(image, vertical, origin),
     )
     if tiled:
-        launch(tile.forward, out, *arguments, **tiled)
+        launch(tile.forward, out, *arguments, **tiled, **_ALL_REGISTERS)
     else:
         launch(direct.forward, out, *arguments, int(kahan), GROUP=_DIRECT_GROUP, **_DIRECT_BLOCK)
     return out, kernel_sum
