@@ -16,7 +16,7 @@ from common import check, introduce, make_parser, operator_yardsticks, print_row
 from hydra import compose, initialize_config_dir
 
 from sepconv_lab.data.triplets import CropStream
-from sepconv_lab.experiments.cli import resource_root
+from sepconv_lab.experiments.config_sources import resource_root
 from sepconv_lab.experiments.plan import make_plan
 from sepconv_lab.experiments.schema import parse
 from sepconv_lab.experiments.train import build_module

@@ -1,6 +1,7 @@
 """The command line. Everything heavy is imported only by the command that needs it."""
 
 import importlib
+import io
 import logging
 import os
 import sys
@@ -50,6 +51,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     log_to_terminal()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Not every terminal can show every name.
     try:
         if arguments and arguments[0] in _TOOLS:
             importlib.import_module(_TOOLS[arguments[0]]).main(arguments[1:])

@@ -10,7 +10,7 @@ from helpers import make_ucf101, read_json, read_wandb, run_folders
 from hydra import compose, initialize_config_dir
 
 from sepconv_lab.evaluation.protocol import SCORES
-from sepconv_lab.experiments.cli import resource_root
+from sepconv_lab.experiments.config_sources import resource_root
 
 CPU = "trainer.accelerator=cpu"
 

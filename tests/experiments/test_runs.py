@@ -19,7 +19,7 @@ from skimage.metrics import peak_signal_noise_ratio
 
 import sepconv_lab
 from sepconv_lab.evaluation.submission import HIDDEN_SCENES
-from sepconv_lab.experiments.cli import resource_root
+from sepconv_lab.experiments.config_sources import resource_root
 from sepconv_lab.experiments.plan import make_plan
 from sepconv_lab.experiments.schema import parse
 from sepconv_lab.experiments.train import build_module
@@ -239,6 +239,15 @@ def test_bad_input_gets_one_line_before_anything_is_written(refused, tmp_path, a
     save_clip(tmp_path / "clip.mkv", pan(0, 3))
     assert message in refused(*arguments.split())
     assert [path.name for path in tmp_path.iterdir()] == ["clip.mkv"]
+
+
+@pytest.mark.parametrize(("encoding", "start"), [("utf-8-sig", ""), ("utf-16", ""), ("utf-8", "---\r\n")])
+def test_a_users_config_as_editors_save_it(lab, refused, tmp_path, encoding, start):
+    (tmp_path / "mine").mkdir()
+    (tmp_path / "mine/a.yaml").write_bytes(f"{start}# @package _global_\r\nseed: 3 # é\r\n".encode(encoding))
+    assert "\nseed: 3\n" in lab("+mine=a", "--config-dir", ".", "--cfg", "job").out
+    (tmp_path / "mine/a.yaml").write_bytes("seed: [".encode(encoding))
+    assert "a.yaml is not a YAML config" in refused("+mine=a", "--config-dir", ".")
 
 
 def test_help_imports_nothing_heavy():
