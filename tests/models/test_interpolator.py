@@ -7,6 +7,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from helpers import lively, tiny_model
+from torch.utils.flop_counter import FlopCounterMode
 
 from sepconv_lab import InputError
 from sepconv_lab.models import hardware
@@ -25,6 +26,13 @@ def test_sizes_at_the_papers_scale(network, parameters, convolutions):
         model = Interpolator(ModelSettings(network=network))
     assert sum(parameter.numel() for parameter in model.parameters()) == parameters
     assert sum(isinstance(layer, torch.nn.Conv2d) for layer in model.modules()) == convolutions
+
+
+def test_the_improved_network_is_250_gflop_at_512():
+    with torch.device("meta"), FlopCounterMode(display=False) as counter:
+        model = Interpolator(ModelSettings(**FULL))
+        model.kernels(model.features(*torch.empty(2, 1, 3, 512, 512)), slice(0, 512), 512)
+    assert counter.get_total_flops() == pytest.approx(250e9, rel=0.02)
 
 
 @pytest.mark.parametrize("seed", range(12))

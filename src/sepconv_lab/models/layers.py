@@ -1,5 +1,6 @@
 """Layers that both networks use, and the one rule by which all weights start."""
 
+import contextlib
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -39,6 +40,11 @@ def _is_eager_cpu(features: Tensor) -> bool:
 def _is_cpu_inference(features: Tensor, weight: Tensor) -> bool:
     needs_grad = torch.is_grad_enabled() and (features.requires_grad or weight.requires_grad)
     return _is_eager_cpu(features) and type(features) is Tensor and not needs_grad
+
+
+def full_precision(device: torch.device) -> contextlib.AbstractContextManager[object]:
+    """Autocast is off inside. The meta device, on which FLOPs are counted, has none to turn off."""
+    return contextlib.nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
 
 
 def upsample(features: Tensor, align_corners: bool = False) -> Tensor:

@@ -8,7 +8,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from sepconv_lab.models.layers import Conv, PReLU, take_rows, upsample, with_margin
+from sepconv_lab.models.layers import Conv, PReLU, full_precision, take_rows, upsample, with_margin
 
 
 def _block(inputs: int, outputs: int, stride: int = 1) -> nn.Sequential:
@@ -39,7 +39,7 @@ class ImprovedNetwork(nn.Module):
     def features(self, frame0: Tensor, frame1: Tensor) -> Tensor:
         """The U-Net, which ends at half resolution."""
         # Motion shows as small differences between the frames, which half precision would round away.
-        with torch.autocast(frame0.device.type, enabled=False):
+        with full_precision(frame0.device):
             x = self.encoder[0](self._stem(frame0, frame1))
         skips = []
         for level, (block, residual) in enumerate(zip(self.encoder, self.residuals, strict=True)):
