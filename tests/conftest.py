@@ -65,6 +65,7 @@ def lab(tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("SEPCONV_LAB_DATA", raising=False)
     handler = signal.getsignal(signal.SIGTERM)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background jobs start with it ignored.
 
     def run(*arguments, status=0):
         capfd.readouterr()
