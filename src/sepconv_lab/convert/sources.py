@@ -88,7 +88,8 @@ def _open_video(path: Path) -> Footage:
     if alpha and path.suffix.lower() == ".gif":  # They all decode with alpha, but few use it.
         alpha = bool(first.to_ndarray(format="rgba")[..., 3].min() < 255)
     # Read from a frame that goes no further: PyAV's side data holds on to its frame.
-    side_data = {kind: bytes(first.side_data[kind]) for kind in first.side_data}
+    kinds = SideData.DISPLAYMATRIX, SideData.MASTERING_DISPLAY_METADATA, SideData.CONTENT_LIGHT_LEVEL
+    side_data = {kind: bytes(found) for kind in kinds if (found := first.side_data.get(kind)) is not None}
     return Footage(
         partial(_video_frames, path, rate, tick, origin, alpha),
         colour.to_native(first, alpha),
