@@ -31,7 +31,6 @@ def make_report(
     runs: list[Run], folder: Path, kinds: Iterable[str] = (), data_root: Path | None = None, pictures: int = 4
 ) -> list[Section]:
     tables = build_tables(runs, kinds)
-    print("\n" + formats.terminal(tables), flush=True)
     sections, seen = [], Counter[str]()
     for table in tables:
         seen[table.kind] += 1
@@ -47,6 +46,7 @@ def make_report(
     }
     for name, content in files.items():
         storage.write_bytes(folder / name, content)
+    print("\n" + formats.terminal(tables))  # After the files, which a closed pipe then cannot cost.
     print(f"\nReport: {folder / 'report.html'}, with .md, .csv and .tex beside it", flush=True)
     return sections
 

@@ -73,14 +73,20 @@ def _curves(rows: list[Row], labels: list[str] | None = None) -> Figure | None:
     figure = Figure((10, 3.4), layout="constrained")
     panels = figure.subplots(1, 2)
     for panel, key, title in zip(
-        panels, ("train/l1", "validation/psnr"), ("Training loss (colour L1)", "Validation PSNR, dB"), strict=True
+        panels,
+        ("train/l1", "validation/psnr"),
+        ("Training loss (colour L1, smoothed)", "Validation PSNR, dB"),
+        strict=True,
     ):
         for index, (label, row) in enumerate(reversed(trained.values())):
             by_step = defaultdict(list)
             for point in (point for run in row.runs for point in run.curves.get("points", []) if key in point):
                 by_step[point["step"]].append(point[key])
             steps = sorted(by_step)
-            low, mean, high = ([reduce(by_step[step]) for step in steps] for reduce in (min, fmean, max))
+            reach = len(steps) // 20 if key == "train/l1" else 0  # Small batches make the loss too noisy to read.
+            low, mean, high = (
+                _smoothed([reduce(by_step[step]) for step in steps], reach) for reduce in (min, fmean, max)
+            )
             panel.plot(
                 steps,
                 mean,
@@ -93,6 +99,10 @@ def _curves(rows: list[Row], labels: list[str] | None = None) -> Figure | None:
         panel.set(title=title, xlabel="step")
     figure.legend(loc="outside right center", frameon=False)
     return figure
+
+
+def _smoothed(values: list[float], reach: int) -> list[float]:
+    return [fmean(values[max(index - reach, 0) : index + reach + 1]) for index in range(len(values))]
 
 
 def _figure_4(table: Table) -> Figure | None:
