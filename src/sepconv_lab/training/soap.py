@@ -1,7 +1,7 @@
 """SOAP (Vyas et al., 2024): Adam in the eigenbasis of each layer's gradient statistics.
 
-In the few thousand steps that a CPU affords it gets much further than AdaMax. Packaged versions loop over
-layers, which on a network this small takes longer than the step itself; here layers of one shape go together.
+In short trainings it gets further than AdaMax. Layers of one shape are updated together, because on a
+network this small the number of calls matters more than their arithmetic.
 """
 
 from collections import defaultdict
@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.optim.adam import adam
 
 _MOMENTUM, _MEMORY = 0.9, 0.97
-# Wider layers' eigenvectors cost more than they gain. They take plain Adam, at a share of the learning rate.
+# Eigenvectors cost the cube of a layer's width. Wider ones take plain Adam, at a share of the learning rate.
 _MOST_INPUTS, _ADAM_SHARE = 32, 0.3
 
 
