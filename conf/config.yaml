@@ -4,6 +4,7 @@ defaults:
   - scale: small
   - data: synthetic
   - method: model
+  - estimator: dis
   - override hydra/job_logging: none
 
 task: train # or evaluate; auto evaluates if there is a checkpoint or a method
@@ -16,10 +17,14 @@ techniques:
   kernel_norm: false
   contextual: false
   ensemble: false
+  motion_prior: false # ours, not the paper's
 
 model:
+  max_width: null # channels stop doubling here
   head_init: centre # or random
   input_norm_mode: joint_channel # or joint_global, frame_channel, frame_global
+
+loss: l1 # or log_mse
 
 contextual:
   weight: 0.1

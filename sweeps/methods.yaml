@@ -16,4 +16,4 @@ ensemble:
 hydra:
   sweeper:
     params:
-      method: blend,minterpolate,model
+      method: blend,minterpolate,flow,model

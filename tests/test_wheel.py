@@ -27,7 +27,7 @@ def test_the_wheel_works_from_an_empty_folder(tmp_path):
     (empty := tmp_path / "empty").mkdir()
     options = [*ROOT.glob("conf/*/*.yaml"), *ROOT.glob("sweeps/*.yaml")]
     overrides = [
-        f"{'' if path.parent.name in ('scale', 'data', 'method') else '+'}{path.parent.name}={path.stem}"
+        f"{'' if path.parent.name in ('scale', 'data', 'method', 'estimator') else '+'}{path.parent.name}={path.stem}"
         for path in options
     ]
     done = subprocess.run(

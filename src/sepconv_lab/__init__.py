@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
     from sepconv_lab.convert.api import interpolate_file, interpolate_frames
     from sepconv_lab.models.interpolator import Interpolator
+    from sepconv_lab.models.motion.estimators import Estimator
 
 __all__ = ["InputError", "interpolate_file", "interpolate_frames", "load"]
 
@@ -23,16 +24,23 @@ def __getattr__(name: str) -> Any:
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
-def load(path: str | PathLike[str], *, backend: str = "auto", delayed_padding: bool | None = None) -> Interpolator:
-    """Open one of our checkpoints or run folders, or a file released by the authors, as a module in eval mode.
+def load(
+    path: str | PathLike[str] = "compact",
+    *,
+    backend: str = "auto",
+    delayed_padding: bool | None = None,
+    estimator: Estimator | None = None,
+) -> Interpolator:
+    """Open the built-in model, a checkpoint, a run folder or one of the authors' files, as a module in eval mode.
 
-    `model(frame0, frame1)` takes RGB floats in 0..1, [B, 3, H, W], and returns the frame between them, not
-    clipped. The weights are frozen; `model.requires_grad_()` thaws them.
+    `model(frame0, frame1, t=0.5)` takes RGB floats in 0..1, [B, 3, H, W], and returns the frame between them,
+    not clipped. The weights are frozen; `model.requires_grad_()` thaws them.
 
     Args:
         backend: the operator's: "auto", "reference", "cpu" or "triton".
         delayed_padding: overrides the checkpoint's setting; the 2017 models gain from True with no retraining.
+        estimator: for a model with the motion prior, your own in place of DIS.
     """
     from sepconv_lab.models.checkpoint import load_model
 
-    return load_model(path, backend=backend, delayed_padding=delayed_padding)
+    return load_model(path, backend=backend, delayed_padding=delayed_padding, estimator=estimator)

@@ -20,9 +20,11 @@ Experiments take Hydra overrides. Running one again continues it, or skips it if
   sepconv-lab task=evaluate method=blend 'benchmarks=[middlebury,ucf101]'
   sepconv-lab -m +sweeps=ablation seed=0,1,2            a whole table, with error bars
 
-  +ablation=     baseline, delayed_padding, input_norm, network, kernel_norm, contextual, ensemble
+  +ablation=     baseline, delayed_padding, input_norm, network, kernel_norm, contextual, ensemble,
+                 and ours, motion_prior
+  +recipe=       compact: trains the built-in model again
   scale=         smoke (seconds), small (minutes; the default), paper (GPU days)
-  data=          synthetic (the default), videos, vimeo90k
+  data=          synthetic (the default), staged, videos, vimeo90k
   benchmarks=    synthetic (the default), middlebury, vimeo90k, ucf101, xiph_1k, xiph_2k
   +sweeps=       ablation, ensemble, methods, leave_one_out, factorial, input_norm
   data_root=     where the data sets are (default $SEPCONV_LAB_DATA, else ./data)
@@ -32,7 +34,7 @@ Experiments take Hydra overrides. Running one again continues it, or skips it if
   --cfg job      print every setting, and run nothing
 
 Tools take ordinary flags, and each has its own --help.
-  sepconv-lab interpolate in.mp4 -o out.mp4 --model RUN raise a video's frame rate
+  sepconv-lab interpolate in.mp4 -o out.mp4             raise a video's frame rate
   sepconv-lab report runs/ -o report/                   tables and plots from any runs
   sepconv-lab download middlebury                       fetch a data set
   sepconv-lab dashboard                                 save a W&B view that compares runs

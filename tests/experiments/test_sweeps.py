@@ -56,16 +56,17 @@ def test_ensemble_computes_each_prediction_once(sweep, monkeypatch):
 
 def test_methods_ranks_and_logs_a_summary(sweep):
     out = sweep("+sweeps=methods", "wandb.mode=offline").out
-    assert re.search(r"\nminterpolate +1 +[\d.]+ #1 +[\d.]+ #1", out)
-    assert [bool(row["value"]) for row in table().values()] == [True] * 6
+    assert re.search(r"\nblend +1 +[\d.]+ #[34] +[\d.]+ #[34]", out)
+    assert re.search(r"\nflow +1 +[\d.]+ #[12] +[\d.]+ #[12]", out)
+    assert [bool(row["value"]) for row in table().values()] == [True] * 8
     logged = read_wandb("runs")
-    assert sorted(run["job_type"] for run in logged) == ["evaluate", "evaluate", "summary", "train"]
+    assert sorted(run["job_type"] for run in logged) == ["evaluate", "evaluate", "evaluate", "summary", "train"]
     assert {run["group"] for run in logged} == {"methods-synthetic-w2k5"}
     (summary,) = (run for run in logged if run["job_type"] == "summary")
     (panels,) = summary["history"]
     numbers = read_json(summary["files"] / panels["methods/numbers/path"])
     assert numbers["data"][0][numbers["columns"].index("value")] == float(table()["blend"]["value"])
-    assert panels["methods/sample_0/count"] == 2 + 6
+    assert panels["methods/sample_0/count"] == 2 + 8
     assert (summary["files"] / panels["methods/gains/path"]).is_file()
 
 

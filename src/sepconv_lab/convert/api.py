@@ -19,6 +19,7 @@ from sepconv_lab.convert.video_writer import write_video
 from sepconv_lab.errors import InputError, first_line
 from sepconv_lab.media import colour
 from sepconv_lab.media.images import IMAGE_FORMATS, Picture, write_picture
+from sepconv_lab.models.checkpoint import DEFAULT_MODEL
 from sepconv_lab.progress import progress
 
 Location = str | os.PathLike[str]
@@ -31,7 +32,7 @@ def interpolate_file(
     source: Location | Sequence[Location],
     output: Location,
     *,
-    model: ModelSource,
+    model: ModelSource = DEFAULT_MODEL,
     factor: int | None = None,
     fps: Number | None = None,
     slowmo: int | None = None,
@@ -90,7 +91,7 @@ def interpolate_file(
 def interpolate_frames(
     frames: Iterable[np.ndarray],
     *,
-    model: ModelSource,
+    model: ModelSource = DEFAULT_MODEL,
     factor: int = 2,
     ensemble: int = 1,
     device: str = "auto",

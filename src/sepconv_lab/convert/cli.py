@@ -10,10 +10,10 @@ from sepconv_lab.errors import InputError, is_out_of_memory
 
 _EXAMPLES = """\
 examples:
-  sepconv-lab interpolate in.mp4 -o out.mp4 --model RUN             twice the frame rate
-  sepconv-lab interpolate in.mp4 -o out.mp4 --model RUN --fps 60
-  sepconv-lab interpolate frames/ -o slow.mp4 --model RUN --slowmo 4
-  sepconv-lab interpolate a.png b.png -o between.png --model RUN --time 0.25
+  sepconv-lab interpolate in.mp4 -o out.mp4                         twice the frame rate
+  sepconv-lab interpolate in.mp4 -o out.mp4 --fps 60 --model runs/RUN
+  sepconv-lab interpolate frames/ -o slow.mp4 --slowmo 4
+  sepconv-lab interpolate a.png b.png -o between.png --time 0.25
 """
 
 
@@ -22,7 +22,11 @@ def _parser() -> Parser:
     add = parser.add_argument
     add("source", nargs="+", metavar="INPUT", help="a video, a GIF, a folder of frames, or two images")
     add("-o", "--output", required=True, help="a video, a folder or an image, by its name")
-    add("--model", required=True, help="a checkpoint, a run folder, or sepconv_plus_plus, sepconv_l1 or sepconv_lf")
+    add(
+        "--model",
+        default="compact",
+        help="compact (the default, built in), a checkpoint, a run folder, sepconv_plus_plus, sepconv_l1 or sepconv_lf",
+    )
     add("--factor", metavar="N", help="N frames for each one (default 2)")
     add("--fps", metavar="RATE", help="any constant rate, such as 60 or 60000/1001")
     add("--slowmo", metavar="N", help="N times slower, at the same rate and without sound")

@@ -3,7 +3,7 @@
 import functools
 import os
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -20,8 +20,10 @@ from sepconv_lab.media.colour import Native
 from sepconv_lab.models import hardware
 from sepconv_lab.models.checkpoint import load_model
 from sepconv_lab.models.ensemble import Ensemble, Method
+from sepconv_lab.models.interpolator import Interpolator
 
 ModelSource = str | os.PathLike[str] | Method
+Between = Callable[[Fraction, Fraction], Tensor]  # The frame at a time, or within a tolerance of it.
 
 
 @dataclass
@@ -85,15 +87,24 @@ class Engine:
                     output.duration,
                 )
 
-    def midpoint(self, frame0: Tensor, frame1: Tensor) -> Tensor:
+    def between(self, frame0: Tensor, frame1: Tensor) -> Between:
+        model = self.method
+        if not (isinstance(model, Interpolator) and model.takes_time):
+            return Halving(frame0, frame1, lambda *pair: self._predict(self.ensemble.predict, model, *pair)).at
+        if self.ensemble.size > 1:
+            return lambda t, _: self._predict(self.ensemble.predict, model, frame0, frame1, float(t))
+        prepared = functools.cache(lambda: model.between(frame0, frame1))
+        return lambda t, _: self._predict(lambda: prepared()(float(t)))
+
+    def _predict(self, predict: Callable[..., Tensor], *arguments: object) -> Tensor:
         started = time.perf_counter()
         with hardware.inference(self.device, self.precision):
-            middle = self.ensemble.predict(self.method, frame0, frame1)
-        if not middle.sum().isfinite():  # Also waits for a GPU.
+            frame = predict(*arguments)
+        if not frame.sum().isfinite():  # Also waits for a GPU.
             raise InputError("the model predicted NaN or infinity: try --precision float32, or another model")
         self.summary.predictions += 1
         self.summary.model_seconds += time.perf_counter() - started
-        return middle
+        return frame
 
 
 class Pair:
@@ -103,7 +114,7 @@ class Pair:
         self.engine, self.first, self.last = engine, first, last
 
     @functools.cached_property
-    def _halving(self) -> Halving[Tensor] | None:
+    def _between(self) -> Between | None:
         if self.last is None or colour.same_samples(self.first.native, self.last.native):
             return None
         if self.engine.detect_cuts and cuts.is_cut(self.first.thumbnail, self.last.thumbnail):
@@ -112,14 +123,14 @@ class Pair:
         tensors = [torch.from_numpy(each.floats)[None].to(self.engine.device) for each in (self.first, self.last)]
         if tensors[0].shape[1] != tensors[1].shape[1]:  # One of two images has alpha, so the other is opaque.
             tensors = [F.pad(each, (0, 0, 0, 0, 0, 4 - each.shape[1]), value=1.0) for each in tensors]
-        return Halving(tensors[0], tensors[1], self.engine.midpoint)
+        return self.engine.between(tensors[0], tensors[1])
 
     def at(self, position: Fraction, tolerance: Fraction) -> Made:
-        if position <= tolerance or self.last is None or self._halving is None:
+        if position <= tolerance or self.last is None or self._between is None:
             return Made(self.first.native)
         if 1 - position <= tolerance:
             return Made(self.last.native)
         deeper = max(
             self.first.native, self.last.native, key=lambda each: getattr(getattr(each, "pixels", None), "itemsize", 0)
         )
-        return Made(deeper, self._halving.at(position, tolerance)[0].float().cpu().numpy())
+        return Made(deeper, self._between(position, tolerance)[0].float().cpu().numpy())

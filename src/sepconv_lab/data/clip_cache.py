@@ -29,15 +29,15 @@ class Clip:
     starts: np.ndarray  # First frames of the usable triplets.
     left_out: dict[str, int]
 
-    def read_rows(self, start: int, top: int, rows: int) -> np.ndarray:
-        """Some rows of three frames. Plain reads, since mapped pages would count as our memory."""
-        triplet = np.empty((3, rows, self.width, 3), np.uint8)
+    def read_rows(self, start: int, top: int, rows: int, frames: int = 3) -> np.ndarray:
+        """Some rows of consecutive frames. Plain reads, since mapped pages would count as our memory."""
+        pixels = np.empty((frames, rows, self.width, 3), np.uint8)
         with self.frames_file.open("rb") as file:
-            for frame, target in enumerate(triplet, start):
+            for frame, target in enumerate(pixels, start):
                 file.seek((frame * self.height + top) * self.width * 3)
                 if file.readinto(target.data) != target.nbytes:
                     raise InputError(f"{self.frames_file} was cut short while in use: run the command again")
-        return triplet
+        return pixels
 
 
 def cached_clip(source: Path, short_side: int | None) -> Clip:

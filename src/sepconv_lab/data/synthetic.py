@@ -13,7 +13,7 @@ from torch import Tensor
 
 from sepconv_lab import storage
 from sepconv_lab.data.textures import ATLAS_SIDE, atlas
-from sepconv_lab.data.triplets import TrainingData
+from sepconv_lab.data.triplets import TrainingData, Window, generated_times
 
 VERSION = 1  # Part of a run's identity: raise it with any change to what a seed draws.
 TRAIN_TEXTURES, HELD_OUT_TEXTURES = 0, 1
@@ -98,6 +98,10 @@ class SyntheticTriplets:
 
     def crops(self, items: Sequence[int], generators: Sequence[np.random.Generator], size: int) -> Tensor:
         return render(draw_scenes(generators, self.max_motion, self.textures), (0.0, 0.5, 1.0), size, size)
+
+    def window(self, item: int, generator: np.random.Generator, size: int) -> Window:
+        times = generated_times(generator)
+        return Window(render(draw_scenes([generator], self.max_motion, self.textures), times, size, size)[0], times)
 
 
 def synthetic_data(max_motion: float) -> TrainingData:

@@ -3,11 +3,16 @@
 import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
+
+
+class Window(NamedTuple):
+    frames: Tensor  # [frame, 3, H, W] in 0..1.
+    times: Sequence[float]  # Rising from 0 to 1.
 
 
 class Triplets(Protocol):
@@ -17,6 +22,9 @@ class Triplets(Protocol):
 
     def crops(self, items: Sequence[int], generators: Sequence[np.random.Generator], size: int) -> Tensor:
         """[B, 3 frames, 3, size, size] in 0..1. A crop depends on nothing but its item and its generator."""
+
+    def window(self, item: int, generator: np.random.Generator, size: int) -> Window:
+        """Up to `size` pixels each way: the two inputs, and between them the targets that this set has."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,17 @@ def random_corner(height: int, width: int, size: int, generator: np.random.Gener
     return int(generator.integers(height - size + 1)), int(generator.integers(width - size + 1))
 
 
+def random_window(height: int, width: int, size: int, generator: np.random.Generator) -> tuple[slice, slice]:
+    """Rows and columns of up to `size` pixels."""
+    top, left = (int(generator.integers(max(side - size, 0) + 1)) for side in (height, width))
+    return slice(top, min(top + size, height)), slice(left, min(left + size, width))
+
+
+def generated_times(generator: np.random.Generator) -> list[float]:
+    """The midpoint, which is asked for most, and one other time."""
+    return sorted([0.0, 0.5, generator.uniform(0.04, 0.96), 1.0])
+
+
 def to_floats(pixels: np.ndarray) -> Tensor:
     """[..., H, W, C] uint8 to [..., C, H, W] in 0..1."""
     return torch.from_numpy(np.ascontiguousarray(np.moveaxis(pixels, -1, -3))).float().div_(255)
@@ -43,11 +62,14 @@ class CropStream(torch.utils.data.Dataset[Tensor]):
         self.triplets, self.size, self.seed = triplets, size, seed
 
     def __getitem__(self, positions: Sequence[int]) -> Tensor:
-        count = self.triplets.count
-        items = [int(_epoch_order(self.seed, n // count, count)[n % count]) if count else n for n in positions]
+        items = [item_at(self.seed, position, self.triplets.count) for position in positions]
         generators = [np.random.default_rng([self.seed, 1, position]) for position in positions]
         crops = self.triplets.crops(items, generators, self.size)
-        return torch.stack(list(map(_augment, crops, generators)))
+        return torch.stack([frames for frames, _ in map(flip_at_random, crops, generators)])
+
+
+def item_at(seed: int, position: int, count: int | None) -> int:
+    return int(_epoch_order(seed, position // count, count)[position % count]) if count else position
 
 
 @functools.lru_cache(maxsize=2)
@@ -55,10 +77,10 @@ def _epoch_order(seed: int, epoch: int, count: int) -> np.ndarray:
     return np.random.default_rng([seed, 0, epoch]).permutation(count)
 
 
-def _augment(triplet: Tensor, generator: np.random.Generator) -> Tensor:
-    """Time reversal and both flips."""
+def flip_at_random(frames: Tensor, generator: np.random.Generator) -> tuple[Tensor, bool]:
+    """Time reversal and both flips, and whether time was reversed."""
     axes = [axis for axis, chance in zip((0, 2, 3), generator.random(3), strict=True) if chance < 0.5]
-    return triplet.flip(axes) if axes else triplet
+    return frames.flip(axes) if axes else frames, 0 in axes
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from torch import Tensor
 from sepconv_lab import storage
 from sepconv_lab.data import clip_cache
 from sepconv_lab.data.clip_cache import Clip, cached_clip
-from sepconv_lab.data.triplets import TrainingData, random_corner, to_floats
+from sepconv_lab.data.triplets import TrainingData, Window, random_corner, random_window, to_floats
 from sepconv_lab.errors import InputError
 from sepconv_lab.media.images import is_image
 from sepconv_lab.media.video import VIDEO_SUFFIXES
@@ -32,13 +32,24 @@ class ClipTriplets:
     def crops(self, items: Sequence[int], generators: Sequence[np.random.Generator], size: int) -> Tensor:
         crops = []
         for item, generator in zip(items, generators, strict=True):
-            index = int(np.searchsorted(self.firsts, item, "right")) - 1
-            clip = self.clips[index]
+            clip, start = self._find(item)
             top, left = random_corner(clip.height, clip.width, size, generator)
-            crops.append(
-                clip.read_rows(int(clip.starts[item - self.firsts[index]]), top, size)[:, :, left : left + size]
-            )
+            crops.append(clip.read_rows(start, top, size)[:, :, left : left + size])
         return to_floats(np.stack(crops))
+
+    def window(self, item: int, generator: np.random.Generator, size: int) -> Window:
+        """Three to five frames, as far as no cut or repeated frame comes between."""
+        clip, start = self._find(item)
+        count, wanted = 3, generator.choice([3, 3, 4, 5])
+        while count < wanted and start + count - 2 in clip.starts:
+            count += 1
+        rows, columns = random_window(clip.height, clip.width, size, generator)
+        frames = clip.read_rows(start, rows.start, rows.stop - rows.start, count)[:, :, columns]
+        return Window(to_floats(frames), np.linspace(0, 1, count).tolist())
+
+    def _find(self, item: int) -> tuple[Clip, int]:
+        index = int(np.searchsorted(self.firsts, item, "right")) - 1
+        return self.clips[index], int(self.clips[index].starts[item - self.firsts[index]])
 
 
 def find_clips(root: Path) -> list[Path]:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from sepconv_lab import storage
 from sepconv_lab.data.lists import read_list
-from sepconv_lab.data.triplets import TrainingData, random_corner, to_floats
+from sepconv_lab.data.triplets import TrainingData, Window, random_corner, random_window, to_floats
 from sepconv_lab.errors import InputError
 from sepconv_lab.media.images import read_rgb
 from sepconv_lab.progress import progress
@@ -22,6 +22,7 @@ FRAMES = ("im1.png", "im2.png", "im3.png")
 class VimeoTriplets:
     sequences: Path
     entries: np.ndarray  # An array, since forked workers would each end up copying a list of strings.
+    crop: int
 
     @property
     def count(self) -> int:
@@ -34,6 +35,11 @@ class VimeoTriplets:
             top, left = random_corner(*frames.shape[1:3], size, generator)  # type: ignore[call-arg]
             crops.append(frames[:, top : top + size, left : left + size])
         return to_floats(np.stack(crops))
+
+    def window(self, item: int, generator: np.random.Generator, size: int) -> Window:
+        frames = self.read(item, self.crop)
+        rows, columns = random_window(frames.shape[1], frames.shape[2], size, generator)
+        return Window(to_floats(frames[:, rows, columns]), (0.0, 0.5, 1.0))
 
     def read(self, item: int, crop: int) -> np.ndarray:
         folder = self.sequences / self.entries[item]
@@ -67,7 +73,9 @@ def vimeo_data(root: Path, crop: int, validation_share: float) -> TrainingData:
         videos[: min(max(round(validation_share * len(videos)), int(validation_share > 0)), len(videos) - 1)]
     )
     train, validation = (
-        VimeoTriplets(sequences, np.array([entry for entry in sizes if (entry.split("/")[0] in held_out) == held]))
+        VimeoTriplets(
+            sequences, np.array([entry for entry in sizes if (entry.split("/")[0] in held_out) == held]), crop
+        )
         for held in (False, True)
     )
     train.read(0, crop)

@@ -24,7 +24,7 @@ def error_map(prediction: Tensor, truth: Tensor) -> np.ndarray:
 
 def kernel_picture(model: Interpolator, frame0: Tensor, frame1: Tensor, points: list[tuple[int, int]]) -> np.ndarray:
     """A column for each (y, x), with the first frame's weights above the second's. Red adds; blue subtracts."""
-    features, columns = model.features(frame0[None], frame1[None]), []
+    features, columns = model.look(frame0[None], frame1[None]).features, []
     for y, x in points:
         kernels = model.kernels(features, slice(y, y + 1), frame0.shape[2])
         weights = pixel_weights(kernels, 0, x, model.settings.kernel_norm)[0].cpu()

@@ -17,6 +17,7 @@ from sepconv_lab.errors import InputError
 from sepconv_lab.evaluation.submission import write_submission
 from sepconv_lab.experiments.cluster import Team, join_team
 from sepconv_lab.experiments.job import Launch
+from sepconv_lab.experiments.methods import training_estimator
 from sepconv_lab.experiments.plan import Plan, make_plan
 from sepconv_lab.experiments.provenance import environment
 from sepconv_lab.experiments.publish import Publisher
@@ -121,7 +122,7 @@ def _finished_method(plan: Plan, folder: runs.RunFolder, team: Team) -> tuple[Me
     if plan.scored:
         method, module = plan.scored.method, plan.scored.module
     else:
-        method = module = load_model(folder.model, plan.config.backend)
+        method = module = load_model(folder.model, plan.config.backend, estimator=training_estimator(plan.config))
     if module is not None:
         module.to(team.device)
     if plan.config.compile and isinstance(module, Interpolator):

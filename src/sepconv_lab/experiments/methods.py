@@ -11,11 +11,13 @@ from hydra.utils import instantiate
 
 from sepconv_lab import storage
 from sepconv_lab.errors import InputError, describe
-from sepconv_lab.experiments.schema import Config, ExternalMethod
+from sepconv_lab.experiments.schema import Config, ExternalEstimator, ExternalMethod
 from sepconv_lab.models import baselines
 from sepconv_lab.models.checkpoint import MODEL_FILE, load_model, model_file, read_tensors
 from sepconv_lab.models.ensemble import Method
 from sepconv_lab.models.external import Adapted, load_exported
+from sepconv_lab.models.motion.estimators import Estimator, dis
+from sepconv_lab.models.motion_prior import Flow
 
 
 @dataclass(frozen=True)
@@ -27,17 +29,45 @@ class Scored:
     source: Path | None = None
 
 
+@dataclass(frozen=True)
+class OpenEstimator:
+    identity: dict[str, Any]
+    estimator: Estimator
+
+
+def open_estimator(config: Config) -> OpenEstimator:
+    identity = config.estimator.model_dump(mode="json")
+    if not isinstance(config.estimator, ExternalEstimator):
+        return OpenEstimator(identity, dis)
+    estimator, sources = _instantiate(config.estimator.model)
+    if isinstance(estimator, torch.nn.Module):
+        estimator.eval()
+    return OpenEstimator(identity | {"file": storage.file_digest(*sources)}, estimator)
+
+
+def training_estimator(config: Config) -> Estimator:
+    return open_estimator(config).estimator if config.techniques.motion_prior else dis
+
+
 def open_method(config: Config) -> Scored:
     name = config.method.name
     if isinstance(config.method, ExternalMethod):
         return _external(config.method)
     if name in baselines.BASELINES:
         return Scored(name, {"name": name}, baselines.BASELINES[name])
+    motion = open_estimator(config)
+    own = None if motion.estimator is dis else motion.estimator
+    suffix = f" with {str(motion.identity['model']['_target_']).rpartition('.')[2]}" if own else ""
+    if name == "flow":
+        return Scored(name + suffix, {"name": name, "estimator": motion.identity}, Flow(motion.estimator))
     wanted = config.checkpoint if name == "model" and config.checkpoint else Path(name)
     path = model_file(wanted)
-    model = load_model(path, config.backend)
+    model = load_model(path, config.backend, estimator=own)
     label = path.resolve().parent.name if path.name == MODEL_FILE else wanted.stem
-    return Scored(label, {"name": "model", "file": storage.file_digest(path)}, model, model, path.resolve())
+    identity: dict[str, Any] = {"name": "model", "file": storage.file_digest(path)}
+    if own and model.prior:
+        label, identity = label + suffix, identity | {"estimator": motion.identity}
+    return Scored(label, identity, model, model, path.resolve())
 
 
 def _external(settings: ExternalMethod) -> Scored:
@@ -46,17 +76,8 @@ def _external(settings: ExternalMethod) -> Scored:
         model, label = load_exported(settings.exported), settings.exported.stem
     else:
         label = str(settings.model["_target_"]).rpartition(".")[2]
-        try:
-            model = instantiate(settings.model, _convert_="all")
-        except InstantiationException as error:
-            raise InputError(
-                f"cannot build {settings.model['_target_']}: {describe(error.__cause__ or error)}"
-            ) from error
-        if not callable(model):
-            raise InputError(f"{settings.model['_target_']} must make something to call with two frames")
-        # Its source is part of what is scored, so that editing it does not bring back old scores.
-        if source := getattr(inspect.getmodule(getattr(model, "func", model)), "__file__", None):
-            files.append(Path(source))
+        model, sources = _instantiate(settings.model)
+        files += sources
     module = model if isinstance(model, torch.nn.Module) else None
     if settings.weights:
         try:
@@ -72,3 +93,15 @@ def _external(settings: ExternalMethod) -> Scored:
     }
     adapted = Adapted(model, settings.channel_order == "bgr", settings.value_range, settings.size_multiple)
     return Scored(settings.label or label, identity, adapted, module)
+
+
+def _instantiate(settings: dict[str, Any]) -> tuple[Any, list[Path]]:
+    """What a `_target_` makes, and its source file: editing that must not bring back old results."""
+    try:
+        made = instantiate(settings, _convert_="all")
+    except InstantiationException as error:
+        raise InputError(f"cannot build {settings['_target_']}: {describe(error.__cause__ or error)}") from error
+    if not callable(made):
+        raise InputError(f"{settings['_target_']} must make something to call with two frames")
+    source = getattr(inspect.getmodule(getattr(made, "func", made)), "__file__", None)
+    return made, [Path(source)] if source else []

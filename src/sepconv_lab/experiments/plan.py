@@ -13,7 +13,7 @@ from sepconv_lab.data.benchmarks import Benchmark, open_benchmark
 from sepconv_lab.data.triplets import TrainingData
 from sepconv_lab.errors import InputError
 from sepconv_lab.experiments.cluster import devices_per_node
-from sepconv_lab.experiments.methods import Scored, open_method
+from sepconv_lab.experiments.methods import Scored, open_estimator, open_method
 from sepconv_lab.experiments.schema import Config, SyntheticData, VideoData, VimeoData, unknown_key
 from sepconv_lab.models.ensemble import SIZES, Ensemble
 from sepconv_lab.models.hardware import Precision, choose_device, choose_precision
@@ -27,7 +27,7 @@ _NEUTRAL_TRAINER_ARGUMENTS = {
     "enable_model_summary", "enable_progress_bar", "inference_mode", "limit_val_batches", "log_every_n_steps",
     "max_time", "num_nodes", "num_sanity_val_steps", "profiler", "strategy", "val_check_interval",
 }  # fmt: skip
-_TRAINED_TECHNIQUES = ("delayed_padding", "input_norm", "network", "kernel_norm", "contextual")
+_TRAINED_TECHNIQUES = ("delayed_padding", "input_norm", "network", "kernel_norm", "contextual", "motion_prior")
 
 
 @dataclass(frozen=True)
@@ -106,6 +106,10 @@ def make_plan(config: Config, opened: dict[Any, Any] | None = None, on_this_mach
 
 def _open_data(settings: SyntheticData | VideoData | VimeoData, crop: int) -> TrainingData:
     if isinstance(settings, SyntheticData):
+        if settings.name == "staged":
+            from sepconv_lab.data.staged import staged_data
+
+            return staged_data(settings.max_motion)
         from sepconv_lab.data.synthetic import synthetic_data
 
         return synthetic_data(settings.max_motion)
@@ -152,7 +156,7 @@ def _training_identity(
     identity = {
         "task": "train",
         "techniques": [name for name, on in config.techniques if on and name != "ensemble"],
-        "model": config.model.model_dump(exclude={"input_norm_mode"}),
+        "model": config.model.model_dump(exclude={"input_norm_mode"}, exclude_none=True),
         "data": {"name": config.data.name, "fingerprint": data.fingerprint},
         "crop": config.crop,
         "batch_size": config.batch_size,
@@ -166,6 +170,10 @@ def _training_identity(
     }
     if config.techniques.input_norm:
         identity["input_norm"] = {"mode": config.model.input_norm_mode}
+    if config.loss != "l1":
+        identity["loss"] = config.loss
+    if config.techniques.motion_prior:
+        identity["motion_prior"] = {"estimator": open_estimator(config).identity}
     if vgg:
         identity["contextual"] = {"weight": config.contextual.weight, "vgg": vgg_digest(vgg)}
     return identity

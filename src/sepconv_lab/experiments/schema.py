@@ -59,10 +59,12 @@ class Techniques(Section):
     kernel_norm: StrictBool
     contextual: StrictBool
     ensemble: StrictBool
+    motion_prior: StrictBool
 
 
 class Model(Section):
     width: Annotated[Count, Field(multiple_of=2, le=128)]
+    max_width: Count | None
     kernel_size: Annotated[Count, Field(le=255)]
     head_init: Literal["centre", "random"]
     input_norm_mode: Literal["joint_channel", "joint_global", "frame_channel", "frame_global"]
@@ -93,7 +95,7 @@ class Ensembling(Section):
 
 
 class SyntheticData(Section):
-    name: Literal["synthetic"]
+    name: Literal["synthetic", "staged"]
     max_motion: Annotated[float, Field(ge=0, le=1000)]
 
 
@@ -111,7 +113,9 @@ class VimeoData(Section):
 
 
 class NamedMethod(Section):
-    name: Literal["model", "blend", "repeat", "minterpolate", "sepconv_l1", "sepconv_lf", "sepconv_plus_plus"]
+    name: Literal[
+        "model", "blend", "repeat", "minterpolate", "flow", "compact", "sepconv_l1", "sepconv_lf", "sepconv_plus_plus"
+    ]
 
 
 class ExternalMethod(Section):
@@ -130,6 +134,21 @@ class ExternalMethod(Section):
             raise ValueError("give either method.model._target_ or method.exported")
         if self.value_range[0] >= self.value_range[1]:
             raise ValueError("value_range must be [black, white]")
+        return self
+
+
+class DisEstimator(Section):
+    name: Literal["dis"]
+
+
+class ExternalEstimator(Section):
+    name: Literal["external"]
+    model: dict[str, Any]
+
+    @model_validator(mode="after")
+    def _is_usable(self) -> "ExternalEstimator":
+        if not self.model.get("_target_"):
+            raise ValueError("give estimator.model._target_")
         return self
 
 
@@ -171,7 +190,9 @@ class Config(Section):
     crop: Annotated[Count, Field(ge=8, le=4096)]
     batch_size: Annotated[Count, Field(le=65536)]
     optimizer: Optimizer
+    loss: Literal["l1", "log_mse"]
     contextual: Contextual
+    estimator: Annotated[DisEstimator | ExternalEstimator, Field(discriminator="name")]
     vgg_weights: Location | None
     data: Annotated[SyntheticData | VideoData | VimeoData, Field(discriminator="name")]
     validation_crops: Annotated[Natural, Field(le=65536)]
@@ -231,7 +252,7 @@ def parse(composed: DictConfig) -> Config:
 
 def _explain(problem: Any) -> str:
     path = [str(part) for part in problem["loc"] if isinstance(part, str)]
-    if path[:1] in (["data"], ["method"]):
+    if path[:1] in (["data"], ["method"], ["estimator"]):
         del path[1:2]  # Pydantic names the variant here.
     key, message = ".".join(path[:2]), problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
     if problem["type"] == "extra_forbidden":
@@ -255,7 +276,7 @@ def unknown_key(key: str) -> str:
     }
     known = [*Config.model_fields, "+ablation", "+sweeps"]
     known += [f"{name}.{field}" for name, section in sections.items() for field in section.model_fields]  # type: ignore[attr-defined]
-    if key.startswith(("data.", "method.")):
+    if key.startswith(("data.", "method.", "estimator.")):
         group = key.partition(".")[0]
         return f"unknown key {key}: each {group}= has its own keys, which --cfg job lists"
     return f"unknown key {key}" + "".join(

@@ -8,8 +8,9 @@ import torch
 
 from sepconv_lab import runs
 from sepconv_lab.experiments.cluster import Team, devices_per_node
+from sepconv_lab.experiments.methods import training_estimator
 from sepconv_lab.experiments.plan import Plan
-from sepconv_lab.experiments.schema import Config
+from sepconv_lab.experiments.schema import Config, ExternalEstimator
 from sepconv_lab.experiments.tracking import Tracker
 from sepconv_lab.models.checkpoint import save_model
 from sepconv_lab.models.interpolator import Interpolator
@@ -24,6 +25,8 @@ logger = logging.getLogger(__name__)
 def model_settings(config: Config) -> ModelSettings:
     """Each of its fields has the name of a technique or of a key under `model`."""
     values = dict(config.techniques) | dict(config.model)
+    if config.techniques.motion_prior and isinstance(config.estimator, ExternalEstimator):
+        values["estimator"] = str(config.estimator.model["_target_"])
     return ModelSettings(
         **{field.name: values[field.name] for field in dataclasses.fields(ModelSettings) if field.name in values}
     )
@@ -31,15 +34,16 @@ def model_settings(config: Config) -> ModelSettings:
 
 def build_module(plan: Plan) -> SepConvModule:
     config, optimizer = plan.config, plan.config.optimizer
+    estimator = training_estimator(config)
     torch.manual_seed(config.seed)
-    model = Interpolator(model_settings(config), config.backend, config.model.head_init)
+    model = Interpolator(model_settings(config), config.backend, config.model.head_init, estimator)
     if config.compile:
         model.compile_network()
     schedule = Schedule(
         plan.identity["steps"], optimizer.lr, optimizer.halve_at, optimizer.warmup_steps, optimizer.name
     )
     contextual = ContextualLoss(plan.vgg_weights, config.contextual.weight) if plan.vgg_weights else None
-    return SepConvModule(model, schedule, contextual, plan.ensemble)
+    return SepConvModule(model, schedule, contextual, plan.ensemble, config.loss)
 
 
 def train(plan: Plan, folder: runs.RunFolder, team: Team, tracker: Tracker) -> None:

@@ -15,12 +15,14 @@ from sepconv_lab import storage
 from sepconv_lab.errors import InputError, first_line
 from sepconv_lab.limits import MAX_CHECKPOINT_BYTES
 from sepconv_lab.models.interpolator import Interpolator
+from sepconv_lab.models.motion.estimators import Estimator, dis
 from sepconv_lab.models.released import URLS, convert_released
 from sepconv_lab.models.settings import ModelSettings
 
 FORMAT = 1
 HEADER_KEY = "sepconv_lab"
 MODEL_FILE = "model.ckpt"
+DEFAULT_MODEL = "compact"  # The one inside the package.
 _PREFIX = "model."  # The LightningModule's name for the interpolator.
 
 
@@ -73,9 +75,11 @@ def _check_archive(path: Path) -> None:
 
 
 def model_file(path: str | os.PathLike[str]) -> Path:
-    """The checkpoint that a path means: itself, a run folder's finished model, or a released model by name."""
+    """The checkpoint that a path means: itself, a run folder's finished model, or a model by name."""
     path = Path(path).expanduser()
-    if (name := str(path)) in URLS and not path.exists():
+    if (name := str(path)) == DEFAULT_MODEL and not (path.is_file() or (path / MODEL_FILE).exists()):
+        return Path(__file__).with_name(f"{DEFAULT_MODEL}.ckpt")
+    if name in URLS and not path.exists():
         from sepconv_lab.fetch import download
 
         logging.getLogger(__name__).info("%s is by Simon Niklaus and co-authors, for non-commercial use only", name)
@@ -87,7 +91,10 @@ def model_file(path: str | os.PathLike[str]) -> Path:
 
 
 def load_model(
-    path: str | os.PathLike[str], backend: str = "auto", delayed_padding: bool | None = None
+    path: str | os.PathLike[str],
+    backend: str = "auto",
+    delayed_padding: bool | None = None,
+    estimator: Estimator | None = None,
 ) -> Interpolator:
     path = model_file(path)
     content = read_tensors(path)
@@ -99,10 +106,15 @@ def load_model(
             settings, weights = released
         else:
             raise InputError(f"{path} is not a checkpoint of sepconv-lab, SepConv or SepConv++: its keys are unknown")
+        if settings.estimator != "dis" and estimator is None:
+            raise InputError(
+                f"{path} was trained with the motion estimator {settings.estimator[:200]!r}, and a checkpoint "
+                "never runs code: give it as estimator=, to the experiment or to sepconv_lab.load"
+            )
         if delayed_padding is not None:
             settings = dataclasses.replace(settings, delayed_padding=delayed_padding)
         with torch.device("meta"):  # No memory for sizes that the weights may not bear out, and no random numbers.
-            model = Interpolator(settings, backend, head_init="random")
+            model = Interpolator(settings, backend, "random", estimator or dis)
         model.load_state_dict(weights, assign=True)
     except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:
         cause = (

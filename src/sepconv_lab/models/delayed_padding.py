@@ -8,7 +8,8 @@ from sepconv_lab.models.settings import ModelSettings
 
 def network_margin(settings: ModelSettings) -> int:
     """Replicated pixels that the network sees on every side. Their kernels are never used."""
-    return 0 if settings.delayed_padding else settings.kernel_size // 2
+    margin = 0 if settings.delayed_padding else settings.kernel_size // 2
+    return margin + margin % 2 if settings.motion_prior else margin  # The prior works on cells of 2x2 pixels.
 
 
 def pad_for_network(frame: Tensor, margin: int, size_multiple: int) -> Tensor:

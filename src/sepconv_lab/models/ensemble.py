@@ -9,7 +9,7 @@ from torch import Tensor
 
 from sepconv_lab.errors import InputError
 
-Method = Callable[[Tensor, Tensor], Tensor]
+Method = Callable[..., Tensor]  # Of two frames, and for some also of a time.
 Reduction = Literal["mean", "median"]
 
 SIZES = (1, 2, 4, 8, 16)
@@ -41,12 +41,14 @@ class Ensemble:
         strips = zip(*(member.split(64, 2) for member in members[: self.size]), strict=True)
         return torch.cat([torch.stack(strip, -1).sort().values[..., middle].mean(-1) for strip in strips], 2)
 
-    def predict(self, method: Method, frame0: Tensor, frame1: Tensor) -> Tensor:
-        return self.combine(list(predict_members(method, frame0, frame1, self.size)))
+    def predict(self, method: Method, frame0: Tensor, frame1: Tensor, t: float | None = None) -> Tensor:
+        return self.combine(list(predict_members(method, frame0, frame1, self.size, t)))
 
 
-def predict_members(method: Method, frame0: Tensor, frame1: Tensor, size: int) -> Iterator[Tensor]:
-    """Each member's prediction, transformed back. The first is the plain one."""
+def predict_members(
+    method: Method, frame0: Tensor, frame1: Tensor, size: int, t: float | None = None
+) -> Iterator[Tensor]:
+    """Each member's prediction, transformed back. The first is the plain one. Given `t`, the method must take it."""
     budget = _CPU_BATCH_PIXELS if frame0.device.type == "cpu" else _GPU_BATCH_PIXELS
     together = min(size, _TURN)  # Turned members have another shape, so no batch spans both kinds.
     while together > 1 and together * frame0[:, 0].numel() > budget:
@@ -55,7 +57,11 @@ def predict_members(method: Method, frame0: Tensor, frame1: Tensor, size: int) -
         members = range(first, first + together)
         pairs = [(frame1, frame0) if member & _REVERSE else (frame0, frame1) for member in members]
         inputs = (torch.cat(list(map(_transform, frames, members))) for frames in zip(*pairs, strict=True))
-        yield from map(_restore, method(*inputs).chunk(together), members)
+        times = []
+        if t is not None:
+            each_member = torch.tensor([1 - t if member & _REVERSE else t for member in members])
+            times.append(each_member.repeat_interleave(len(frame0)))
+        yield from map(_restore, method(*inputs, *times).chunk(together), members)
 
 
 def _flip(frame: Tensor, member: int) -> Tensor:

@@ -54,6 +54,17 @@ def tf32(allowed: bool) -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def flush_denormals() -> Iterator[None]:
+    """A dead unit's optimiser state decays into denormal numbers, on which a CPU is many times slower."""
+    torch.zeros(1 << 17).add_(1)  # Starts torch's threads, which would otherwise inherit the setting and keep it.
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(False)
+
+
+@contextlib.contextmanager
 def inference(device: torch.device, precision: Precision) -> Iterator[None]:
     """Only the network runs in half precision: the frames and the operator's sums stay float32."""
     half = {"bfloat16": torch.bfloat16, "float16": torch.float16}.get(precision)

@@ -1,6 +1,8 @@
 """The model: a network predicts four kernels per pixel, and the operator applies them to two frames."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +12,10 @@ from sepconv_lab.limits import check_frame_size
 from sepconv_lab.models.delayed_padding import network_margin, pad_for_network
 from sepconv_lab.models.input_norm import normalise_inputs
 from sepconv_lab.models.layers import initialise
+from sepconv_lab.models.motion.alignment import Alignment, Candidates, Evidence
+from sepconv_lab.models.motion.estimators import Estimator, dis
+from sepconv_lab.models.motion.guesses import Motion
+from sepconv_lab.models.motion_prior import MotionPrior, Repairs, pad_hint
 from sepconv_lab.models.network import ImprovedNetwork
 from sepconv_lab.models.original_network import OriginalNetwork
 from sepconv_lab.models.settings import HeadInit, ModelSettings
@@ -20,42 +26,95 @@ _CPU_STRIP_PIXELS, _GPU_STRIP_PIXELS = 1 << 16, 1 << 20
 _FEWEST_STRIP_ROWS = 64  # Each strip computes a few rows of its neighbours again.
 
 
-class Interpolator(nn.Module):
-    """`model(frame0, frame1)` is the frame halfway between two [B, 3, H, W] RGB frames in 0..1.
+class Look(NamedTuple):
+    """The two frames that the kernels will filter, and what the kernels are made from."""
 
-    Further channels, such as alpha, are filtered by the same kernels and never seen by the network.
+    frames: Sequence[Tensor]
+    features: Tensor | Repairs
+
+
+class Interpolator(nn.Module):
+    """`model(frame0, frame1, t=0.5)` is the frame at time t between two [B, 3, H, W] RGB frames in 0..1.
+
+    Only a model with the motion prior takes another t. Further channels, such as alpha, are filtered by the
+    same kernels and never seen by the network.
     """
 
-    def __init__(self, settings: ModelSettings, backend: str = "auto", head_init: HeadInit = "centre") -> None:
+    def __init__(
+        self, settings: ModelSettings, backend: str = "auto", head_init: HeadInit = "centre", estimator: Estimator = dis
+    ) -> None:
         super().__init__()
         self.settings, self.backend = settings, backend
         self.strip_rows: int | None = None  # None chooses by device.
-        self.network = (ImprovedNetwork if settings.network else OriginalNetwork)(settings.width, settings.kernel_size)
+        network = ImprovedNetwork if settings.network else OriginalNetwork
+        self.network = network(settings.widths, settings.kernel_size, heads=0 if settings.motion_prior else 4)
         initialise(self.network, self.network.head_outputs, head_init)  # type: ignore[arg-type]
+        self.prior = MotionPrior(settings.widths[1], settings.kernel_size) if settings.motion_prior else None
+        if self.prior:
+            self.prior.initialise(head_init)
+        # In a partial, so that an estimator that is a module stays out of checkpoints and optimisers.
+        self.estimator: Estimator = functools.partial(estimator)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
-    def forward(self, frame0: Tensor, frame1: Tensor) -> Tensor:
-        features = self.features(frame0, frame1)
-        frames = frame0.contiguous(), frame1.contiguous()
-        height, width = frame0.shape[2:]
-        step = height if features.requires_grad else self._strip_rows(frame0)
+    @property
+    def takes_time(self) -> bool:
+        return self.prior is not None
+
+    def forward(self, frame0: Tensor, frame1: Tensor, t: float | Tensor = 0.5) -> Tensor:
+        return self.render(self.look(frame0, frame1, t)).to(frame0.dtype)
+
+    def between(self, frame0: Tensor, frame1: Tensor) -> Callable[[float], Tensor]:
+        """The model as a function of t, which estimates the motion only once."""
+        if self.prior is None:
+            return functools.partial(self, frame0, frame1)
+        _check_frames(frame0, frame1)
+        motion = Motion(frame0, frame1, self.estimator)
+        return lambda t: self.render(self._look_along(motion, t)).to(frame0.dtype)
+
+    def look(self, frame0: Tensor, frame1: Tensor, t: float | Tensor = 0.5) -> Look:
+        _check_frames(frame0, frame1)
+        if self.prior:
+            return self._look_along(Motion(frame0, frame1, self.estimator), t)
+        if (t != 0.5).any() if isinstance(t, Tensor) else t != 0.5:
+            raise InputError("this model makes only the midpoint: other times need techniques.motion_prior")
+        return Look((frame0.contiguous(), frame1.contiguous()), self.features(frame0, frame1))
+
+    def _look_along(self, motion: Motion, t: float | Tensor) -> Look:
+        alignment = Alignment.at(motion, t)
+        return self.look_aligned(alignment.evidence(), alignment.candidates)
+
+    def look_aligned(self, evidence: Evidence, candidates: Candidates) -> Look:
+        assert self.prior is not None
+        features = self.features(evidence.frames[:, 0], evidence.frames[:, 1], self.prior.hint(evidence))
+        if features.shape[2:] != (cells := evidence.cues.shape[2:]):
+            first = network_margin(self.settings) // 2
+            features = features[:, :, first : first + cells[0], first : first + cells[1]]
+        frames, repairs = self.prior.choose(features, evidence, candidates)
+        return Look(frames.unbind(1), repairs)
+
+    def render(self, look: Look) -> Tensor:
+        height, width = look.frames[0].shape[2:]
+        learning = (look.features if isinstance(look.features, Tensor) else look.features.taps).requires_grad
+        step = height if learning else self._strip_rows(look.frames[0])
         strips = []
         for first in range(0, height, step):
-            kernels = self.kernels(features, slice(first, min(first + step, height)), width)
-            strips.append(self.apply_kernels(frames, kernels, first))
+            kernels = self.kernels(look.features, slice(first, min(first + step, height)), width)
+            strips.append(self.apply_kernels(look.frames, kernels, first))
         return strips[0] if len(strips) == 1 else torch.cat(strips, 2)
 
-    def features(self, frame0: Tensor, frame1: Tensor) -> Tensor:
-        _check_frames(frame0, frame1)
+    def features(self, frame0: Tensor, frame1: Tensor, hint: Tensor | None = None) -> Tensor:
         settings, dtype = self.settings, next(self.parameters()).dtype
-        multiple = settings.size_multiple or self.network.size_multiple
-        frame0, frame1 = (pad_for_network(each[:, :3], network_margin(settings), multiple) for each in (frame0, frame1))
+        margin, multiple = network_margin(settings), settings.size_multiple or self.network.size_multiple
+        frame0, frame1 = (pad_for_network(each[:, :3], margin, multiple) for each in (frame0, frame1))
         if settings.input_norm:
             frame0, frame1 = normalise_inputs(frame0, frame1, settings.input_norm_mode)
-        return self.network.features(frame0.to(dtype), frame1.to(dtype))
+        hint = None if hint is None else pad_hint(hint, margin, frame0)
+        return self.network.features(frame0.to(dtype), frame1.to(dtype), hint)
 
-    def kernels(self, features: Tensor, rows: slice, width: int) -> list[Tensor]:
+    def kernels(self, features: Tensor | Repairs, rows: slice, width: int) -> list[Tensor]:
         """Vertical kernels of both frames, then horizontal ones, each [B, K, rows, W]."""
+        if isinstance(features, Repairs):
+            return features.kernels(rows, width)
         margin = network_margin(self.settings)
         kernels = self.network.kernels(features, slice(rows.start + margin, rows.stop + margin))
         return [each if each.shape[3] == width else each[..., margin : margin + width] for each in kernels]

@@ -24,23 +24,23 @@ class ImprovedNetwork(nn.Module):
     size_multiple = 2
     kahan = True
 
-    def __init__(self, width: int, taps: int) -> None:
+    def __init__(self, widths: list[int], taps: int, heads: int = 4) -> None:
         super().__init__()
-        widths = [width << level for level in range(5)]
-        self.stem = Conv(3, width // 2)
+        self.stem = Conv(3, widths[0] // 2)
         self.encoder = nn.ModuleList(_block(*pair, stride=2) for pair in pairwise(widths))
         self.residuals = nn.ModuleList(_block(each, each) for each in widths[1:])
         self.decoder = nn.ModuleList(_up_block(*pair) for pair in pairwise(widths[:0:-1]))
         self.heads = nn.ModuleList(
-            nn.Sequential(Conv(widths[1], widths[1]), PReLU(may_overwrite=True)) for _ in range(4)
+            nn.Sequential(Conv(widths[1], widths[1]), PReLU(may_overwrite=True)) for _ in range(heads)
         )
-        self.head_outputs = nn.ModuleList(Conv(widths[1], taps) for _ in range(4))
+        self.head_outputs = nn.ModuleList(Conv(widths[1], taps) for _ in range(heads))
 
-    def features(self, frame0: Tensor, frame1: Tensor) -> Tensor:
-        """The U-Net, which ends at half resolution."""
+    def features(self, frame0: Tensor, frame1: Tensor, hint: Tensor | None = None) -> Tensor:
+        """The U-Net, which ends at half resolution. `hint` is added where it first reaches that."""
         # Motion shows as small differences between the frames, which half precision would round away.
         with full_precision(frame0.device):
             x = self.encoder[0](self._stem(frame0, frame1))
+        x = x if hint is None else x + hint
         skips = []
         for level, (block, residual) in enumerate(zip(self.encoder, self.residuals, strict=True)):
             x = block(x) if level else x

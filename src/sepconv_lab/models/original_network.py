@@ -18,22 +18,23 @@ class OriginalNetwork(nn.Module):
     size_multiple = 32
     kahan = False
 
-    def __init__(self, width: int, taps: int) -> None:
+    def __init__(self, widths: list[int], taps: int, heads: int = 4) -> None:
         super().__init__()
-        widths = [width << level for level in range(5)]
         self.encoder = nn.ModuleList(_block(*pair) for pair in pairwise([6, *widths]))
         decoder_widths = widths[:0:-1]
         self.decoder = nn.ModuleList(_block(*pair) for pair in pairwise([widths[-1], *decoder_widths]))
         self.after_upsampling = nn.ModuleList(Conv(each, each) for each in decoder_widths)
-        self.heads = nn.ModuleList(_block(widths[1], widths[1], taps) for _ in range(4))
-        self.head_outputs = nn.ModuleList(Conv(taps, taps) for _ in range(4))
+        self.heads = nn.ModuleList(_block(widths[1], widths[1], taps) for _ in range(heads))
+        self.head_outputs = nn.ModuleList(Conv(taps, taps) for _ in range(heads))
 
-    def features(self, frame0: Tensor, frame1: Tensor) -> Tensor:
-        """The U-Net, which ends at half resolution."""
+    def features(self, frame0: Tensor, frame1: Tensor, hint: Tensor | None = None) -> Tensor:
+        """The U-Net, which ends at half resolution. `hint` is added after its first block there."""
         x = torch.cat([frame0, frame1], 1).contiguous(memory_format=torch.channels_last)
         skips = []
         for level, block in enumerate(self.encoder):
             x = block(x)
+            if level == 1 and hint is not None:
+                x = x + hint
             if level > 0:
                 skips.append(x)
             x = F.avg_pool2d(x, 2)

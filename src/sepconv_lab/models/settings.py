@@ -19,3 +19,11 @@ class ModelSettings:
     kernel_size: int = 51
     input_norm_mode: InputNormMode = "joint_channel"
     size_multiple: int | None = None  # Of the network's input. None is the least that the network needs.
+    max_width: int | None = None  # No level has more channels.
+    motion_prior: bool = False
+    estimator: str = "dis"  # Or the name of the user's own. It is only ever shown, never imported.
+
+    @property
+    def widths(self) -> list[int]:
+        """Channels at each level of the U-Net."""
+        return [min(self.width << level, max(self.max_width or self.width << level, self.width)) for level in range(5)]

@@ -21,6 +21,7 @@ from sepconv_lab.models.checkpoint import load_model
 from sepconv_lab.models.ensemble import Ensemble, Method, predict_members
 from sepconv_lab.models.hardware import choose_device
 from sepconv_lab.models.interpolator import Interpolator
+from sepconv_lab.models.motion_prior import Flow
 from sepconv_lab.progress import progress
 from sepconv_lab.report.records import Column, Run
 from sepconv_lab.report.table import Row, Table
@@ -68,6 +69,10 @@ def _method(run: Run, device: torch.device) -> Method | None:
     described = run.identity.get("method", {})
     if described.get("name") in baselines.BASELINES:
         return baselines.BASELINES[described["name"]]
+    if described.get("estimator", {}).get("name") == "external":
+        return None
+    if described.get("name") == "flow":
+        return Flow()
     path = run.folder.model if run.trained else Path(run.record["source"] or "")
     if not path.is_file() or (not run.trained and storage.file_digest(path) != described["file"]):
         return None

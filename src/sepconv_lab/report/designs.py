@@ -19,6 +19,7 @@ NAMES = {
     "contextual": "contextual training",
     "ensemble": "self-ensembling",
 }
+_OURS = {"motion_prior": "motion prior (ours)"}
 _MODES = {
     "joint_channel": "both frames, per channel (the paper's)",
     "joint_global": "both frames, all channels (the released model's)",
@@ -26,7 +27,7 @@ _MODES = {
     "frame_global": "each frame, all channels",
 }
 # Settings that a run has only while the technique of that name is on.
-_CONDITIONAL = ("input_norm", "contextual")
+_CONDITIONAL = ("input_norm", "contextual", "motion_prior")
 
 
 def _grouped(runs: Iterable[Run], varying: Iterable[str]) -> list[list[Run]]:
@@ -71,6 +72,11 @@ def _setting(runs: list[Run], varying: str = "") -> str:
     ]
     parts += [f"{identity['input_norm']['mode']} normalisation"] if "input_norm" in identity else []
     parts += [f"contextual weight {identity['contextual']['weight']:g}"] if "contextual" in identity else []
+    parts += [f"at most {model['max_width']} channels"] if "max_width" in model else []
+    parts += [f"{identity['loss']} loss"] if "loss" in identity else []
+    if "motion_prior" in identity:
+        estimator = identity["motion_prior"]["estimator"]
+        parts.append(f"motion from {estimator.get('model', {}).get('_target_', estimator['name'])}")
     return "; ".join(parts)
 
 
@@ -104,6 +110,8 @@ def ablation(runs: list[Run]) -> Iterator[Table]:
                     published=published.ABLATION[name],
                 )
             )
+        ours = _mix(f"+ {_OURS['motion_prior']}", family, [*NAMES, "motion_prior"], reference=rows[-1])
+        rows += [ours] if ours.runs else []
         yield Table("ablation", "Ablation (the paper's Table 1)", _setting(family), rows, warning=_warning(family))
 
 
@@ -127,7 +135,7 @@ def factorial(runs: list[Run]) -> Iterator[Table]:
         # An interaction is how much one technique's gain changes when the other is on.
         effects = [
             Effect(
-                " x ".join(NAMES.get(name, name) for name in names),
+                " x ".join((NAMES | _OURS).get(name, name) for name in names),
                 [
                     (prod(1 if name in on else -1 for name in names) * 2**order / len(cells), row)
                     for on, row in cells.items()

@@ -20,9 +20,9 @@ class ContextualLoss(nn.Module):
         super().__init__()
         self.vgg, self.weight = VggFeatures(vgg_weights), weight
 
-    def forward(self, model: Interpolator, kernels: Sequence[Tensor], triplets: Tensor) -> Tensor:
+    def forward(self, model: Interpolator, kernels: Sequence[Tensor], triplet: Sequence[Tensor]) -> Tensor:
         with torch.no_grad():
-            first, truth, last = (self.vgg(frames).float().contiguous() for frames in triplets.unbind(1))
+            first, truth, last = (self.vgg(frames).float().contiguous() for frames in triplet)
         # Without Kahan's sum, which a loss does not need, a GPU can filter these on its tensor cores.
         filtered = model.apply_kernels((first, last), kernels, kahan=False)
         return F.l1_loss(filtered, truth) * (self.weight * truth.shape[1] / 3)

@@ -15,10 +15,10 @@ from pytorch_lightning.plugins.environments import LightningEnvironment, TorchEl
 from pytorch_lightning.strategies import DDPStrategy
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
-from torch import Tensor
 from torch.utils.data import DataLoader
 
-from sepconv_lab.data.triplets import CropStream, Positions, TrainingData
+from sepconv_lab.data.aligned import AlignedStream
+from sepconv_lab.data.triplets import CropStream, Positions, TrainingData, Triplets
 from sepconv_lab.errors import InputError, first_line
 from sepconv_lab.models import hardware
 from sepconv_lab.training.curves import Curves
@@ -26,6 +26,8 @@ from sepconv_lab.training.module import SepConvModule
 from sepconv_lab.training.resume import STOP_SIGNALS, AtomicCheckpointIO, Checkpointer, check_finite, latest_checkpoint
 
 logger = logging.getLogger(__name__)
+
+Stream = CropStream | AlignedStream
 
 
 @dataclass(frozen=True)
@@ -99,12 +101,12 @@ def fit(
         trainer.global_rank,
         trainer.world_size,
     )
-    loader = _loader(CropStream(data.train, loading.crop, loading.seed), positions, loading.workers, trainer)
+    loader = _loader(_stream(module, data.train, loading.crop, loading.seed), positions, loading.workers, trainer)
     try:
-        with warnings.catch_warnings(), hardware.tf32(precision != "float32"):
+        with warnings.catch_warnings(), hardware.tf32(precision != "float32"), hardware.flush_denormals():
             warnings.simplefilter("ignore", PossibleUserWarning)  # Advice on workers and resuming that does not apply.
             warnings.filterwarnings("ignore", ".*(LeafSpec|not in the checkpoint).*")
-            trainer.fit(module, loader, _validation_batches(data, loading), ckpt_path=path, weights_only=True)
+            trainer.fit(module, loader, _validation_batches(module, data, loading), ckpt_path=path, weights_only=True)
         if trainer.global_step < module.schedule.steps:
             checkpointer.save(trainer)
             raise InputError(
@@ -117,7 +119,13 @@ def fit(
     return curves
 
 
-def _loader(stream: CropStream, positions: Positions, workers: int | None, trainer: pl.Trainer) -> DataLoader[Tensor]:
+def _stream(module: SepConvModule, triplets: Triplets, crop: int, seed: int) -> Stream:
+    if module.model.prior:
+        return AlignedStream(triplets, crop, seed, module.model.estimator)
+    return CropStream(triplets, crop, seed)
+
+
+def _loader(stream: Stream, positions: Positions, workers: int | None, trainer: pl.Trainer) -> DataLoader[Any]:
     device = trainer.strategy.root_device.type
     if workers is None:  # On a CPU, workers would only take cores from the network.
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -140,10 +148,10 @@ def _ignore_stop_signals(_worker: int) -> None:
         signal.signal(number, signal.SIG_IGN)
 
 
-def _validation_batches(data: TrainingData, loading: Loading) -> DataLoader[Tensor] | None:
+def _validation_batches(module: SepConvModule, data: TrainingData, loading: Loading) -> DataLoader[Any] | None:
     """The same crops for every seed."""
     if data.validation is None or not loading.validation_crops:
         return None
-    stream, positions = CropStream(data.validation, loading.crop, seed=0), range(loading.validation_crops)
+    stream, positions = _stream(module, data.validation, loading.crop, seed=0), range(loading.validation_crops)
     batches = [stream[positions[first : first + 16]] for first in positions[::16]]
     return DataLoader(batches, batch_size=None)  # type: ignore[arg-type]

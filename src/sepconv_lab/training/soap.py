@@ -14,7 +14,7 @@ from torch.optim.adam import adam
 
 _MOMENTUM, _MEMORY = 0.9, 0.97
 # Eigenvectors cost the cube of a layer's width. Wider ones take plain Adam, at a share of the learning rate.
-_MOST_INPUTS, _ADAM_SHARE = 32, 0.3
+_MOST_INPUTS, _ADAM_SHARE = 32 * 3 * 3, 0.3
 
 
 class Soap(torch.optim.Optimizer):
@@ -27,7 +27,7 @@ class Soap(torch.optim.Optimizer):
             for group in self.param_groups:
                 by_shape, others = defaultdict[torch.Size, list[Tensor]](list), list[Tensor]()
                 for parameter in group["params"]:
-                    is_narrow_conv = parameter.ndim == 4 and parameter.shape[1] <= _MOST_INPUTS
+                    is_narrow_conv = parameter.ndim == 4 and parameter[0].numel() <= _MOST_INPUTS
                     (by_shape[parameter.shape] if is_narrow_conv else others).append(parameter)
                 self._adam(others, group["lr"] * _ADAM_SHARE)
                 for layers in by_shape.values():

@@ -192,6 +192,20 @@ class Emitter:
     def abs(self, vector: Value) -> Value:
         return self._vector_intrinsic("fabs", vector)
 
+    def truncate(self, vector: Value) -> tuple[Value, list[Value]]:
+        """The whole parts of small floats: as a vector, and as one integer for each lane."""
+        builder = self.builder
+        whole = builder.fptosi(vector.raw, ir.VectorType(_INT32, self.lanes))
+        lanes = [builder.sext(builder.extract_element(whole, _INT32(lane)), _INT) for lane in range(self.lanes)]
+        return Value(self, builder.sitofp(whole, self.vector)), [Value(self, lane) for lane in lanes]
+
+    def ramp(self, first: Value, step: int) -> Value:
+        """The floats first, first + step, first + 2 * step, ..."""
+        scalar = self.builder.sitofp(first.raw, self.scalar)
+        vector = Value(self, self.builder.insert_element(self.constant(0.0).raw, scalar, _INT32(0)))
+        steps = ir.Constant(self.vector, [float(step * lane) for lane in range(self.lanes)])
+        return self.shuffle(vector, vector, [0] * self.lanes) + Value(self, steps)
+
     def select(self, condition: Value, if_true: Index, if_false: Index) -> Value:
         return Value(self, self.builder.select(condition.raw, self.raw(if_true), self.raw(if_false)))
 

@@ -1,0 +1,2 @@
+# OpenCV's dense inverse search.
+name: dis

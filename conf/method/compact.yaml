@@ -1,0 +1,2 @@
+# The model inside the package.
+name: compact

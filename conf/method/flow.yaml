@@ -1,0 +1,2 @@
+# The motion prior with no network.
+name: flow

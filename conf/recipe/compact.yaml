@@ -1,0 +1,30 @@
+# @package _global_
+# The model inside the package, from generated scenes alone. docs/model-card.md describes it.
+defaults:
+  - override /data: staged
+
+techniques:
+  delayed_padding: true
+  input_norm: true
+  network: true
+  kernel_norm: true
+  motion_prior: true
+
+model:
+  width: 16
+  max_width: 32
+  kernel_size: 7
+crop: 64
+batch_size: 6
+loss: log_mse
+optimizer:
+  name: soap
+  lr: 0.002
+  warmup_steps: 50
+  halve_at: [0.45, 0.65, 0.78, 0.88, 0.95]
+checkpoint_every: 250
+validation_crops: 96
+trainer:
+  max_steps: 10000
+  val_check_interval: 250
+  log_every_n_steps: 50

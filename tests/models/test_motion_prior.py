@@ -1,0 +1,183 @@
+"""The motion prior, on motion that is known exactly."""
+
+import copy
+import itertools
+import random
+
+import pytest
+import torch
+from helpers import lively, texture, tiny_model, vgg_state
+
+from sepconv_lab import InputError
+from sepconv_lab.data.aligned import AlignedStream
+from sepconv_lab.data.synthetic import synthetic_data
+from sepconv_lab.data.triplets import to_floats
+from sepconv_lab.models import hardware
+from sepconv_lab.models.ensemble import Ensemble
+from sepconv_lab.models.motion.alignment import Alignment, Evidence, mix
+from sepconv_lab.models.motion.estimators import dis
+from sepconv_lab.models.motion.guesses import GUESSES, Motion
+from sepconv_lab.models.motion_prior import Flow
+from sepconv_lab.training.contextual import ContextualLoss
+from sepconv_lab.training.module import Schedule, SepConvModule, log_mse
+
+FULL = {"delayed_padding": True, "input_norm": True, "network": True, "kernel_norm": True, "motion_prior": True}
+
+
+def waves(times, velocity, height=48, width=64):
+    """[time, 1, 3, H, W]: a sum of sines that slides, and so is exact at every time and place."""
+    generator = torch.Generator().manual_seed(0)
+    frequency = torch.randn(2, 40, 1, 1, 1, generator=generator) * torch.logspace(-1.3, -0.3, 40).view(-1, 1, 1, 1)
+    phase = 7 * torch.rand(40, 3, 1, 1, generator=generator)
+    y, x = torch.arange(height)[:, None], torch.arange(width)
+    angles = (frequency[0] * (x - t * velocity[0]) + frequency[1] * (y - t * velocity[1]) + phase for t in times)
+    return torch.stack([0.5 + 0.025 * each.sin().sum(0) for each in angles])[:, None]
+
+
+def oracle(velocity, full_width=64):
+    def estimate(source, _target):
+        # The second call has the frames turned over and halved.
+        scale = 1 if source.shape[3] == full_width else -0.5
+        flows = scale * torch.tensor([velocity, [-each for each in velocity]])
+        return flows[:, :, None, None].expand(-1, -1, *source.shape[2:])
+
+    return estimate
+
+
+def psnr(found, truth):
+    return -10 * (found - truth).square().mean().log10()
+
+
+@pytest.mark.parametrize("t", [0.1, 1 / 3, 0.5, 0.8])
+def test_known_motion_gives_the_frame_at_t(t):
+    first, truth, last = waves([0, t, 1], (13.3, 0))
+    assert psnr(Flow(oracle((13.3, 0)))(first, last, t), truth) > 45
+    assert psnr(torch.lerp(first, last, t), truth) < 35  # The scene is not one that blending gets right.
+
+
+def test_what_leaves_the_frame_gets_no_weight():
+    """Even when all belief is in the frame that no longer shows it."""
+    first, truth, last = waves([0, 0.5, 1], (20.0, 0))
+    alignment = Alignment.at(Motion(first, last, oracle((20.0, 0))), 0.5)
+    belief = torch.full((1, 2, GUESSES, 24, 32), -50.0)
+    belief[:, 0, 0], belief[:, 1, 0] = 0, -5
+    frames, shares = mix(belief, alignment.candidates, 48, 64)
+    assert shares[0, 0, 0, :, :10].max() < 1e-4 < 0.99 < shares[0, 0, 0, :, 10:].min()
+    assert psnr((frames * shares).sum(1)[..., :10], truth[..., :10]) > 45
+
+
+def test_dis_follows_motion_far_past_any_kernel():
+    wide = to_floats(texture(0, 140, 280))[None]
+    first, truth, last = (wide[..., 2 * n : 2 * n + 128, 24 - 6 * n : 280 - 6 * n] for n in (0, 1, 4))
+    assert (dis(first, last).flatten(2).median(2).values - torch.tensor([24, -8])).abs().max() < 0.1
+    assert psnr(Flow()(first, last, 0.25), truth) > 35
+
+
+def test_the_ends_are_the_frames():
+    first, last = waves([0, 1], (5, 2))
+    model = tiny_model(**FULL)
+    assert min(psnr(model(first, last, 0), first), psnr(model(first, last, 1), last)) > 40
+
+
+def test_a_new_model_is_close_to_flow():
+    first, last = waves([0, 1], (5, 2))
+    assert 0 < (tiny_model(**FULL)(first, last, 0.3) - Flow()(first, last, 0.3)).abs().mean() < 2e-3
+
+
+def test_each_pair_has_its_own_time_and_no_batch_mate_matters():
+    model, frames = lively(tiny_model(**FULL)), torch.cat([waves([0, 1], (5, 2)), waves([0, 1], (-3, 0))], 1)
+    both = model(*frames, torch.tensor([0.2, 0.7]))
+    torch.testing.assert_close(both, torch.cat([model(*frames[:, :1], 0.2), model.between(*frames[:, 1:])(0.7)]))
+
+
+def test_an_ensemble_reverses_time_with_the_frames():
+    first, truth, last = waves([0, 0.2, 1], (6, 0))
+    assert psnr(Ensemble(16).predict(Flow(), first, last, 0.2), truth) > 40
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_any_size_and_strips_change_nothing(seed, monkeypatch):
+    draw = random.Random(seed)
+    model = lively(tiny_model(**FULL | {"network": seed % 2 == 0, "delayed_padding": seed % 4 < 2, "kernel_size": 7}))
+    height, width = [(1, 1), (1, 400), (300, 2), (17, 31), (70, 66)][seed % 5]
+    frames = torch.rand(2, 1, 3, height, width)
+    whole = model(*frames, 0.4)
+    monkeypatch.setattr("sepconv_lab.models.motion.alignment._CPU_STRIP_PIXELS", 64)
+    model.requires_grad_(False).strip_rows = draw.choice([1, 5, 32])
+    assert whole.shape == frames[0].shape
+    assert (model(*frames, 0.4) - whole).abs().max() < 1e-4
+
+
+def test_a_crop_is_aligned_from_the_whole_frames():
+    alignment, rows = Alignment.at(Motion(*waves([0, 1], (20.0, 4)), oracle((20.0, 4))), 0.3), slice(0, 15)
+    expected = alignment.candidates(slice(8, 23))[..., 30:45]
+    torch.testing.assert_close(alignment.crop(8, 30, 15).candidates(rows), expected, atol=1e-4, rtol=0)
+
+
+def test_alpha_moves_with_the_colours():
+    frames, model = waves([0, 1], (5, 2)), lively(tiny_model(**FULL))
+    found = model(*torch.cat([frames, frames[:, :, :1]], 2), 0.3)
+    torch.testing.assert_close(found[:, :3], model(*frames, 0.3))
+    torch.testing.assert_close(found[:, 3], found[:, 0])
+
+
+def test_other_precisions_stay_close():
+    model, frames = lively(tiny_model(**FULL)), waves([0, 1], (5, 2))
+    with hardware.inference(torch.device("cpu"), "bfloat16"):
+        found = model(*frames)
+    assert found.dtype == torch.float32
+    assert 0 < (found - model(*frames)).abs().max() < 0.01
+    assert model(*frames.double()).dtype == torch.float64
+
+
+@pytest.fixture(scope="module")
+def batch():
+    return AlignedStream(synthetic_data(12).train, 14, 0, dis)[range(2)]
+
+
+def test_it_learns_in_every_mix_of_the_other_techniques(batch):
+    contextual = ContextualLoss(vgg_state(""), 0.1)
+    for *flags, uses_context in itertools.product([False, True], repeat=5):
+        model = lively(tiny_model(**dict(zip(FULL, [*flags, True], strict=True))))
+        SepConvModule(model, Schedule(1), contextual if uses_context else None).losses(batch)["loss"].backward()
+        assert all(each.grad is not None and each.grad.isfinite().all() for each in model.parameters()), flags
+        assert model.prior.cues.weight.grad.any(), flags
+
+
+def test_every_gradient_matches_float64(batch):
+    model = lively(tiny_model(**FULL))
+    exact = copy.deepcopy(model).double()
+    exact.backend = "reference"
+    doubled = type(batch)(Evidence(*(each.double() for each in batch.evidence)), *(each.double() for each in batch[1:]))
+    for each, crops in ((model, batch), (exact, doubled)):
+        SepConvModule(each, Schedule(1), loss="log_mse").losses(crops)["loss"].backward()
+    for (name, ours), theirs in zip(model.named_parameters(), exact.parameters(), strict=True):
+        assert (ours.grad - theirs.grad).abs().max() <= 2e-3 * theirs.grad.abs().max(), name
+
+
+def test_log_mse_follows_psnr_while_errors_are_large():
+    truth = torch.zeros(1, 3, 4, 4)
+    tenfold = log_mse(truth + 10**0.5, truth) - log_mse(truth + 1, truth)
+    assert (float(log_mse(truth, truth)), float(tenfold)) == pytest.approx((0, 0.01 * 2.3026), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("settings", "t", "message"),
+    [
+        (FULL, 1.5, "from 0 to 1, not 1.5"),
+        (FULL, float("nan"), "from 0 to 1, not nan"),
+        (FULL, torch.rand(3), "one for each of 1 pairs"),
+        ({}, 0.25, "only the midpoint"),
+    ],
+)
+def test_bad_times_are_named(settings, t, message):
+    with pytest.raises(InputError, match=message):
+        tiny_model(**settings)(*torch.rand(2, 1, 3, 8, 8), t)
+
+
+def test_a_faulty_estimator_is_named_or_contained():
+    frames = torch.rand(2, 1, 3, 8, 12)
+    with pytest.raises(InputError, match=r"shape \(2, 2, 8, 12\), not \(2, 8, 12, 2\)"):
+        Flow(lambda *_: torch.zeros(2, 8, 12, 2))(*frames)
+    for wild in (float("nan"), float("inf"), -1e9):
+        assert Flow(lambda source, _, wild=wild: torch.full_like(source[:, :2], wild))(*frames).isfinite().all()
