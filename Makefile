@@ -22,6 +22,6 @@ lint: $(VENV)/.installed
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --upgrade pip
-	$(if $(TORCH),$(BIN)/pip install --quiet $(TORCH))
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(if $(TORCH),$(BIN)/pip install --quiet --no-compile $(TORCH))
+	$(BIN)/pip install --quiet --no-compile --editable '.[dev]'
 	touch $@

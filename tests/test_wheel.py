@@ -15,6 +15,7 @@ for override in sys.argv[2:]:
     with contextlib.redirect_stdout(io.StringIO()) as out:
         assert main([override, "--cfg", "job"]) == 0 and "techniques" in out.getvalue(), override
 assert main(["-m", "scale=smoke", "wandb.mode=disabled"]) == 0
+assert sepconv_lab.load().takes_time
 """
 
 
