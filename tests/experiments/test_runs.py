@@ -133,12 +133,10 @@ def test_identity_is_what_affects_the_weights(plan):
 
 
 def test_rows_are_cumulative_and_share_their_start(plan):
-    rows = [
-        plan(f"+ablation={row}")
-        for row in ("baseline", "delayed_padding", "input_norm", "network", "kernel_norm", "contextual", "ensemble")
-    ]
+    papers = "baseline", "delayed_padding", "input_norm", "network", "kernel_norm", "contextual", "ensemble"
+    rows = [plan(f"+ablation={row}") for row in (*papers, "motion_prior")]
     assert [[on for _, on in row.config.techniques] for row in rows] == [
-        [n < count for n in range(6)] for count in range(7)
+        [n < count for n in range(7)] for count in range(8)
     ]
     starts = [build_module(row).model.state_dict() for row in rows]
     for one, other in ((0, 2), (3, 5)):
