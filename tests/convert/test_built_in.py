@@ -29,7 +29,7 @@ def test_thirds_are_made_directly_from_one_estimate(ensemble):
     model = sepconv_lab.load(estimator=lambda *pair: calls.append(1) or dis(*pair))
     made = list(sepconv_lab.interpolate_frames(frames[::3], model=model, factor=3, ensemble=ensemble))
     # Halving would be off by 1/48 of the 15 pixels, which alone costs more than this allows.
-    assert min(peak_signal_noise_ratio(frames[index], made[index]) for index in (1, 2)) > 42
+    assert min(peak_signal_noise_ratio(frames[index], made[index]) for index in (1, 2)) > 50
     assert len(calls) == 2 * ensemble  # At two sizes. An ensemble estimates again for each frame.
 
 

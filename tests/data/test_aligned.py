@@ -29,7 +29,7 @@ def test_the_truth_is_where_and_when_the_alignment_says(name, tmp_path):
     crops = AlignedStream(data_set(name, tmp_path).train, 16, 0, dis)[range(12)]
     frames, shares = mix(crops.evidence.belief, crops.weighted, 16, 16)
     errors = ((frames * shares).sum(1) - crops.truth).abs().mean((1, 2, 3))
-    assert errors.quantile(0.75) < 0.025
+    assert errors.quantile(0.75) < {"synthetic": 0.02, "videos": 0.005}.get(name, 0.025)
     times = {round(float(cues[-2, 0, 0]), 3) for cues in crops.evidence.cues}
     assert len(times) == 1 if name == "vimeo90k" else len(times) > 2
 

@@ -1,7 +1,7 @@
 """Generated scenes that go wrong in the ways that real footage does, for training a model that will meet it.
 
 Small fast objects, thin branches, shadows, bending, acceleration, blur and noise are what defeat a motion
-estimate. The plain scenes of `synthetic` have none of them, and are several times quicker to draw.
+estimate. The plain scenes of `synthetic` have none of them, and are quicker to draw.
 """
 
 import functools
