@@ -4,7 +4,7 @@ defaults:
   - scale: small
   - data: synthetic
   - method: model
-  - estimator: dis
+  - estimator: patches
   - override hydra/job_logging: none
 
 task: train # or evaluate; auto evaluates if there is a checkpoint or a method

@@ -5,7 +5,7 @@ defaults:
 
 techniques:
   delayed_padding: true
-  input_norm: true
+  input_norm: false # It would hide contrast, against which the frames' disagreement is judged.
   network: true
   kernel_norm: true
   motion_prior: true
@@ -22,9 +22,9 @@ optimizer:
   lr: 0.002
   warmup_steps: 50
   halve_at: [0.45, 0.65, 0.78, 0.88, 0.95]
-checkpoint_every: 250
+checkpoint_every: 500
 validation_crops: 96
 trainer:
-  max_steps: 10000
-  val_check_interval: 250
-  log_every_n_steps: 50
+  max_steps: 20000
+  val_check_interval: 500
+  log_every_n_steps: 100

@@ -39,7 +39,7 @@ def load(
     Args:
         backend: the operator's: "auto", "reference", "cpu" or "triton".
         delayed_padding: overrides the checkpoint's setting; the 2017 models gain from True with no retraining.
-        estimator: for a model with the motion prior, your own in place of DIS.
+        estimator: for a model with the motion prior, your own in place of the built-in one.
     """
     from sepconv_lab.models.checkpoint import load_model
 

@@ -13,7 +13,7 @@ from sepconv_lab.data.benchmarks import open_benchmark
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.evaluation.pictures import to_pixels
 from sepconv_lab.models.checkpoint import model_file
-from sepconv_lab.models.motion.estimators import dis
+from sepconv_lab.models.motion.estimators import patches
 
 RECORD = Path(__file__).parents[2] / "docs/results/compact"
 
@@ -26,11 +26,11 @@ def test_a_video_needs_no_model_flag(lab, make, decode):
 @pytest.mark.parametrize("ensemble", [1, 2])
 def test_thirds_are_made_directly_from_one_estimate(ensemble):
     frames, calls = pan(0, 4, 96, 128, step=5), []
-    model = sepconv_lab.load(estimator=lambda *pair: calls.append(1) or dis(*pair))
+    model = sepconv_lab.load(estimator=lambda *pair: calls.append(1) or patches(*pair))
     made = list(sepconv_lab.interpolate_frames(frames[::3], model=model, factor=3, ensemble=ensemble))
     # Halving would be off by 1/48 of the 15 pixels, which alone costs more than this allows.
     assert min(peak_signal_noise_ratio(frames[index], made[index]) for index in (1, 2)) > 50
-    assert len(calls) == 2 * ensemble  # At two sizes. An ensemble estimates again for each frame.
+    assert len(calls) == ensemble  # An ensemble estimates again for each frame.
 
 
 def test_two_images_at_any_time(lab, tmp_path):

@@ -11,7 +11,7 @@ from sepconv_lab.data.synthetic import synthetic_data
 from sepconv_lab.data.videos import video_data
 from sepconv_lab.data.vimeo import vimeo_data
 from sepconv_lab.models.motion.alignment import mix
-from sepconv_lab.models.motion.estimators import dis
+from sepconv_lab.models.motion.estimators import patches
 
 
 def data_set(name, folder):
@@ -26,8 +26,8 @@ def data_set(name, folder):
 @pytest.mark.parametrize("name", ["synthetic", "staged", "videos", "vimeo90k"])
 def test_the_truth_is_where_and_when_the_alignment_says(name, tmp_path):
     """A flip, a reversal or a crop that reached only one of them would show as a large error."""
-    crops = AlignedStream(data_set(name, tmp_path).train, 16, 0, dis)[range(12)]
-    frames, shares = mix(crops.evidence.belief, crops.weighted, 16, 16)
+    crops = AlignedStream(data_set(name, tmp_path).train, 16, 0, patches)[range(12)]
+    frames, shares = mix(crops.evidence.belief, crops.weighted)
     errors = ((frames * shares).sum(1) - crops.truth).abs().mean((1, 2, 3))
     assert errors.quantile(0.75) < {"synthetic": 0.02, "videos": 0.005}.get(name, 0.025)
     times = {round(float(cues[-2, 0, 0]), 3) for cues in crops.evidence.cues}
@@ -36,7 +36,7 @@ def test_the_truth_is_where_and_when_the_alignment_says(name, tmp_path):
 
 def test_a_sample_depends_on_its_position_alone():
     def stream(seed=0):
-        return AlignedStream(staged_data(12).train, 9, seed, dis)
+        return AlignedStream(staged_data(12).train, 9, seed, patches)
 
     positions = [5, 5 + 192, 5 + 192 * 20]  # One slot: twice the same window, and then another.
     together = stream()[positions]

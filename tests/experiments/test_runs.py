@@ -18,6 +18,7 @@ from PIL import Image
 from skimage.metrics import peak_signal_noise_ratio
 
 import sepconv_lab
+from sepconv_lab.data.textures import atlas
 from sepconv_lab.evaluation.submission import HIDDEN_SCENES
 from sepconv_lab.experiments.config_sources import resource_root
 from sepconv_lab.experiments.plan import make_plan
@@ -159,6 +160,15 @@ def test_videos_workers_and_bfloat16(smoke, tmp_path):
     (one,), (other,) = run_folders("runs"), run_folders("other")
     assert read_json(one / "curves.json")["points"][-1]["step"] == 3
     torch.testing.assert_close(weights(one), weights(other), rtol=0, atol=0)
+
+
+def test_half_precision_reaches_the_model_and_never_the_benchmark(smoke):
+    """Blending has no network, so any difference would come from the samples or the metrics."""
+    for precision in ("bfloat16", "float32"):
+        atlas.cache_clear()
+        smoke("task=evaluate", "method=blend", f"precision={precision}", f"run_root={precision}")
+    half, full = (read_json(run_folders(root)[0] / "results.json") for root in ("bfloat16", "float32"))
+    assert half["benchmarks"]["synthetic"]["samples"] == full["benchmarks"]["synthetic"]["samples"]
 
 
 def test_the_papers_scale_takes_steps_on_vimeo(lab, tmp_path, vgg_file):

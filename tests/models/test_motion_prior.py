@@ -9,13 +9,13 @@ import torch
 from helpers import lively, texture, tiny_model, vgg_state
 
 from sepconv_lab import InputError
-from sepconv_lab.data.aligned import AlignedStream
+from sepconv_lab.data.aligned import AlignedCrops, AlignedStream
 from sepconv_lab.data.synthetic import synthetic_data
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.models import hardware
 from sepconv_lab.models.ensemble import Ensemble
 from sepconv_lab.models.motion.alignment import Alignment, Evidence, mix
-from sepconv_lab.models.motion.estimators import dis
+from sepconv_lab.models.motion.estimators import patches
 from sepconv_lab.models.motion.guesses import GUESSES, Motion
 from sepconv_lab.models.motion_prior import Flow
 from sepconv_lab.training.contextual import ContextualLoss
@@ -34,11 +34,9 @@ def waves(times, velocity, height=48, width=64):
     return torch.stack([0.5 + 0.025 * each.sin().sum(0) for each in angles])[:, None]
 
 
-def oracle(velocity, full_width=64):
+def oracle(velocity):
     def estimate(source, _target):
-        # The second call has the frames turned over and halved.
-        scale = 1 if source.shape[3] == full_width else -0.5
-        flows = scale * torch.tensor([velocity, [-each for each in velocity]])
+        flows = torch.tensor([velocity, [-each for each in velocity]])
         return flows[:, :, None, None].expand(-1, -1, *source.shape[2:])
 
     return estimate
@@ -61,15 +59,15 @@ def test_what_leaves_the_frame_gets_no_weight():
     alignment = Alignment.at(Motion(first, last, oracle((20.0, 0))), 0.5)
     belief = torch.full((1, 2, GUESSES, 24, 32), -50.0)
     belief[:, 0, 0], belief[:, 1, 0] = 0, -5
-    frames, shares = mix(belief, alignment.candidates, 48, 64)
+    frames, shares = mix(belief, alignment.candidates)
     assert shares[0, 0, 0, :, :10].max() < 1e-4 < 0.99 < shares[0, 0, 0, :, 10:].min()
     assert psnr((frames * shares).sum(1)[..., :10], truth[..., :10]) > 45
 
 
-def test_dis_follows_motion_far_past_any_kernel():
+def test_the_estimator_follows_motion_far_past_any_kernel():
     wide = to_floats(texture(0, 140, 280))[None]
     first, truth, last = (wide[..., 2 * n : 2 * n + 128, 24 - 6 * n : 280 - 6 * n] for n in (0, 1, 4))
-    assert (dis(first, last).flatten(2).median(2).values - torch.tensor([24, -8])).abs().max() < 0.1
+    assert (patches(first, last).flatten(2).median(2).values - torch.tensor([24, -8])).abs().max() < 0.1
     assert psnr(Flow()(first, last, 0.25), truth) > 35
 
 
@@ -102,16 +100,16 @@ def test_any_size_and_strips_change_nothing(seed, monkeypatch):
     height, width = [(1, 1), (1, 400), (300, 2), (17, 31), (70, 66)][seed % 5]
     frames = torch.rand(2, 1, 3, height, width)
     whole = model(*frames, 0.4)
-    monkeypatch.setattr("sepconv_lab.models.motion.alignment._CPU_STRIP_PIXELS", 64)
+    monkeypatch.setattr("sepconv_lab.models.motion.sampling._STRIP_CELLS", 64)
     model.requires_grad_(False).strip_rows = draw.choice([1, 5, 32])
     assert whole.shape == frames[0].shape
     assert (model(*frames, 0.4) - whole).abs().max() < 1e-4
 
 
 def test_a_crop_is_aligned_from_the_whole_frames():
-    alignment, rows = Alignment.at(Motion(*waves([0, 1], (20.0, 4)), oracle((20.0, 4))), 0.3), slice(0, 15)
-    expected = alignment.candidates(slice(8, 23))[..., 30:45]
-    torch.testing.assert_close(alignment.crop(8, 30, 15).candidates(rows), expected, atol=1e-4, rtol=0)
+    alignment = Alignment.at(Motion(*waves([0, 1], (20.0, 4)), oracle((20.0, 4))), 0.3)
+    expected = alignment.candidates()[..., 8:23, 30:45]
+    torch.testing.assert_close(alignment.crop(8, 30, 15).candidates(), expected, atol=1e-4, rtol=0)
 
 
 def test_alpha_moves_with_the_colours():
@@ -132,7 +130,15 @@ def test_other_precisions_stay_close():
 
 @pytest.fixture(scope="module")
 def batch():
-    return AlignedStream(synthetic_data(12).train, 14, 0, dis)[range(2)]
+    return AlignedStream(synthetic_data(12).train, 14, 0, patches)[range(2)]
+
+
+def test_training_sees_what_inference_does():
+    """The one weighs stored candidates in torch, and the other sums them as it samples."""
+    model, frames = lively(tiny_model(**FULL)).requires_grad_(False), waves([0, 1], (5.3, 2), 47, 63)
+    alignment = Alignment.at(Motion(*frames, patches), 0.3)
+    crops = AlignedCrops(alignment.evidence(), alignment.candidates(), frames[0])
+    torch.testing.assert_close(model.render(model.look_aligned(crops.evidence, crops.weighted)), model(*frames, 0.3))
 
 
 def test_it_learns_in_every_mix_of_the_other_techniques(batch):
@@ -146,6 +152,7 @@ def test_it_learns_in_every_mix_of_the_other_techniques(batch):
 
 def test_every_gradient_matches_float64(batch):
     model = lively(tiny_model(**FULL))
+    batch = batch._replace(truth=1 - batch.truth)  # A residual near zero would be mostly float32's rounding.
     exact = copy.deepcopy(model).double()
     exact.backend = "reference"
     doubled = type(batch)(Evidence(*(each.double() for each in batch.evidence)), *(each.double() for each in batch[1:]))
@@ -158,7 +165,7 @@ def test_every_gradient_matches_float64(batch):
 def test_log_mse_follows_psnr_while_errors_are_large():
     truth = torch.zeros(1, 3, 4, 4)
     tenfold = log_mse(truth + 10**0.5, truth) - log_mse(truth + 1, truth)
-    assert (float(log_mse(truth, truth)), float(tenfold)) == pytest.approx((0, 0.01 * 2.3026), rel=1e-3)
+    assert (float(log_mse(truth, truth)), float(tenfold)) == pytest.approx((0, 0.005 * 2.3026), rel=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from sepconv_lab.data.triplets import Triplets, flip_at_random, item_at
 from sepconv_lab.models.motion.alignment import Alignment, Evidence
 from sepconv_lab.models.motion.estimators import Estimator
 from sepconv_lab.models.motion.guesses import Motion
+from sepconv_lab.models.motion.sampling import weigh
 
 # Windows in use at a time. With fewer, the network learns their accidents.
 _SLOTS = 192
@@ -27,8 +28,8 @@ class AlignedCrops(NamedTuple):
     candidates: Tensor
     truth: Tensor
 
-    def weighted(self, rows: slice, weights: Tensor) -> Tensor:
-        return (self.candidates[..., rows, :] * weights[:, :, None]).sum(3, keepdim=True)
+    def weighted(self, weights: Tensor) -> Tensor:
+        return weigh(self.candidates, weights)
 
 
 class _Target(NamedTuple):
@@ -61,7 +62,7 @@ class AlignedStream(torch.utils.data.Dataset[AlignedCrops]):
         top, left = (2 * index for index in divmod(int(corner), chances.shape[1]))
         crop = alignment.crop(top, left, self.size)
         truth = truth[:, top : top + self.size, left : left + self.size]
-        return AlignedCrops(crop.evidence(), crop.candidates(slice(0, self.size)), truth)
+        return AlignedCrops(crop.evidence(), crop.candidates(), truth)
 
     def _targets(self, window: int) -> list[_Target]:
         generator = np.random.default_rng([self.seed, 4, window])

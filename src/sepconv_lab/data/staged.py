@@ -1,7 +1,8 @@
 """Generated scenes that go wrong in the ways that real footage does, for training a model that will meet it.
 
-Small fast objects, thin branches, shadows, bending, acceleration, blur and noise are what defeat a motion
-estimate. The plain scenes of `synthetic` have none of them, and are quicker to draw.
+Small fast objects, thin branches, shadows, bending, changing surfaces, acceleration, blur and noise are what
+defeat a motion estimate. A model that never meets them trusts the estimate too much. The plain scenes of
+`synthetic` have none of them, and are quicker to draw.
 """
 
 import functools
@@ -13,10 +14,10 @@ import numpy as np
 from torch import Tensor
 
 from sepconv_lab import storage
+from sepconv_lab.data.opencv import opencv
 from sepconv_lab.data.synthetic import HELD_OUT_TEXTURES, TRAIN_TEXTURES
 from sepconv_lab.data.textures import ATLAS_SIDE, atlas
 from sepconv_lab.data.triplets import TrainingData, Window, generated_times, to_floats
-from sepconv_lab.models.motion.opencv import opencv
 
 VERSION = 1  # Part of a run's identity: raise it with any change to what a seed draws.
 
@@ -31,12 +32,14 @@ class Layer:
     velocity: np.ndarray  # Travelled from t=0 to t=1.
     deformation: np.ndarray  # 2x2: how velocity varies with position.
     bending: np.ndarray  # A coarse grid of further velocities.
-    swerve: float  # How far the layer may be, at t=0.5, from the straight path between its ends.
+    swerve: np.ndarray  # How far the layer may be, at t=0.5, from the straight path between its ends.
     to_texture: np.ndarray  # 2x3.
     to_outline: np.ndarray  # 2x3.
     colour: np.ndarray  # 3x4.
     level: float
     brightening: float
+    fading: float  # How much of a second texture comes and goes, in patches: surfaces turn, fold and shine.
+    to_fading: np.ndarray  # 2x3.
     defocus: float
 
 
@@ -65,6 +68,11 @@ def _placement(generator: np.random.Generator, texels_per_pixel: float) -> np.nd
     return np.column_stack([linear, generator.uniform(0.15, 0.85, 2) * ATLAS_SIDE])
 
 
+def _swerve(error: np.ndarray, most: float) -> np.ndarray:
+    """Real things change their speed more than their direction."""
+    return np.sqrt(0.6 * error @ error + 0.8 * error**2).clip(0, most)
+
+
 def draw_stage(generator: np.random.Generator, height: int, width: int, max_motion: float, textures: int) -> Stage:
     def chance(share: float) -> bool:
         return generator.random() < share
@@ -72,21 +80,29 @@ def draw_stage(generator: np.random.Generator, height: int, width: int, max_moti
     def some_velocity(fastest: float) -> np.ndarray:
         return _log_uniform(generator, 0.04, 1) * fastest * _turn(generator)[0]
 
-    camera = np.zeros(2) if chance(0.25) else some_velocity(0.6 * max_motion)
-    liveliness, unsteadiness = _log_uniform(generator, 0.2, 1), generator.uniform(0, 0.08) * chance(0.6)
+    def rushing() -> np.ndarray:
+        return generator.uniform(0.7, 2.5) * max_motion * _turn(generator)[0]
+
+    filmed = chance(0.82)  # The rest are like animation: steady, and free of a camera's faults.
+    camera = 0.8 * rushing() if chance(0.03 if filmed else 0.35) else some_velocity(0.6 * max_motion) * chance(0.72)
+    camera = camera if filmed or chance(0.5) else camera.round()  # Screens scroll by whole pixels.
+    liveliness, unsteadiness = _log_uniform(generator, 0.2, 1), generator.uniform(0, 0.05) * filmed
+    softness, contrast = generator.uniform(0.5, 2) * chance(0.3), _log_uniform(generator, 0.25, 3) ** chance(0.6)
     kinds = generator.choice(
         ["region", "branches", "object", "shadow"], generator.integers(2, 10), p=[0.17, 0.1, 0.7, 0.03]
     )
     layers = []
     for kind in ["backdrop", *kinds.tolist()]:
         radius = _log_uniform(generator, 7, 70)
-        # What moves by many times its own width is lost to any estimate, and would only add noise to the loss.
+        # What moves by many times its own width is lost to any estimate. A little of that teaches caution.
         fastest = {"backdrop": 0, "branches": 10, "object": 2 * radius}.get(kind, max_motion)
-        own = some_velocity(min(liveliness * max_motion, fastest))
-        speed = np.hypot(*own) + 0.4 * np.hypot(*camera)
+        is_lost = kind in ("object", "region") and chance(0.07)
+        own = rushing() if is_lost else some_velocity(min(liveliness * max_motion, fastest))
+        speed = np.hypot(*own) + 0.4 * min(np.hypot(*camera), max_motion) * filmed
         extent = 2.5 * radius + 20 if kind == "object" else 250
-        gain = _log_uniform(generator, 0.3, 1.7) * (np.eye(3) + generator.normal(0, 0.1, (3, 3)))
-        mean = generator.uniform(0.1, 0.8) + generator.normal(0, 0.06, 3)
+        gain = contrast * _log_uniform(generator, 0.3, 1.7) * (np.eye(3) + generator.normal(0, 0.1, (3, 3)))
+        gain *= 0.15 if chance(0.2) else 1  # Skies, walls and clothes, whose motion shows only at their edges.
+        mean = generator.uniform(0.05, 0.9) + generator.normal(0, _log_uniform(generator, 0.03, 0.2), 3)
         layers.append(
             Layer(
                 kind=kind,
@@ -94,23 +110,27 @@ def draw_stage(generator: np.random.Generator, height: int, width: int, max_moti
                 radius=radius,
                 velocity=own + camera,
                 deformation=generator.normal(0, min(generator.random() * speed / extent, 0.12), (2, 2)),
-                bending=generator.normal(0, 0.25 * speed * generator.random() ** 2, (*generator.integers(3, 12, 2), 2)),
-                swerve=min(unsteadiness * (np.hypot(*own) + 0.15 * np.hypot(*camera)), 1.0),
-                to_texture=_placement(generator, _log_uniform(generator, 0.6, 2.6)),
+                bending=generator.normal(
+                    0, min(0.4 * speed, 5) * generator.random() ** 2, (*generator.integers(3, 12, 2), 2)
+                ),
+                swerve=_swerve(2 * unsteadiness * own, 2.5) + _swerve(0.75 * unsteadiness * camera, 0.9),
+                to_texture=_placement(generator, _log_uniform(generator, 0.4, 2.6)),
                 to_outline=_placement(generator, _log_uniform(generator, 0.5, 3.5)),
                 colour=np.column_stack([gain, mean - 0.5 * gain.sum(1)]),
                 level=generator.random(),
                 brightening=generator.normal(0, 0.03 * min(speed / 8, 1) * generator.random()),
-                defocus=generator.uniform(0.5, 1.8) if chance(0.15) else 0.0,
+                fading=min(np.hypot(*own) / 5 + 0.02 * speed, 1.5) * generator.random() * chance(0.6),
+                to_fading=_placement(generator, _log_uniform(generator, 0.5, 2.5)),
+                defocus=_log_uniform(generator, 0.5, 3.5) if chance(0.2) else softness,
             )
         )
     return Stage(
         layers,
         textures,
-        shutter=generator.uniform(0.1, 0.5) * chance(0.45),
+        shutter=generator.uniform(0.1, 0.5) * chance(0.5) * filmed,
         sharpening=generator.uniform(0, 1.2),
-        noise=_log_uniform(generator, 0.2, 2.5),
-        jpeg_quality=int(generator.integers(60, 96)) if chance(0.2) else None,
+        noise=_log_uniform(generator, 0.05, 1.5) * filmed,
+        jpeg_quality=int(generator.integers(60, 96)) if filmed and chance(0.12) else None,
     )
 
 
@@ -143,6 +163,12 @@ def _textures(seed: int) -> tuple[np.ndarray, np.ndarray]:
     return np.ascontiguousarray(colours), np.ascontiguousarray(texels[..., 3])
 
 
+@functools.cache
+def _fading(seed: int) -> np.ndarray:
+    colours, outlines = _textures(seed)
+    return cv2.GaussianBlur(colours - colours.mean(), (0, 0), 1) * (2 * outlines.T - 0.3).clip(0, 2)[..., None]
+
+
 def _paint(frames: np.ndarray, layer: Layer, times: Sequence[float], stage: Stage) -> None:
     size = np.array(frames.shape[2:0:-1])
     reach = 1.6 * layer.radius + 0.8 * np.abs(layer.velocity) + 6 if layer.kind == "object" else size
@@ -159,14 +185,17 @@ def _paint(frames: np.ndarray, layer: Layer, times: Sequence[float], stage: Stag
         travelled = elapsed * layer.velocity
         points = cv2.transform(offsets - np.float32(elapsed) * bending, np.column_stack([undo, -undo @ travelled]))
         texels = _sample(colours, points, layer.to_texture, cv2.INTER_CUBIC)
+        if layer.fading and elapsed:
+            other = _sample(_fading(stage.textures), points, layer.to_fading, cv2.INTER_LINEAR)
+            texels = cv2.scaleAdd(other, elapsed * layer.fading, texels)
         paint = cv2.transform(texels, layer.colour * (1 + elapsed * layer.brightening) * (layer.kind != "shadow"))
         opacity = _opacity(layer, points, outlines)
         paint = cv2.merge([*(channel * opacity for channel in cv2.split(paint.clip(0, 1))), opacity])
         if streak is not None:
             paint = cv2.filter2D(paint, -1, streak)
         # A target shows the mean over all swerves: the same lesson as one drawn at random, with no noise.
-        if (blur := np.hypot(layer.defocus, 4 * time * (1 - time) * layer.swerve)) > 0.2:
-            paint = cv2.GaussianBlur(paint, (0, 0), blur)
+        if (blur := np.hypot(layer.defocus, 4 * time * (1 - time) * layer.swerve)).max() > 0.05:
+            paint = cv2.sepFilter2D(paint, -1, _bell(blur[0]), _bell(blur[1]))
         behind = frame[top:bottom, left:right]
         behind *= cv2.cvtColor(1 - paint[..., 3], cv2.COLOR_GRAY2RGB)
         behind += cv2.cvtColor(paint, cv2.COLOR_RGBA2RGB)
@@ -193,6 +222,13 @@ def _opacity(layer: Layer, points: np.ndarray, outlines: np.ndarray) -> np.ndarr
     if layer.kind == "branches":
         depth = 0.3 + layer.radius / 20 - np.abs(depth)
     return (0.5 + depth / 1.4).clip(0, 1)
+
+
+def _bell(deviation: float) -> np.ndarray:
+    """A blur of this deviation. Samples of a narrow Gaussian would have far less."""
+    if (variance := deviation**2) < 0.45:
+        return np.array([variance / 2, 1 - variance, variance / 2], np.float32)
+    return cv2.getGaussianKernel(2 * round(3 * deviation) + 1, deviation, cv2.CV_32F)
 
 
 def _streak(travel: np.ndarray) -> np.ndarray | None:
@@ -231,5 +267,5 @@ def staged_data(max_motion: float) -> TrainingData:
         StagedTriplets(max_motion, TRAIN_TEXTURES),
         StagedTriplets(max_motion, HELD_OUT_TEXTURES),
         storage.digest(["staged", VERSION, float(max_motion)]),
-        f"generated scenes with a camera's faults, and motion of up to about {max_motion:g} pixels",
+        f"generated scenes with a camera's faults, and motion mostly within {max_motion:g} pixels",
     )

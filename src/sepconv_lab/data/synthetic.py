@@ -63,6 +63,7 @@ def _rotation(angle: np.ndarray) -> np.ndarray:
     return np.stack([np.stack([cos, -sin], -1), np.stack([sin, cos], -1)], -2)
 
 
+@torch.autocast("cpu", enabled=False)  # Benchmarks are drawn while a model runs, at whatever precision it has.
 def render(scenes: Scenes, times: Sequence[float], height: int, width: int) -> Tensor:
     """[scene, time, 3, H, W] in 0..1."""
     # A point at p when t=0.5 is at p + (t - 0.5) * (velocity + deformation @ p). This inverts that.

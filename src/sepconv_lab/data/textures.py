@@ -13,6 +13,7 @@ _PATCH = 256
 
 
 @functools.cache
+@torch.autocast("cpu", enabled=False)
 def atlas(seed: int) -> Tensor:
     """[1, 4, side, side]: colour, and a smooth field whose level lines are the outlines of layers."""
     generator = np.random.default_rng([seed, 2])

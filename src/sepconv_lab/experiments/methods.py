@@ -16,7 +16,7 @@ from sepconv_lab.models import baselines
 from sepconv_lab.models.checkpoint import MODEL_FILE, load_model, model_file, read_tensors
 from sepconv_lab.models.ensemble import Method
 from sepconv_lab.models.external import Adapted, load_exported
-from sepconv_lab.models.motion.estimators import Estimator, dis
+from sepconv_lab.models.motion.estimators import Estimator, patches
 from sepconv_lab.models.motion_prior import Flow
 
 
@@ -38,7 +38,7 @@ class OpenEstimator:
 def open_estimator(config: Config) -> OpenEstimator:
     identity = config.estimator.model_dump(mode="json")
     if not isinstance(config.estimator, ExternalEstimator):
-        return OpenEstimator(identity, dis)
+        return OpenEstimator(identity, patches)
     estimator, sources = _instantiate(config.estimator.model)
     if isinstance(estimator, torch.nn.Module):
         estimator.eval()
@@ -46,7 +46,7 @@ def open_estimator(config: Config) -> OpenEstimator:
 
 
 def training_estimator(config: Config) -> Estimator:
-    return open_estimator(config).estimator if config.techniques.motion_prior else dis
+    return open_estimator(config).estimator if config.techniques.motion_prior else patches
 
 
 def open_method(config: Config) -> Scored:
@@ -56,7 +56,7 @@ def open_method(config: Config) -> Scored:
     if name in baselines.BASELINES:
         return Scored(name, {"name": name}, baselines.BASELINES[name])
     motion = open_estimator(config)
-    own = None if motion.estimator is dis else motion.estimator
+    own = None if motion.estimator is patches else motion.estimator
     suffix = f" with {str(motion.identity['model']['_target_']).rpartition('.')[2]}" if own else ""
     if name == "flow":
         return Scored(name + suffix, {"name": name, "estimator": motion.identity}, Flow(motion.estimator))

@@ -137,8 +137,8 @@ class ExternalMethod(Section):
         return self
 
 
-class DisEstimator(Section):
-    name: Literal["dis"]
+class PatchesEstimator(Section):
+    name: Literal["patches"]
 
 
 class ExternalEstimator(Section):
@@ -192,7 +192,7 @@ class Config(Section):
     optimizer: Optimizer
     loss: Literal["l1", "log_mse"]
     contextual: Contextual
-    estimator: Annotated[DisEstimator | ExternalEstimator, Field(discriminator="name")]
+    estimator: Annotated[PatchesEstimator | ExternalEstimator, Field(discriminator="name")]
     vgg_weights: Location | None
     data: Annotated[SyntheticData | VideoData | VimeoData, Field(discriminator="name")]
     validation_crops: Annotated[Natural, Field(le=65536)]

@@ -15,7 +15,7 @@ from sepconv_lab import storage
 from sepconv_lab.errors import InputError, first_line
 from sepconv_lab.limits import MAX_CHECKPOINT_BYTES
 from sepconv_lab.models.interpolator import Interpolator
-from sepconv_lab.models.motion.estimators import Estimator, dis
+from sepconv_lab.models.motion.estimators import Estimator, patches
 from sepconv_lab.models.released import URLS, convert_released
 from sepconv_lab.models.settings import ModelSettings
 
@@ -106,7 +106,7 @@ def load_model(
             settings, weights = released
         else:
             raise InputError(f"{path} is not a checkpoint of sepconv-lab, SepConv or SepConv++: its keys are unknown")
-        if settings.estimator != "dis" and estimator is None:
+        if settings.motion_prior and settings.estimator != "patches" and estimator is None:
             raise InputError(
                 f"{path} was trained with the motion estimator {settings.estimator[:200]!r}, and a checkpoint "
                 "never runs code: give it as estimator=, to the experiment or to sepconv_lab.load"
@@ -114,7 +114,7 @@ def load_model(
         if delayed_padding is not None:
             settings = dataclasses.replace(settings, delayed_padding=delayed_padding)
         with torch.device("meta"):  # No memory for sizes that the weights may not bear out, and no random numbers.
-            model = Interpolator(settings, backend, "random", estimator or dis)
+            model = Interpolator(settings, backend, "random", estimator or patches)
         model.load_state_dict(weights, assign=True)
     except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:
         cause = (

@@ -13,7 +13,7 @@ from sepconv_lab.models.delayed_padding import network_margin, pad_for_network
 from sepconv_lab.models.input_norm import normalise_inputs
 from sepconv_lab.models.layers import initialise
 from sepconv_lab.models.motion.alignment import Alignment, Candidates, Evidence
-from sepconv_lab.models.motion.estimators import Estimator, dis
+from sepconv_lab.models.motion.estimators import Estimator, patches
 from sepconv_lab.models.motion.guesses import Motion
 from sepconv_lab.models.motion_prior import MotionPrior, Repairs, pad_hint
 from sepconv_lab.models.network import ImprovedNetwork
@@ -41,7 +41,11 @@ class Interpolator(nn.Module):
     """
 
     def __init__(
-        self, settings: ModelSettings, backend: str = "auto", head_init: HeadInit = "centre", estimator: Estimator = dis
+        self,
+        settings: ModelSettings,
+        backend: str = "auto",
+        head_init: HeadInit = "centre",
+        estimator: Estimator = patches,
     ) -> None:
         super().__init__()
         self.settings, self.backend = settings, backend
@@ -85,7 +89,8 @@ class Interpolator(nn.Module):
 
     def look_aligned(self, evidence: Evidence, candidates: Candidates) -> Look:
         assert self.prior is not None
-        features = self.features(evidence.frames[:, 0], evidence.frames[:, 1], self.prior.hint(evidence))
+        frame0, frame1 = evidence.frames.sub(0.5).mul_(5).unbind(1)  # To about unit size, like the cues.
+        features = self.features(frame0, frame1, self.prior.hint(evidence))
         if features.shape[2:] != (cells := evidence.cues.shape[2:]):
             first = network_margin(self.settings) // 2
             features = features[:, :, first : first + cells[0], first : first + cells[1]]

@@ -1,6 +1,6 @@
 """The motion prior (ours, not the paper's): `techniques.motion_prior=true`.
 
-The frames are first aligned to time t along twelve guesses at the motion. The network sees them, t and the
+The frames are first aligned to time t along eight guesses at the motion. The network sees them, t and the
 evidence for each guess. It corrects the motion by weighting the guesses anew, and predicts the kernels that
 then resample, repair and blend the two frames. Untrained, it changes next to nothing: that is `flow`.
 """
@@ -12,9 +12,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from sepconv_lab.models.layers import Conv, PReLU, full_precision, initialise, take_rows
+from sepconv_lab.models.layers import PReLU, full_precision, initialise, take_rows
 from sepconv_lab.models.motion.alignment import CUES, SCORES, Alignment, Candidates, Evidence, mix
-from sepconv_lab.models.motion.estimators import Estimator, dis
+from sepconv_lab.models.motion.estimators import Estimator, patches
 from sepconv_lab.models.motion.grids import to_pixels
 from sepconv_lab.models.motion.guesses import GUESSES, Motion
 from sepconv_lab.models.settings import HeadInit
@@ -43,13 +43,15 @@ class MotionPrior(nn.Module):
         self.taps = taps
         self.cues = nn.Conv2d(CUES, width, 1)
         self.activation = PReLU(may_overwrite=True)
-        self.head = Conv(width, 2 * (GUESSES + SCORES) + 4 * taps)
+        self.beliefs = nn.Conv2d(width, 2 * (GUESSES + SCORES), 1)
+        self.kernels = nn.Conv2d(width, 4 * taps, 1)
 
     @torch.no_grad()
     def initialise(self, heads: HeadInit) -> None:
         """With `heads="centre"`, the model starts close to `Flow`."""
         initialise(self, [], heads)
-        self.head.weight.mul_(0.02 if heads == "centre" else 1)
+        for head in (self.beliefs, self.kernels):
+            head.weight.mul_(0.02 if heads == "centre" else 1)
 
     def hint(self, evidence: Evidence) -> Tensor:
         """A 1x1 convolution, written so that the many cues need no copy in the U-Net's layout."""
@@ -61,14 +63,20 @@ class MotionPrior(nn.Module):
 
     def choose(self, features: Tensor, evidence: Evidence, candidates: Candidates) -> tuple[Tensor, Repairs]:
         """The two frames to filter, as [B, 2, C, H, W], and their kernels to be."""
-        outputs = self.head(self.activation(features)).to(evidence.belief.dtype).contiguous()
-        direct, trust, taps = outputs.split([2 * GUESSES, 2 * SCORES, 4 * self.taps], 1)
+        cells, dtype = self.activation(features).flatten(2), evidence.belief.dtype
+        assert self.beliefs.bias is not None and self.kernels.bias is not None
+        # As in `hint`, each product is written in the layout that its next step reads.
+        weight = self.beliefs.weight.flatten(1).expand(len(cells), -1, -1)
+        outputs = torch.baddbmm(self.beliefs.bias[:, None], weight, cells).to(dtype).unflatten(2, features.shape[2:])
+        direct, trust = outputs.split([2 * GUESSES, 2 * SCORES], 1)
+        taps = F.linear(cells.mT, self.kernels.weight.flatten(1), self.kernels.bias).to(dtype)
+        taps = taps.unflatten(1, features.shape[2:]).permute(0, 3, 1, 2)
         with full_precision(features.device):
             belief = evidence.belief.add(direct.unflatten(1, (2, GUESSES)), alpha=_BELIEF_SCALE)
-            # How much each kind of evidence counts here. All guesses share it, so it is learnt twelve times as fast.
+            # How much each kind of evidence counts here. All guesses share it, so it is learnt eight times as fast.
             for score, weight in zip(evidence.scores(), trust.unflatten(1, (SCORES, 2, 1)).unbind(1), strict=True):
                 belief = belief.addcmul_(score, weight)
-            frames, shares = mix(belief, candidates, *evidence.frames.shape[3:])
+            frames, shares = mix(belief, candidates)
         centre = torch.arange(4 * self.taps, device=taps.device) % self.taps == self.taps // 2
         return frames, Repairs(taps * _TAP_SCALE + centre[:, None, None], shares)
 
@@ -85,9 +93,9 @@ def pad_hint(hint: Tensor, margin: int, frame: Tensor) -> Tensor:
 class Flow:
     """`method=flow`: the prior with no network, each guess weighted by how well the frames agree along it."""
 
-    estimator: Estimator = dis
+    estimator: Estimator = patches
 
     def __call__(self, frame0: Tensor, frame1: Tensor, t: float | Tensor = 0.5) -> Tensor:
         alignment = Alignment.at(Motion(frame0, frame1, self.estimator), t)
-        frames, shares = mix(alignment.evidence().belief, alignment.candidates, *frame0.shape[2:])
+        frames, shares = mix(alignment.evidence().belief, alignment.candidates)
         return (frames * shares).sum(1).to(frame0.dtype)

@@ -21,7 +21,7 @@ class ModelSettings:
     size_multiple: int | None = None  # Of the network's input. None is the least that the network needs.
     max_width: int | None = None  # No level has more channels.
     motion_prior: bool = False
-    estimator: str = "dis"  # Or the name of the user's own. It is only ever shown, never imported.
+    estimator: str = "patches"  # Or the name of the user's own. It is only ever shown, never imported.
 
     @property
     def widths(self) -> list[int]:

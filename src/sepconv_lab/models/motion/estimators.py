@@ -1,42 +1,32 @@
 """Motion estimators. `estimator(source, target)` gives each source pixel's (x, y) travel, as [B, 2, H, W]."""
 
-import math
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from sepconv_lab.models.motion.opencv import opencv
+from sepconv_lab.models.motion.grids import smooth, to_cells
 
 Estimator = Callable[[Tensor, Tensor], Tensor]
 
-_MOST_PIXELS = 1 << 20  # Larger frames are searched at a half, a quarter, ... of their size.
-_SMALLEST_SIDE = 32  # OpenCV refuses tiny frames, and can crash on thin ones.
+_COARSEST_SIDE = 12
+_FINEST_SWEEPS, _COARSER_SWEEPS = 2, 4
 
 
-def dis(source: Tensor, target: Tensor) -> Tensor:
-    """OpenCV's dense inverse search (Kroeger et al., 2016), on the CPU."""
-    flows = [_dis(*pair) for pair in zip(_grey_levels(source), _grey_levels(target), strict=True)]
-    return torch.from_numpy(np.stack(flows)).permute(0, 3, 1, 2).to(source.device)
+def patches(source: Tensor, target: Tensor) -> Tensor:
+    """A coarse-to-fine search for small patches, on the CPU."""
+    from sepconv_lab.ops.cpu.patch_search import STRIDE, search
+
+    levels = [torch.cat([_grey(source), _grey(target)], 1)]
+    while max(levels[-1].shape[2:]) > _COARSEST_SIDE:
+        levels.append(to_cells(smooth(levels[-1], 1)))
+    start = levels[0].new_zeros(len(source), 2, *(-(-side // STRIDE) for side in levels[-1].shape[2:]))
+    for level in levels[:0:-1]:
+        # Two pixels of this level are one patch's stride on the next.
+        start = 2 * to_cells(search(level[:, :1], level[:, 1:], start, _COARSER_SWEEPS))
+    return search(levels[0][:, :1], levels[0][:, 1:], start, _FINEST_SWEEPS).to(source.device)
 
 
-def _dis(source: np.ndarray, target: np.ndarray) -> np.ndarray:
-    cv2 = opencv()
-    height, width = source.shape
-    finest = max(0, math.ceil(math.log(height * width / _MOST_PIXELS, 4)))
-    padding = [(0, max((_SMALLEST_SIDE << finest) - side, 0)) for side in source.shape]
-    search = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
-    search.setFinestScale(finest)
-    search.setPatchStride(4)
-    search.setGradientDescentIterations(12)
-    search.setVariationalRefinementIterations(3)
-    search.setVariationalRefinementAlpha(10)  # Half the preset's smoothness, which keeps objects' edges.
-    flow = search.calc(np.pad(source, padding, "edge"), np.pad(target, padding, "edge"), None)
-    return flow[:height, :width]
-
-
-def _grey_levels(frames: Tensor) -> np.ndarray:
-    red, green, blue = frames.detach().float().unbind(1)
-    grey = (red * 0.299).add_(green, alpha=0.587).add_(blue, alpha=0.114)
-    return grey.mul_(255).round_().nan_to_num_().clamp_(0, 255).byte().cpu().numpy()
+def _grey(frames: Tensor) -> Tensor:
+    red, green, blue = frames.detach().float().split(1, 1)
+    return (red * 0.299).add_(green, alpha=0.587).add_(blue, alpha=0.114).nan_to_num_().clamp_(0, 1).cpu()

@@ -16,8 +16,8 @@ from llvmlite import ir
 _INT, _INT32, _POINTER = ir.IntType(64), ir.IntType(32), ir.PointerType()
 
 
-def _operator(on_integers: str, on_vectors: str = "", reflected: bool = False) -> Callable[[Value, Index], Value]:
-    def apply(self: Value, other: Index) -> Value:
+def _operator(on_integers: str, on_vectors: str = "", reflected: bool = False) -> Callable[[Value, Operand], Value]:
+    def apply(self: Value, other: Operand) -> Value:
         operands = (self.raw, self.emitter.raw(other))[:: -1 if reflected else 1]
         instruction = on_integers if self.raw.type == _INT else on_vectors
         return Value(self.emitter, getattr(self.emitter.builder, instruction)(*operands))
@@ -43,7 +43,7 @@ class Value:
     __and__ = _operator("and_", "and_")
     __truediv__ = _operator("", "fdiv")
 
-    def __lt__(self, other: Index) -> Value:
+    def __lt__(self, other: Operand) -> Value:
         builder = self.emitter.builder
         compare = builder.icmp_signed if self.raw.type == _INT else builder.fcmp_ordered
         return Value(self.emitter, compare("<", self.raw, self.emitter.raw(other)))
@@ -53,6 +53,7 @@ class Value:
 
 
 Index = Value | int
+Operand = Value | int | float  # A float stands for a vector of it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +81,11 @@ class Pointer:
         scalar = emitter.builder.load(self.raw, typ=emitter.scalar)
         vector = Value(emitter, emitter.builder.insert_element(emitter.constant(0.0).raw, scalar, _INT32(0)))
         return emitter.shuffle(vector, vector, [0] * emitter.lanes)
+
+    def integer(self) -> Value:
+        """The whole number that one float holds."""
+        builder = self.emitter.builder
+        return Value(self.emitter, builder.fptosi(builder.load(self.raw, typ=self.emitter.scalar), _INT))
 
     def load_first(self, count: int) -> Value:
         """A vector of `count` floats and then zeros, which touches no memory past them."""
@@ -168,14 +174,19 @@ class Emitter:
         self.scratch_floats += -(-floats // 16) * 16
         return self._scratch + start
 
-    def raw(self, value: Index) -> Any:
+    def raw(self, value: Operand) -> Any:
+        if isinstance(value, float):
+            return self.constant(value).raw
         return _INT(value) if isinstance(value, int) else value.raw
 
     def integer(self, value: Index) -> Value:
         return Value(self, self.raw(value))
 
     def constant(self, value: float) -> Value:
-        return Value(self, ir.Constant(self.vector, [value] * self.lanes))
+        return self.constants([value] * self.lanes)
+
+    def constants(self, values: Sequence[float]) -> Value:
+        return Value(self, ir.Constant(self.vector, [float(each) for each in values]))
 
     def call(self, name: str, result: Any, *operands: Any) -> Value:
         if name not in self.module.globals:
@@ -189,24 +200,51 @@ class Emitter:
     def fma(self, left: Value, right: Value, addend: Value) -> Value:
         return self._vector_intrinsic("fmuladd", left, right, addend)
 
+    def lerp(self, start: Value, end: Value, share: Value) -> Value:
+        return self.fma(end - start, share, start)
+
     def abs(self, vector: Value) -> Value:
         return self._vector_intrinsic("fabs", vector)
 
-    def truncate(self, vector: Value) -> tuple[Value, list[Value]]:
-        """The whole parts of small floats: as a vector, and as one integer for each lane."""
-        builder = self.builder
-        whole = builder.fptosi(vector.raw, ir.VectorType(_INT32, self.lanes))
-        lanes = [builder.sext(builder.extract_element(whole, _INT32(lane)), _INT) for lane in range(self.lanes)]
-        return Value(self, builder.sitofp(whole, self.vector)), [Value(self, lane) for lane in lanes]
+    def limit(self, vector: Value, lowest: Value | float, highest: Value | float) -> Value:
+        """NaN becomes `lowest`, so that an address made from the result is always safe."""
+        low, high = (Value(self, self.raw(each)) for each in (lowest, highest))
+        vector = self.select(low < vector, vector, low)
+        return self.select(vector < high, vector, high)
+
+    def whole_part(self, vector: Value) -> Value:
+        """Towards zero, for floats below 2**31. Not every processor has an instruction for `floor`."""
+        whole = self.builder.fptosi(vector.raw, ir.VectorType(_INT32, self.lanes))
+        return Value(self, self.builder.sitofp(whole, self.vector))
+
+    def first_lane(self, vector: Value) -> Value:
+        """A condition from a vector of them, or an integer from a vector of floats."""
+        lane = self.builder.extract_element(vector.raw, _INT32(0))
+        return Value(self, self.builder.fptosi(lane, _INT) if lane.type == self.scalar else lane)
+
+    def total(self, vector: Value) -> Value:
+        """The sum of the lanes, in every lane."""
+        for step in (1 << power for power in range(self.lanes.bit_length() - 1)):
+            vector = vector + self.shuffle(vector, vector, [lane ^ step for lane in range(self.lanes)])
+        return vector
+
+    def totals(self, vectors: Sequence[Value]) -> Value:
+        """Lane n is the sum of vector n's lanes."""
+        sums, lanes, step = list(vectors), range(self.lanes), 1
+        while len(sums) > 1:
+            own = [n + self.lanes if n & step else n for n in lanes]
+            other = [(n ^ step) + self.lanes if n & step else n ^ step for n in lanes]
+            pairs = zip(sums[::2], sums[1::2], strict=True)
+            sums, step = [self.shuffle(*pair, own) + self.shuffle(*pair, other) for pair in pairs], 2 * step
+        return sums[0]
 
     def ramp(self, first: Value, step: int) -> Value:
         """The floats first, first + step, first + 2 * step, ..."""
         scalar = self.builder.sitofp(first.raw, self.scalar)
         vector = Value(self, self.builder.insert_element(self.constant(0.0).raw, scalar, _INT32(0)))
-        steps = ir.Constant(self.vector, [float(step * lane) for lane in range(self.lanes)])
-        return self.shuffle(vector, vector, [0] * self.lanes) + Value(self, steps)
+        return self.shuffle(vector, vector, [0] * self.lanes) + self.constants([step * n for n in range(self.lanes)])
 
-    def select(self, condition: Value, if_true: Index, if_false: Index) -> Value:
+    def select(self, condition: Value, if_true: Operand, if_false: Operand) -> Value:
         return Value(self, self.builder.select(condition.raw, self.raw(if_true), self.raw(if_false)))
 
     def min(self, left: Index, right: Index) -> Value:
@@ -235,7 +273,7 @@ class Emitter:
         return self.builder.if_then(condition.raw)
 
     @contextlib.contextmanager
-    def _while(self, condition: Callable[[], Value]) -> Iterator[None]:
+    def while_(self, condition: Callable[[], Value]) -> Iterator[None]:
         test, body, done = (self.function.append_basic_block() for _ in range(3))
         self.builder.branch(test)
         self.builder.position_at_end(test)
@@ -248,7 +286,7 @@ class Emitter:
     @contextlib.contextmanager
     def loop(self, start: Index, stop: Index, step: Index = 1) -> Iterator[Value]:
         counter = Variable(self.integer(start))
-        with self._while(lambda: counter.value < stop):
+        with self.while_(lambda: counter.value < stop):
             yield counter.value
             counter.value += step
 
@@ -265,6 +303,6 @@ class Emitter:
     def shared_loop(self, count: Value) -> Iterator[Value]:
         """A loop whose iterations go to whichever thread is free."""
         item = Variable(self._count(1))
-        with self._while(lambda: item.value < count):
+        with self.while_(lambda: item.value < count):
             yield item.value
             item.value = self._count(1)

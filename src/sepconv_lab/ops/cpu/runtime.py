@@ -66,7 +66,7 @@ def build_module(kernel: Kernel, plan: VectorPlan, machine: Any) -> tuple[Any, i
 @functools.cache
 def _source_digest() -> str:
     folder = Path(__file__).parent
-    return storage.file_digest(*sorted(folder.glob("*.py")), folder.parent / "window.py")
+    return storage.file_digest(*sorted(folder.glob("*.py")), folder.parent / "window.py", folder.parent / "lanczos.py")
 
 
 def _machine_code(kernel: Kernel, plan: VectorPlan, machine: Any) -> tuple[bytes, int]:

@@ -1,2 +1,0 @@
-# OpenCV's dense inverse search.
-name: dis

@@ -1,0 +1,2 @@
+# The built-in search for small patches, from coarse to fine.
+name: patches

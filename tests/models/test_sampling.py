@@ -1,0 +1,80 @@
+"""The motion prior's samples: the CPU's kernels against the torch code in float64, and that against a definition."""
+
+import dataclasses
+import itertools
+import random
+
+import numpy as np
+import pytest
+import torch
+
+from sepconv_lab.models.motion.sampling import Sampler, to_sources
+from sepconv_lab.ops.cpu import blocks, patch_search, runtime
+from sepconv_lab.ops.cpu.plan import Processor
+
+
+def sampler_for(seed):
+    draw = random.Random(seed)
+    frames = torch.rand(2, 2, draw.choice([3, 4, 8]), draw.choice([1, 9, 20]), draw.choice([2, 17, 33]))
+    # In whole phases, or float32 and float64 would round some places differently.
+    velocities = torch.randint(-160, 160, (2, 2, draw.choice([1, 3]), draw.choice([1, 5]), draw.choice([8, 13]))) / 16
+    assert blocks.suits(velocities)
+    corner = 2 * draw.randrange(3), 2 * draw.randrange(3)
+    return Sampler(to_sources(frames), velocities, torch.tensor([[-0.25, 0.75], [-0.5, 0.5]]), corner), frames
+
+
+def doubled(sampler):
+    return Sampler(sampler.sources.double(), sampler.velocities.double(), sampler.elapsed.double(), sampler.corner)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_kernels_match_float64(seed, monkeypatch):
+    monkeypatch.setattr("sepconv_lab.models.motion.sampling._STRIP_CELLS", 50)
+    sampler, frames = sampler_for(seed)
+    weights = torch.rand_like(sampler.velocities)
+    probes = torch.randn(2, 2, *((side + 1) // 2 for side in frames.shape[3:]), 4)
+    exact = doubled(sampler)
+    for found, expected in [
+        (sampler.sample(), exact.sample()),
+        (sampler.sample(weights), exact.sample(weights.double())),
+        (sampler.compare(probes), exact.compare(probes.double())),
+    ]:
+        torch.testing.assert_close(found.double(), expected, atol=2e-5, rtol=0)
+
+
+def test_a_sample_is_a_lanczos_sum():
+    frames = torch.rand(1, 2, 3, 16, 24)
+    velocities = torch.tensor([1.25, -2.75]).view(1, 2, 1, 1, 1).expand(-1, -1, -1, 8, 12)
+    found = Sampler(to_sources(frames), velocities, torch.tensor([[-0.25, 0.75]])).sample()
+
+    def taps(place, size):
+        distances = np.arange(size) - place
+        weights = np.sinc(distances) * np.sinc(distances / 3) * (abs(distances) < 3)
+        return weights / weights.sum()
+
+    for (frame, share), y, x in itertools.product(enumerate([-0.25, 0.75]), (6, 7), (10, 11)):
+        expected = taps(y - 2.75 * share, 16) @ frames[0, frame].numpy() @ taps(x + 1.25 * share, 24)
+        assert found[0, frame, :, 0, y, x].tolist() == pytest.approx([1, *expected], abs=1e-5)
+
+
+@pytest.mark.parametrize("wild", [float("nan"), float("inf"), -float("inf"), 1e30, -3e9])
+def test_no_place_reads_outside_the_image(wild):
+    sampler, frames = sampler_for(0)
+    sampler = dataclasses.replace(sampler, velocities=torch.full_like(sampler.velocities, wild))
+    assert not sampler.sample().any()
+    assert sampler.compare(torch.ones(2, 2, *frames.shape[3:], 4))[:, 3:5].eq(1).all()
+
+
+@pytest.mark.parametrize(
+    ("kernel", "plan"),
+    [
+        (blocks.sample_kernel, blocks.BlockPlan),
+        (blocks.compare_kernel, blocks.BlockPlan),
+        (patch_search.search_kernel, patch_search.SearchPlan),
+    ],
+)
+def test_the_priors_kernels_compile_to_vectors_on_arm(kernel, plan):
+    processor = Processor("aarch64-unknown-linux-gnu", "neoverse-n1", "+neon")
+    machine = runtime.target_machine(processor)
+    module, _ = runtime.build_module(kernel, plan(processor, 4), machine)
+    assert machine.emit_assembly(module).count("fmla\tv") >= 12
