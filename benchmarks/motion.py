@@ -104,7 +104,7 @@ def pans(options: argparse.Namespace) -> None:
     axes.set(xlabel="Pan between two 1280x720 frames, in pixels", ylabel="PSNR at the midpoint, dB")
     axes.minorticks_off()
     axes.grid(alpha=0.3)
-    axes.legend(frameon=False)
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
     figure.savefig(options.plot, dpi=110)
 
 

@@ -28,6 +28,7 @@ class ImprovedNetwork(nn.Module):
         super().__init__()
         self.stem = Conv(3, widths[0] // 2)
         self.encoder = nn.ModuleList(_block(*pair, stride=2) for pair in pairwise(widths))
+        self.encoder[0][0].may_overwrite = True  # type: ignore[index]  # No skip reads the stem's output.
         self.residuals = nn.ModuleList(_block(each, each) for each in widths[1:])
         self.decoder = nn.ModuleList(_up_block(*pair) for pair in pairwise(widths[:0:-1]))
         self.heads = nn.ModuleList(
@@ -40,7 +41,7 @@ class ImprovedNetwork(nn.Module):
         # Motion shows as small differences between the frames, which half precision would round away.
         with full_precision(frame0.device):
             x = self.encoder[0](self._stem(frame0, frame1))
-        x = x if hint is None else x + hint
+        x = x if hint is None else x.add_(hint)
         skips = []
         for level, (block, residual) in enumerate(zip(self.encoder, self.residuals, strict=True)):
             x = block(x) if level else x

@@ -130,5 +130,5 @@ def mix(belief: Tensor, candidates: Candidates) -> tuple[Tensor, Tensor]:
 def _unmask(sums: Tensor) -> tuple[Tensor, Tensor]:
     """Where one frame has no weight, the other's colours fill in, so that a kernel never reads a hole."""
     both = sums[:, :1] + sums[:, 1:]
-    weight, colours = sums.add(both, alpha=0.01).split([1, sums.shape[2] - 1], 2)
-    return colours / (weight + 1e-12), sums[:, :, :1] / (both[:, :, :1] + 1e-12)
+    weight = sums[:, :, :1].add(both[:, :, :1], alpha=0.01).add_(1e-12)
+    return sums[:, :, 1:].add(both[:, :, 1:], alpha=0.01).div_(weight), sums[:, :, :1] / (both[:, :, :1] + 1e-12)

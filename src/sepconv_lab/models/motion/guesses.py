@@ -34,9 +34,11 @@ class Motion:
         self.size = frames.shape[3], frames.shape[4]
         self.channels, self.sources = frames.shape[2], to_sources(frames)
         colours = frames[:, :, :3]
-        self.flows = to_cells(_both_ways(estimator, colours))  # [B, 2 frames, 2, h, w], towards the other frame.
-        found = look_up(colours.flatten(0, 1), self.flows.flip(1).flatten(0, 1), self.size)
-        found = found.unflatten(0, frames.shape[:2]).flip(1)
+        swapped = colours.flip(1)
+        self.flows = to_cells(
+            _both_ways(estimator, colours, swapped)
+        )  # [B, 2 frames, 2, h, w], towards the other frame.
+        found = look_up(swapped.flatten(0, 1), self.flows.flatten(0, 1), self.size).unflatten(0, frames.shape[:2])
         self.mismatch = found.sub_(to_cells(colours)).abs_().mean(2)  # High for what the other frame hides.
         velocity, hidden = self.flows * self.flows.new_tensor([1, -1]).view(2, 1, 1, 1), log_of_mismatch(self.mismatch)
         self.probes = torch.stack([*velocity.unbind(2), hidden, hidden], 4)  # Padded to a whole vector.
@@ -76,8 +78,8 @@ class Motion:
         return velocities, smooth(sums[:, :, 2:].flatten(1, 2), 1)
 
 
-def _both_ways(estimator: Estimator, frames: Tensor) -> Tensor:
-    source, target = frames.flatten(0, 1), frames.flip(1).flatten(0, 1)
+def _both_ways(estimator: Estimator, frames: Tensor, swapped: Tensor) -> Tensor:
+    source, target = frames.flatten(0, 1), swapped.flatten(0, 1)
     wanted = (len(source), 2, *source.shape[2:])
     flows = estimator(source, target) if len(source) else source.new_zeros(wanted)
     if not isinstance(flows, Tensor) or flows.shape != wanted:
