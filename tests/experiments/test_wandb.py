@@ -4,6 +4,7 @@ import gzip
 import http.server
 import json
 import socket
+import sys
 
 import pytest
 from helpers import read_json, read_wandb, run_command, run_folders, serving
@@ -28,6 +29,17 @@ def test_a_run_logs_its_config_curves_scores_and_pictures(smoke):
 
     smoke("+ablation=network", "wandb.mode=auto")
     assert len(read_wandb("runs")) == 1
+
+
+def test_a_log_is_whole_before_its_run_counts_as_published(smoke, monkeypatch):
+    # `finish` does not wait for the service to write. This is the slowest that the service can be.
+    monkeypatch.setattr("wandb.Run.finish", lambda *_, **__: None)
+    hooks = sys.exit, sys.excepthook
+    smoke("task=evaluate", "method=blend", "wandb.mode=offline")
+    (run,) = read_wandb("runs")
+    assert (run["job_type"], run["exit"]) == ("evaluate", 0)
+    assert "synthetic/psnr" in run["history"][-1]
+    assert (sys.exit, sys.excepthook) == hooks
 
 
 def test_a_run_made_without_wandb_can_be_logged_later(smoke):

@@ -5,6 +5,7 @@ import logging
 import netrc
 import os
 import shlex
+import sys
 import urllib.error
 import urllib.parse
 import urllib.request
@@ -78,8 +79,12 @@ class Tracker(Logger):
             if self.run is not None:
                 action(self.run)
         except Exception as error:
-            self.run = None
+            self.give_up(error)
+
+    def give_up(self, error: BaseException) -> None:
+        if self.run is not None:
             logger.warning("W&B stopped logging (%s); the same command sends what is missing", describe(error))
+        self.run = None
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
         self.send(lambda run: run.log({**metrics, "step": step}))
@@ -90,7 +95,7 @@ class Tracker(Logger):
 
 @contextlib.contextmanager
 def wandb_run(settings: Wandb, mode: str, folder: Path, **options: Any) -> Iterator[Tracker]:
-    """A W&B run of its own, even among others in one process."""
+    """A W&B run, with a service process of its own. Its files are whole when this returns."""
     if mode == "disabled":
         yield Tracker()
         return
@@ -111,6 +116,7 @@ def wandb_run(settings: Wandb, mode: str, folder: Path, **options: Any) -> Itera
             **options,
         )
 
+    exit_hooks = sys.exit, sys.excepthook
     try:
         run = start(mode)
     except wandb.Error as error:
@@ -129,7 +135,10 @@ def wandb_run(settings: Wandb, mode: str, folder: Path, **options: Any) -> Itera
         status = 0
     finally:
         tracker.send(lambda run: run.finish(exit_code=status))
-        if tracker.run is None:
-            with contextlib.suppress(Exception):
-                wandb.teardown()  # So that a sweep's next job starts a new service.
+        # `finish` returns before the service has written the run's log. Ending the service waits for that.
+        try:
+            wandb.teardown()
+        except (Exception, SystemExit) as error:  # W&B exits with the status of a service that died.
+            tracker.give_up(error)
+        sys.exit, sys.excepthook = exit_hooks  # Each service wraps them once more.
     logger.info("W&B: %s", where)
