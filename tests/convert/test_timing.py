@@ -19,6 +19,10 @@ METADATA = ";FFMETADATA1\ntitle=Tïtle\n" + "".join(
 )
 
 
+def generated(graph):
+    return "-f", "lavfi", "-i", graph
+
+
 @pytest.mark.parametrize(("factor", "output"), [(1, "out.mov"), (2, "out.mp4"), (3, "out.mkv"), (4, "out.avi")])
 def test_n_frames_become_n_times_k(make, convert, probe, decode, factor, output):
     convert(make("in.mp4", "-pix_fmt", "yuv420p"), "-o", output, "--factor", factor, "--quality", 0)
@@ -34,21 +38,8 @@ def test_n_frames_become_n_times_k(make, convert, probe, decode, factor, output)
 def test_ten_minutes_at_a_television_rate(ffmpeg, lab, probe):
     """From Matroska, whose millisecond timestamps must not leak into the rate."""
     picture = "color=size=16x16:rate=24000/1001,trim=end_frame=14386"
-    ffmpeg(
-        "-f",
-        "lavfi",
-        "-i",
-        picture,
-        "-f",
-        "lavfi",
-        "-i",
-        "sine=sample_rate=8000:duration=600.016",
-        "-c:a",
-        "flac",
-        "-preset",
-        "ultrafast",
-        "in.mkv",
-    )
+    sound = "sine=sample_rate=8000:duration=600.016"
+    ffmpeg(*generated(picture), *generated(sound), "-c:a", "flac", "-preset", "ultrafast", "in.mkv")
     sepconv_lab.interpolate_file("in.mkv", "out.mp4", model=blend)
     video, audio = probe("out.mp4")["streams"]
     assert (video["r_frame_rate"], video["avg_frame_rate"], len(video["times"])) == ("48000/1001", "48000/1001", 28772)
@@ -131,22 +122,7 @@ def flash_and_beep(ffmpeg, probe, decode, name):
 def test_picture_and_sound_stay_together(ffmpeg, convert, probe, decode, source, options, output, codec):
     picture = "color=size=32x32:rate=25:duration=1,format=yuv420p,geq=lum='if(gte(N,10),235,16)':cb=128:cr=128"
     sound = "aevalsrc='gte(t,0.6)*sin(3000*t)/2':duration=1.2"
-    ffmpeg(
-        "-itsoffset",
-        0.2,
-        "-f",
-        "lavfi",
-        "-i",
-        picture,
-        "-f",
-        "lavfi",
-        "-i",
-        sound,
-        "-fps_mode",
-        "passthrough",
-        *options,
-        source,
-    )
+    ffmpeg("-itsoffset", 0.2, *generated(picture), *generated(sound), "-fps_mode", "passthrough", *options, source)
     err = convert(source, "-o", output).err
     flash, beep = flash_and_beep(ffmpeg, probe, decode, output)
     assert flash == pytest.approx(beep, abs=0.01)

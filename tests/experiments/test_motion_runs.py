@@ -40,6 +40,16 @@ def test_resuming_and_workers_change_no_bit(smoke, monkeypatch):
     torch.testing.assert_close(weights(folder), straight, rtol=0, atol=0)
 
 
+def test_training_in_bfloat16_changes_only_rounding(smoke):
+    losses = {}
+    for precision in ("float32", "bfloat16"):
+        smoke("+ablation=motion_prior", "benchmarks=[]", f"precision={precision}", f"run_root={precision}")
+        points = read_json(run_folders(precision)[0] / "curves.json")["points"]
+        losses[precision] = [point["train/loss"] for point in points if "train/loss" in point]
+    assert losses["bfloat16"] != losses["float32"]
+    assert losses["bfloat16"] == pytest.approx(losses["float32"], rel=0.01)  # bfloat16 keeps 8 bits.
+
+
 def test_an_estimator_of_ones_own(smoke, refused, monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(EXAMPLES)
     make_ucf101(tmp_path / "data", 1)

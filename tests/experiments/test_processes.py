@@ -41,6 +41,15 @@ def test_a_multirun_under_ddp_matches_one_process(smoke, lab, tmp_path):
         assert by_two["benchmarks"]["ucf101"][key] == by_one["benchmarks"]["ucf101"][key]
 
 
+def test_the_motion_prior_under_ddp_matches_one_process(smoke):
+    settings = "+ablation=kernel_norm", "techniques.motion_prior=true", "benchmarks=[]", CPU
+    smoke(*settings, "trainer.devices=2")
+    smoke(*settings, "run_root=alone")
+    by_two, by_one = (read_json(run_folders(root)[0] / "curves.json")["points"] for root in ("runs", "alone"))
+    assert [point["step"] for point in by_two if "train/loss" in point] == [1, 2, 3, 4]
+    torch.testing.assert_close(by_two, by_one, rtol=1e-4, atol=0)
+
+
 def test_three_processes_from_torchrun_score_five_samples_once_each(lab, tmp_path):
     make_ucf101(tmp_path / "data", 5)
     settings = ["task=evaluate", "method=blend", "benchmarks=[ucf101]", "wandb.mode=disabled", CPU]

@@ -1,6 +1,7 @@
 """Interruptions of every kind, and then the same command again."""
 
 import errno
+import logging
 import os
 import random
 import signal
@@ -124,19 +125,25 @@ def test_a_full_disk_is_one_line_and_loses_nothing(smoke, at_step, monkeypatch):
     assert_same_as_uninterrupted(smoke, *SETTINGS)
 
 
-def test_a_second_start_waits_for_the_first(smoke, at_step):
-    seen = []
+def test_a_second_start_waits_for_the_first(smoke, at_step, monkeypatch):
+    seen, waiting = [], threading.Event()
+
+    def notice(record):
+        if record.getMessage().startswith("Waiting"):
+            waiting.set()
+        return True
 
     def rival():
         with FileLock(next(Path("runs/.locks").iterdir())):
             seen.extend(Path("runs").glob("*/model.ckpt"))
             holding.set()
-            time.sleep(2)
+            waiting.wait(60)
 
     holding, thread = threading.Event(), threading.Thread(target=rival)
     at_step[1] = lambda _: thread.start()
     smoke(*SETTINGS)
     holding.wait()
+    monkeypatch.setattr(logging.getLogger("sepconv_lab.experiments.execute"), "filters", [notice])
     err = smoke(*SETTINGS).err
     thread.join()
     assert len(seen) == 1
@@ -168,7 +175,7 @@ def test_sigkill_changes_no_bit(smoke):
     )
     assert len(list(Path("runs").rglob("*.partial"))) == 1
     with subprocess.Popen([*COMMAND, *arguments], stderr=subprocess.DEVNULL) as process:
-        while process.poll() is None and not list(Path("runs").glob("*/checkpoints/step-00000001*")):
+        while process.poll() is None and not list(Path("runs").glob("*/checkpoints/step-0000000[1-9]*")):
             time.sleep(0.01)
         time.sleep(random.Random(0).uniform(0, 0.1))
         process.kill()

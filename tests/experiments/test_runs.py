@@ -189,8 +189,9 @@ def test_the_papers_scale_takes_steps_on_vimeo(lab, tmp_path, vgg_file):
 
 
 @pytest.mark.skipif(not os.environ.get("SEPCONV_LAB_SLOW"), reason="compiles for minutes: set SEPCONV_LAB_SLOW=1")
-def test_compiling_changes_only_rounding(smoke):
-    settings = "+ablation=kernel_norm", "benchmarks=[]", "validation_crops=0"
+@pytest.mark.parametrize("prior", [False, True])
+def test_compiling_changes_only_rounding(smoke, prior):
+    settings = "+ablation=kernel_norm", f"techniques.motion_prior={prior}", "benchmarks=[]", "validation_crops=0"
     smoke(*settings, "compile=true")
     smoke(*settings, "run_root=eager")
     compiled, eager = (read_json(run_folders(root)[0] / "curves.json")["points"] for root in ("runs", "eager"))
