@@ -3,10 +3,12 @@
 import copy
 import itertools
 import random
+from pathlib import Path
 
 import pytest
 import torch
-from helpers import lively, texture, tiny_model, vgg_state
+import torch.nn.functional as F
+from helpers import lively, read_json, texture, tiny_model, vgg_state
 
 from sepconv_lab import InputError
 from sepconv_lab.data.aligned import AlignedCrops, AlignedStream
@@ -62,6 +64,42 @@ def test_what_leaves_the_frame_gets_no_weight():
     frames, shares = mix(belief, alignment.candidates)
     assert shares[0, 0, 0, :, :10].max() < 1e-4 < 0.99 < shares[0, 0, 0, :, 10:].min()
     assert psnr((frames * shares).sum(1)[..., :10], truth[..., :10]) > 45
+
+
+def test_with_all_belief_outside_both_frames_they_are_blended():
+    first, last = waves([0, 1], (5, 2))
+    belief = torch.zeros(1, 2, GUESSES, 24, 32)
+    belief[:, :, 0] = 200
+    frames, shares = mix(belief, Alignment.at(Motion(first, last, oracle((64.0, 64))), 0.5).candidates)
+    corner = ..., slice(32, 48), slice(0, 16)
+    torch.testing.assert_close((frames * shares).sum(1)[corner], ((first + last) / 2)[corner], atol=1e-4, rtol=0)
+
+
+def cue_statistics():
+    """Of a scene whose top and bottom slide past each other."""
+    halves = [((7.3, 1.9), slice(0, 24)), ((-4.7, 0.6), slice(24, 48))]
+    first, last = torch.cat([waves([0, 1], velocity)[..., rows, :] for velocity, rows in halves], 3)
+    flows = torch.cat([oracle(velocity)(first, last)[:, :, rows] for velocity, rows in halves], 2)
+    evidence = Alignment.at(Motion(first, last, lambda *_: flows), 0.3).evidence()
+    maps = torch.cat([evidence.cues[0], evidence.belief.flatten(0, 2)]).flatten(1)
+    return torch.stack([maps.mean(1), maps.std(1)])
+
+
+def test_the_cues_are_those_that_checkpoints_were_trained_on():
+    recorded = torch.tensor(read_json(Path(__file__).parents[1] / "fixtures/cues.json"))
+    torch.testing.assert_close(cue_statistics(), recorded, atol=5e-3, rtol=0)
+
+
+def test_padding_keeps_cues_and_features_over_their_pixels():
+    frames, found = waves([0, 1], (5, 2)), []
+    for delayed in (True, False):
+        torch.manual_seed(0)
+        model = lively(tiny_model(**FULL | {"delayed_padding": delayed, "input_norm": False, "kernel_size": 9}))
+        model.prior.beliefs.weight.data.normal_()
+        # With no convolution to reach across the border, padding can change nothing.
+        model.network.features = lambda first, _, hint: hint + F.avg_pool2d(first[:, :1], 2)
+        found.append(model(*frames, 0.3))
+    torch.testing.assert_close(*found)
 
 
 def test_the_estimator_follows_motion_far_past_any_kernel():
