@@ -141,7 +141,9 @@ def test_any_size_and_strips_change_nothing(seed, monkeypatch):
     monkeypatch.setattr("sepconv_lab.models.motion.sampling._STRIP_CELLS", 64)
     model.requires_grad_(False).strip_rows = draw.choice([1, 5, 32])
     assert whole.shape == frames[0].shape
-    assert (model(*frames, 0.4) - whole).abs().max() < 1e-4
+    for backend in ("cpu", "reference"):  # The second works in strips, as a GPU does.
+        model.backend = backend
+        assert (model(*frames, 0.4) - whole).abs().max() < 1e-4
 
 
 def test_a_crop_is_aligned_from_the_whole_frames():

@@ -9,15 +9,16 @@ import pytest
 import torch
 
 from sepconv_lab.models.motion.sampling import Sampler, to_sources
-from sepconv_lab.ops.cpu import blocks, patch_search, runtime
-from sepconv_lab.ops.cpu.plan import Processor
+from sepconv_lab.ops.cpu import blocks, cell_filter, patch_search, runtime
+from sepconv_lab.ops.cpu.plan import Plan, Processor
 
 
 def sampler_for(seed):
     draw = random.Random(seed)
-    frames = torch.rand(2, 2, draw.choice([3, 4, 8]), draw.choice([1, 9, 20]), draw.choice([2, 17, 33]))
+    frames = torch.rand(2, 2, draw.choice([3, 4, 8]), draw.choice([1, 9, 20]), draw.choice([2, 17, 45]))
     # In whole phases, or float32 and float64 would round some places differently.
-    velocities = torch.randint(-160, 160, (2, 2, draw.choice([1, 3]), draw.choice([1, 5]), draw.choice([8, 13]))) / 16
+    cells = draw.choice([1, 5]), (8, 13, 16, 21)[seed % 4]  # Whole and broken vectors, of either width.
+    velocities = torch.randint(-160, 160, (2, 2, draw.choice([1, 3]), *cells)) / 16
     assert blocks.suits(velocities)
     corner = 2 * draw.randrange(3), 2 * draw.randrange(3)
     return Sampler(to_sources(frames), velocities, torch.tensor([[-0.25, 0.75], [-0.5, 0.5]]), corner), frames
@@ -70,6 +71,7 @@ def test_no_place_reads_outside_the_image(wild):
     [
         (blocks.sample_kernel, blocks.BlockPlan),
         (blocks.compare_kernel, blocks.BlockPlan),
+        (cell_filter.cell_filter_kernel, lambda *machine: Plan(*machine, taps=7, channels=3)),
         (patch_search.search_kernel, patch_search.SearchPlan),
     ],
 )

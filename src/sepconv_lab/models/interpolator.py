@@ -11,7 +11,7 @@ from sepconv_lab.errors import InputError
 from sepconv_lab.limits import check_frame_size
 from sepconv_lab.models.delayed_padding import network_margin, pad_for_network
 from sepconv_lab.models.input_norm import normalise_inputs
-from sepconv_lab.models.layers import initialise
+from sepconv_lab.models.layers import initialise, is_eager_cpu
 from sepconv_lab.models.motion.alignment import Alignment, Candidates, Evidence
 from sepconv_lab.models.motion.estimators import Estimator, patches
 from sepconv_lab.models.motion.guesses import Motion
@@ -20,6 +20,7 @@ from sepconv_lab.models.network import ImprovedNetwork
 from sepconv_lab.models.original_network import OriginalNetwork
 from sepconv_lab.models.settings import HeadInit, ModelSettings
 from sepconv_lab.ops import synthesize
+from sepconv_lab.ops.backends import choose_backend
 
 # Pixels whose kernels exist at one time. A CPU gains from staying near its cache, a GPU from large launches.
 _CPU_STRIP_PIXELS, _GPU_STRIP_PIXELS = 1 << 16, 1 << 20
@@ -98,6 +99,13 @@ class Interpolator(nn.Module):
         return Look(frames.unbind(1), repairs)
 
     def render(self, look: Look) -> Tensor:
+        if isinstance(look.features, Repairs) and self._runs_cpu_kernels(look.frames[0]):
+            from sepconv_lab.ops.cpu import cell_filter
+
+            taps, shares = look.features
+            if cell_filter.suits(look.frames[0], taps):
+                normalize, kahan = self.settings.kernel_norm, self.network.kahan
+                return cell_filter.synthesize(list(look.frames), taps, shares[:, :, 0], normalize, kahan)
         height, width = look.frames[0].shape[2:]
         learning = (look.features if isinstance(look.features, Tensor) else look.features.taps).requires_grad
         step = height if learning else self._strip_rows(look.frames[0])
@@ -141,6 +149,9 @@ class Interpolator(nn.Module):
         """`torch.compile` the network's two halves, leaving the loop over strips outside."""
         for name in ("features", "kernels"):
             setattr(self.network, name, torch.compile(getattr(self.network, name)))
+
+    def _runs_cpu_kernels(self, frame: Tensor) -> bool:
+        return is_eager_cpu(frame) and choose_backend(self.backend, "cpu", frame.dtype) == "cpu"
 
     def _strip_rows(self, frame: Tensor) -> int:
         pixels = _CPU_STRIP_PIXELS if frame.device.type == "cpu" else _GPU_STRIP_PIXELS

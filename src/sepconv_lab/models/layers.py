@@ -33,13 +33,13 @@ class Conv(nn.Conv2d):
         return super().forward(features)
 
 
-def _is_eager_cpu(features: Tensor) -> bool:
+def is_eager_cpu(features: Tensor) -> bool:
     return features.device.type == "cpu" and not (torch.compiler.is_compiling() or torch.jit.is_tracing())
 
 
 def _is_cpu_inference(features: Tensor, weight: Tensor) -> bool:
     needs_grad = torch.is_grad_enabled() and (features.requires_grad or weight.requires_grad)
-    return _is_eager_cpu(features) and type(features) is Tensor and not needs_grad
+    return is_eager_cpu(features) and type(features) is Tensor and not needs_grad
 
 
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[object]:
@@ -72,11 +72,7 @@ class PReLU(nn.PReLU):
     def forward(self, features: Tensor) -> Tensor:
         if _is_cpu_inference(features, self.weight):
             return F.leaky_relu(features, self.weight.item(), inplace=self.may_overwrite)
-        if (
-            _is_eager_cpu(features)
-            and features.dtype != torch.float64
-            and features.numel() >= _FEWEST_VECTORISED_VALUES
-        ):
+        if is_eager_cpu(features) and features.dtype != torch.float64 and features.numel() >= _FEWEST_VECTORISED_VALUES:
             return _VectorisedPReLU.apply(features, self.weight)
         return F.prelu(features, self.weight.to(features.dtype))
 

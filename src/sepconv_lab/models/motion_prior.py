@@ -78,7 +78,7 @@ class MotionPrior(nn.Module):
                 belief = belief.addcmul_(score, weight)
             frames, shares = mix(belief, candidates)
         centre = torch.arange(4 * self.taps, device=taps.device) % self.taps == self.taps // 2
-        return frames, Repairs(taps * _TAP_SCALE + centre[:, None, None], shares)
+        return frames, Repairs(torch.add(centre[:, None, None].to(dtype), taps, alpha=_TAP_SCALE), shares)
 
 
 def pad_hint(hint: Tensor, margin: int, frame: Tensor) -> Tensor:

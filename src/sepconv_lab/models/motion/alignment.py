@@ -93,7 +93,8 @@ class Alignment:
         wide.copy_(log_of_mismatch(smooth(smoothed, 2)))
         torch.log(disagreement.add_(0.5), out=contradiction)  # The pixel found there moves otherwise.
         hidden.copy_(unseen)
-        _squash(grey.sub_(grey[:, :, :2].mean((1, 2), keepdim=True)), 1 / 15, out=deviation)
+        usual = grey[:, :1, :2] + grey[:, 1:, :2]  # torch's `mean` over these axes is several times slower.
+        _squash(grey.sub_(usual[:, :, :1] + usual[:, :, 1:], alpha=0.25), 1 / 15, out=deviation)
         departure = velocities - velocities[:, :, :1]
         _squash(departure[:, :, 1:], 3, out=directions.unflatten(1, (2, -1)))
         torch.log(departure.abs_().sum(1).add_(0.5), out=unusual)

@@ -46,20 +46,13 @@ class Sampler:
             return weigh(self.sample(), weights)
         from sepconv_lab.ops.cpu import blocks
 
-        travel, shares = self.velocities, self.elapsed
-        found = [
-            [
-                blocks.sample(
-                    group[:, n], travel, shares[:, n], self.corner, None if weights is None else weights[:, n]
-                )
-                for group in self.sources
-            ]
-            for n in range(2)
-        ]
-        out = travel.new_empty(len(travel), 2, 4 * len(self.sources), *found[0][0].shape[1:4])
-        for n, groups in enumerate(found):
-            for index, group in enumerate(groups):
-                out[:, n, 4 * index : 4 * index + 4] = group.movedim(4, 1)
+        batch, _, guesses, height, width = self.velocities.shape
+        results = guesses if weights is None else 1
+        out = self.velocities.new_empty(batch, 2, 4 * len(self.sources), results, 2 * height, 2 * width)
+        for n in range(2):
+            own = None if weights is None else weights[:, n]
+            for group, channels in zip(self.sources, out[:, n].split(4, 1), strict=True):
+                blocks.sample(group[:, n], self.velocities, self.elapsed[:, n], self.corner, own, channels)
         return out
 
     def compare(self, probes: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The motion prior's samples, of 2x2 pixels at a time. `models.motion.sampling` defines them, in torch.
 
-A cell's four pixels move together, so they share their taps and most of their loads, and a vector holds two
-pixels of four channels. Nothing here has a gradient.
+A cell's four pixels move together, so they share their taps and most of their loads, and a vector holds two or
+four pixels of four channels. Nothing here has a gradient.
 """
 
 import contextlib
@@ -22,6 +22,7 @@ from sepconv_lab.ops.lanczos import BORDER, PHASES, TAPS, lanczos_taps
 
 LANES = 8  # Two pixels, or the places of neighbouring cells.
 _PIXEL = 4
+_CELL = 4 * _PIXEL
 _SPAN = (TAPS + 2) * _PIXEL  # The floats that are read from each row.
 _CORNERS = tuple(product(range(2), repeat=2))
 
@@ -30,10 +31,11 @@ _CORNERS = tuple(product(range(2), repeat=2))
 class BlockPlan(VectorPlan):
     fields: int = 1
     weighted: bool = False
+    wide: bool = False
 
     @property
     def lanes(self) -> int:
-        return LANES
+        return 2 * LANES if self.wide else LANES
 
 
 def suits(*fields: Tensor) -> bool:
@@ -42,8 +44,10 @@ def suits(*fields: Tensor) -> bool:
     )
 
 
-def sample(images: Tensor, travel: Tensor, share: Tensor, corner: tuple[int, int], weights: Tensor | None) -> Tensor:
-    """[B, M, 2h, 2w, 4], or with weights the sum over M, as [B, 1, 2h, 2w, 4].
+def sample(
+    images: Tensor, travel: Tensor, share: Tensor, corner: tuple[int, int], weights: Tensor | None, out: Tensor
+) -> None:
+    """Lanczos samples of one frame, along each of M fields.
 
     Args:
         images: [B, H, W, 4], with a border.
@@ -51,14 +55,14 @@ def sample(images: Tensor, travel: Tensor, share: Tensor, corner: tuple[int, int
         share: [B], of the travel.
         corner: the first cell's row and column, in pixels.
         weights: [B, M, h, w], which are enlarged bilinearly.
+        out: [B, 4, M, 2h, 2w] with dense rows, for the samples; or with weights [B, 4, 1, 2h, 2w], for their sum.
     """
-    count, _, fields, height, width = travel.shape
-    plan = BlockPlan(runtime.host_processor(), 4, fields, weights is not None)
-    out = runtime.empty((count, fields if weights is None else 1, 2 * height, 2 * width * _PIXEL), torch.float32)
-    rimmed = out if weights is None else F.pad(weights, (1, 1, 1, 1), mode="replicate").contiguous()
+    processor, (fields, _, width) = runtime.host_processor(), travel.shape[2:]
+    wide = processor.has("avx512f") and width >= 2 * LANES
+    rimmed = images if weights is None else F.pad(weights, (1, 1, 1, 1), mode="replicate").contiguous()
     walk = _Walk.arguments(images, travel, share, corner)
-    runtime.run(sample_kernel, plan, [*walk, images, _tap_table().data_ptr(), rimmed, out])
-    return out.unflatten(3, (-1, _PIXEL))
+    arguments = [*walk, images, _tap_table().data_ptr(), rimmed, out[:, 0], out.stride(1)]
+    runtime.run(sample_kernel, BlockPlan(processor, 4, fields, weights is not None, wide), arguments)
 
 
 def compare(images: Tensor, probes: Tensor, travel: Tensor, shares: Tensor, corner: tuple[int, int]) -> Tensor:
@@ -80,7 +84,7 @@ def _tap_table() -> Tensor:
 
 @dataclass(frozen=True)
 class _Cells:
-    """`LANES` neighbouring cells."""
+    """As many neighbouring cells as a vector has lanes."""
 
     image: Value
     row: Value
@@ -110,9 +114,9 @@ class _Walk:
     @contextlib.contextmanager
     def cells(self) -> Iterator[_Cells]:
         emit = self.emit
-        with emit.shared_loop(self.count * self.rows) as item, emit.loop(0, self.columns, LANES) as start:
+        with emit.shared_loop(self.count * self.rows) as item, emit.loop(0, self.columns, emit.lanes) as start:
             # The last vector overlaps the one before.
-            yield _Cells(item // self.rows, item % self.rows, emit.min(start, self.columns - LANES))
+            yield _Cells(item // self.rows, item % self.rows, emit.min(start, self.columns - emit.lanes))
 
     def velocity(self, cells: _Cells, field: Value) -> list[Value]:
         return [each.at(cells.image, field, cells.row, cells.column)[0] for each in self.travel]
@@ -138,13 +142,15 @@ def _sum_of_products(emit: Emitter, pairs: Sequence[tuple[Value, Value]]) -> Val
 def sample_kernel(emit: Emitter, plan: BlockPlan) -> None:
     walk, images = _Walk(emit), TensorArgument(emit)
     table, weights, out = emit.pointer(emit.argument()), TensorArgument(emit), TensorArgument(emit)
-    notes = emit.scratch(plan.fields * 8 * LANES)  # For each field: x, y, their phases, and four pixels' weights.
+    lanes, channel_stride = plan.lanes, emit.argument()
+    notes = emit.scratch(plan.fields * 8 * lanes)  # For each field: x, y, their phases, and four pixels' weights.
+    found = emit.scratch(lanes * _CELL)
 
     def note(cells: _Cells, field: Value) -> None:
-        page, inside = notes + field * (8 * LANES), []
+        page, inside = notes + field * (8 * lanes), []
         for axis, (place, size) in enumerate(zip(walk.places(cells, field), walk.sizes, strict=True)):
-            page[axis * LANES] = whole = emit.whole_part(place)
-            page[(2 + axis) * LANES] = (place - whole) * float(PHASES * 2 * _SPAN)
+            page[axis * lanes] = whole = emit.whole_part(place)
+            page[(2 + axis) * lanes] = (place - whole) * float(PHASES * 2 * _SPAN)
             margins = [(place + float(n + 1 - BORDER), emit.ramp(size + (BORDER - n), 0) - place) for n in range(2)]
             inside.append([emit.limit(before, 0.0, emit.limit(after, 0.0, 1.0)) for before, after in margins])
         centre = weights.at(cells.image, field, cells.row + 1, cells.column + 1)
@@ -155,36 +161,43 @@ def sample_kernel(emit: Emitter, plan: BlockPlan) -> None:
                     row[0] * 0.75 + row[2 * x - 1] * 0.25 for row in (centre, centre + weights.strides[2] * (2 * y - 1))
                 )
                 weight *= near * 0.75 + far * 0.25
-            page[(4 + index) * LANES] = weight
+            page[(4 + index) * lanes] = weight
 
     def add(sums: list[Variable], image: Value, page: Pointer) -> None:
-        """The halves of each sum are still to be added together."""
-        x, y, across, down = ((page + n * LANES).integer() for n in range(4))
+        """The pixels in each sum are still to be added together."""
+        x, y, across, down = ((page + n * lanes).integer() for n in range(4))
         corner = images.at(image, y - (TAPS // 2 - 1), 0, 0) + (x - (TAPS // 2 - 1)) * _PIXEL
         vertical = [(table + down + tap * _PIXEL).broadcast() for tap in range(TAPS)]
         pixels = [Variable(emit.constant(0.0)) for _ in _CORNERS]
-        with emit.loop(0, _SPAN, LANES) as pair:  # Unrolled, this would spill.
+        with emit.loop(0, _SPAN, lanes) as pair:  # Unrolled, this would spill.
             column = [(corner + pair)[images.strides[1] * row] for row in range(TAPS + 1)]
             lines = [_sum_of_products(emit, list(zip(vertical, column[row:], strict=False))) for row in range(2)]
             for pixel, (row, side) in zip(pixels, _CORNERS, strict=True):
                 pixel.add_product(lines[row], (table + across + pair)[side * _SPAN])
         for index, pixel in enumerate(pixels):
-            sums[index].add_product(pixel.value, (page + (4 + index) * LANES).broadcast())
+            sums[index].add_product(pixel.value, (page + (4 + index) * lanes).broadcast())
 
-    def store(sums: list[Variable], target: Pointer) -> None:
-        for row in range(2):
-            pair = sums[2 * row].value, sums[2 * row + 1].value
-            low, high = (emit.shuffle(*pair, [n + half + n // 4 * 4 for n in range(LANES)]) for half in (0, 4))
-            target[out.strides[2] * row] = low + high
+    def store(target: Pointer) -> None:
+        """From each cell's pixels and channels to each channel's rows."""
+        squares = ([found[lane * _CELL + part] for lane in range(lanes)] for part in range(0, _CELL, lanes))
+        planes = [plane for square in squares for plane in emit.transpose(square)]
+        for row, channel, half in product(range(2), range(_PIXEL), range(2)):
+            left, right = (planes[(2 * row + side) * _PIXEL + channel] for side in range(2))
+            pixels = emit.shuffle(left, right, [(half * lanes + n) // 2 + n % 2 * lanes for n in range(lanes)])
+            (target + channel_stride * channel + out.strides[2] * row)[half * lanes] = pixels
 
     with walk.cells() as cells:
         with emit.loop(0, plan.fields) as field:
             note(cells, field)
-        with emit.loop(0, LANES) as lane, emit.loop(0, 1 if plan.weighted else plan.fields) as result:
-            sums = [Variable(emit.constant(0.0)) for _ in _CORNERS]
-            with emit.loop(result, plan.fields if plan.weighted else result + 1) as field:
-                add(sums, cells.image, notes + field * (8 * LANES) + lane)
-            store(sums, out.at(cells.image, result, cells.row * 2, (cells.column + lane) * LANES))
+        with emit.loop(0, 1 if plan.weighted else plan.fields) as result:
+            with emit.loop(0, lanes) as lane:
+                sums = [Variable(emit.constant(0.0)) for _ in _CORNERS]
+                with emit.loop(result, plan.fields if plan.weighted else result + 1) as field:
+                    add(sums, cells.image, notes + field * (8 * lanes) + lane)
+                for first in range(0, len(sums), lanes // _PIXEL):
+                    pixels = [each.value for each in sums[first : first + lanes // _PIXEL]]
+                    found[lane * _CELL + first * _PIXEL] = emit.totals(pixels)
+            store(out.at(cells.image, result, cells.row * 2, cells.column * 2))
 
 
 def compare_kernel(emit: Emitter, plan: BlockPlan) -> None:

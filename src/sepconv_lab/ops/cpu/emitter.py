@@ -229,8 +229,8 @@ class Emitter:
         return vector
 
     def totals(self, vectors: Sequence[Value]) -> Value:
-        """Lane n is the sum of vector n's lanes."""
-        sums, lanes, step = list(vectors), range(self.lanes), 1
+        """Lane n is the sum of vector n's lanes. With fewer vectors, runs of lanes take the place of lanes."""
+        sums, lanes, step = list(vectors), range(self.lanes), self.lanes // len(vectors)
         while len(sums) > 1:
             own = [n + self.lanes if n & step else n for n in lanes]
             other = [(n ^ step) + self.lanes if n & step else n ^ step for n in lanes]
