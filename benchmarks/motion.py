@@ -3,7 +3,7 @@
 python benchmarks/motion.py clips CLIPS/*.mp4            the model against `method=flow`, on real midpoints
 python benchmarks/motion.py thirds CLIPS/*.mp4           t=1/3 made directly, against repeated halving
 python benchmarks/motion.py pans CLIP --without RUN      PSNR against the size of the motion, as a plot
-python benchmarks/motion.py race CLIP                    the whole command against FFmpeg's minterpolate
+python benchmarks/motion.py race CLIPS/*.mp4             the whole command against FFmpeg's minterpolate
 """
 
 import argparse
@@ -109,26 +109,37 @@ def pans(options: argparse.Namespace) -> None:
 
 
 def race(options: argparse.Namespace) -> None:
-    """Each converts a short and a long clip. The difference leaves out the time that it takes to start."""
-    counts, ffmpeg = (4, 28), ["ffmpeg", "-v", "error", "-nostdin", "-y", "-i"]
+    """Each converts a short and a long cut of a clip. The difference leaves out the time that it takes to start."""
+    print_row(["Clip", "Frames", "Ours, s a frame", "minterpolate", "Ratio", "Ours, s in all", "minterpolate"], True)
+    for clip in options.clips:
+        count = len(read(clip, 60, 64))
+        if count < 20:
+            sys.exit(f"{clip} has {count} frames, and a race needs at least 20")
+        times = conversion_times(clip, (4, count), options.model)
+        ours, theirs = ((long - short) / (count - 4) for short, long in times)
+        rates = (f"{each:.2f}" for each in (ours, theirs, ours / theirs))
+        print_row([clip.stem, count, *rates, *(f"{long:.1f}" for _, long in times)])
+
+
+def conversion_times(clip: Path, counts: tuple[int, int], model: str) -> list[list[float]]:
+    """Our median seconds for each count of frames at 640x480, and then minterpolate's."""
+    ffmpeg = ["ffmpeg", "-v", "error", "-nostdin", "-y", "-i"]
     with tempfile.TemporaryDirectory() as folder:
         out = f"{folder}/out.mp4"
-        ours = [sys.executable, "-m", "sepconv_lab", "interpolate", "--model", options.model, "--overwrite"]
-        commands = {
-            "sepconv-lab": lambda clip: [*ours, clip, "-o", out],
-            "minterpolate": lambda clip: [*ffmpeg, clip, "-vf", MINTERPOLATE, "-crf", "16", out],
-        }
+        ours = [sys.executable, "-m", "sepconv_lab", "interpolate", "--model", model, "--overwrite"]
+        commands = (
+            lambda cut: [*ours, cut, "-o", out],
+            lambda cut: [*ffmpeg, cut, "-vf", MINTERPOLATE, "-crf", "16", out],
+        )
         for count in counts:
             shape = ["-an", "-vf", "scale=640:480,setpts=N/25/TB", "-r", "25", "-frames:v", str(count), "-crf", "14"]
-            subprocess.run([*ffmpeg, options.clips[0], *shape, f"{folder}/{count}.mp4"], check=True)
-        times: dict[tuple[str, int], list[float]] = {}
-        for _, (name, command), count in itertools.product(range(3), commands.items(), counts):
+            subprocess.run([*ffmpeg, clip, *shape, f"{folder}/{count}.mp4"], check=True)
+        times: dict[tuple[object, int], list[float]] = {}
+        for _, command, count in itertools.product(range(3), commands, counts):
             started = time.perf_counter()
             subprocess.run(command(f"{folder}/{count}.mp4"), check=True, capture_output=True)
-            times.setdefault((name, count), []).append(time.perf_counter() - started)
-    for name in commands:
-        short, long = (median(times[name, count]) for count in counts)
-        print(f"{name}: {(long - short) / (counts[1] - counts[0]):.2f} s a frame; {counts[1]} frames in {long:.1f} s")
+            times.setdefault((command, count), []).append(time.perf_counter() - started)
+    return [[median(times[command, count]) for count in counts] for command in commands]
 
 
 if __name__ == "__main__":
