@@ -33,6 +33,13 @@ def private_cache():
         yield Path(folder)
 
 
+@pytest.fixture
+def threads():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
 @pytest.fixture(autouse=True)
 def same_start():
     torch.manual_seed(0)

@@ -111,11 +111,13 @@ def test_overwrite_replaces_an_earlier_output(make, convert, probe):
 
 
 @pytest.mark.parametrize(("number", "output"), [(signal.SIGINT, "out.mp4"), (signal.SIGTERM, "frames")])
-def test_an_interruption_leaves_the_old_output_alone(make, blender, number, output):
+def test_an_interruption_leaves_the_old_output_alone(make, blender, number, output, monkeypatch):
+    model = "compact" if number == signal.SIGINT else blender  # The first has workers to stop.
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
     make("in.mp4", frames=2000)
     Path("out.mp4").write_text("old")
     before = listing()
-    command = [*COMMAND, "interpolate", "in.mp4", "-o", output, "--model", blender, "--overwrite"]
+    command = [*COMMAND, "interpolate", "in.mp4", "-o", output, "--model", model, "--overwrite"]
     with subprocess.Popen(
         command, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
     ) as process:

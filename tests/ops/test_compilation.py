@@ -30,13 +30,6 @@ def with_gradients(backend="cpu", layout=torch.contiguous_format):
     return [out.detach(), *torch.autograd.grad(out.sum(), tensors)]
 
 
-@pytest.fixture
-def threads():
-    before = torch.get_num_threads()
-    yield torch.set_num_threads
-    torch.set_num_threads(before)
-
-
 def test_triton_compiles_for_gpus_without_spills():
     pytest.importorskip("triton")
     script = Path(__file__).parents[2] / "benchmarks" / "triton_compile.py"

@@ -13,7 +13,7 @@ from sepconv_lab.convert.engine import Engine, Made, ModelSource, Pair, Source, 
 from sepconv_lab.convert.folder_writer import check_replaceable, write_folder
 from sepconv_lab.convert.halving import DEFAULT_TOLERANCE
 from sepconv_lab.convert.sources import Footage, check_same_size, open_footage
-from sepconv_lab.convert.threads import read_ahead, write_behind
+from sepconv_lab.convert.threads import read_ahead, side_by_side, write_behind
 from sepconv_lab.convert.timeline import Retiming, Timed
 from sepconv_lab.convert.video_writer import write_video
 from sepconv_lab.errors import InputError, first_line
@@ -78,11 +78,14 @@ def interpolate_file(
             writer.write(Timed(made.frame.native(), made.time, made.duration))
 
         sources = (Timed(Source(each.frame), each.time, each.duration) for each in footage.frames())
-        with read_ahead(sources) as frames, write_behind(write_one) as write:
+        workers = engine.workers(*colour.size_of(footage.first))
+        with (
+            read_ahead(sources) as frames,
+            write_behind(write_one) as write,
+            side_by_side(engine.retime(frames, retiming), workers) as results,
+        ):
             total = retiming.output_count(footage.count, footage.duration)
-            for made in progress(
-                engine.retime(frames, retiming), total=total, unit="frame", smoothing=0.02, disable=not show_progress
-            ):
+            for made in progress(results, total=total, unit="frame", smoothing=0.02, disable=not show_progress):
                 write(made)
         _check_output(target, kind, paths, overwrite)  # Something may have appeared there in the meantime.
     return engine.summary
@@ -123,7 +126,7 @@ def interpolate_frames(
             check_same_size(size, colour.size_of(Picture(pixels)), "frame 0", f"frame {index}")
             yield Timed(Source(Picture(pixels)), Fraction(index), Fraction(1))
 
-    return (_picture(made.frame).pixels.copy() for made in engine.retime(timed(), retiming))
+    return (_picture(job().frame).pixels.copy() for job in engine.retime(timed(), retiming))
 
 
 def _picture(made: Made) -> Picture:
@@ -134,7 +137,7 @@ def _picture(made: Made) -> Picture:
 
 def _write_image(engine: Engine, footage: Footage, position: Fraction, target: Path) -> None:
     first, last = (Source(each.frame) for each in footage.frames())
-    write_picture(target, _picture(Pair(engine, first, last).at(position, engine.tolerance)))
+    write_picture(target, _picture(Pair(engine, first, last).job(position, engine.tolerance)()))
     engine.summary.source_frames, engine.summary.output_frames = 2, 1
 
 

@@ -1,8 +1,11 @@
 """`sepconv-lab interpolate`."""
 
+import gc
+import importlib
 import logging
 import os
 import signal
+import sys
 import threading
 
 from sepconv_lab.arguments import Parser
@@ -43,9 +46,21 @@ def _parser() -> Parser:
     return parser
 
 
+def _import_torch_quickly() -> None:
+    """The collector would search torch's many lasting objects again and again, and once more at exit."""
+    if "torch" not in sys.modules:
+        gc.disable()
+        try:
+            importlib.import_module("torch")
+        finally:
+            gc.freeze()
+            gc.enable()
+
+
 def main(arguments: list[str]) -> None:
     options = vars(_parser().parse_intermixed_args(arguments))
     os.environ.setdefault("SVT_LOG", "1")  # The AV1 encoder prints a banner otherwise.
+    _import_torch_quickly()
 
     from sepconv_lab.convert.api import interpolate_file
     from sepconv_lab.models.hardware import reuse_freed_memory

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -21,9 +22,14 @@ from sepconv_lab.models import hardware
 from sepconv_lab.models.checkpoint import load_model
 from sepconv_lab.models.ensemble import Ensemble, Method
 from sepconv_lab.models.interpolator import Interpolator
+from sepconv_lab.models.motion.estimators import patches
+from sepconv_lab.ops.backends import choose_backend
 
 ModelSource = str | os.PathLike[str] | Method
 Between = Callable[[Fraction, Fraction], Tensor]  # The frame at a time, or within a tolerance of it.
+
+_MOST_WORKERS = 4
+_MOST_PIXELS_AT_ONCE = 2 * 1920 * 1088  # About 2.5 GB with the built-in model.
 
 
 @dataclass
@@ -70,8 +76,24 @@ class Engine:
         if isinstance(self.method, torch.nn.Module):
             self.method.to(self.device)
         self.summary = Summary()
+        self._lock, self._predicting, self._since = threading.Lock(), 0, 0.0
 
-    def retime(self, frames: Iterable[Timed[Source]], retiming: Retiming) -> Iterator[Timed[Made]]:
+    def workers(self, width: int, height: int) -> int:
+        """How many of `retime`'s jobs to run at once.
+
+        The motion prior takes many short steps, between which a CPU's threads wait for each other, so a frame
+        for each thread is faster. Other models are not held up so, and users' code may not be safe in threads.
+        """
+        model = self.method
+        if self.device.type != "cpu" or not (isinstance(model, Interpolator) and model.takes_time):
+            return 1
+        if model.estimator.func is not patches or choose_backend(model.backend, "cpu", torch.float32) != "cpu":
+            return 1
+        most = min(_MOST_WORKERS, _MOST_PIXELS_AT_ONCE // (width * height))
+        return max((count for count in range(1, most + 1) if torch.get_num_threads() % count == 0), default=1)
+
+    def retime(self, frames: Iterable[Timed[Source]], retiming: Retiming) -> Iterator[Callable[[], Timed[Made]]]:
+        """A job for each output frame."""
         first_time = None
         for current, following in intervals(frames):
             first_time = current.time if first_time is None else first_time
@@ -81,11 +103,8 @@ class Engine:
                 # Close output frames need a finer tolerance, or they would come out the same.
                 spacing = output.duration / retiming.stretch / current.duration
                 self.summary.output_frames += 1
-                yield Timed(
-                    pair.at(output.frame, max(min(self.tolerance, spacing / 4), Fraction(1, 2048))),
-                    output.time,
-                    output.duration,
-                )
+                tolerance = max(min(self.tolerance, spacing / 4), Fraction(1, 2048))
+                yield functools.partial(_timed, pair.job(output.frame, tolerance), output.time, output.duration)
 
     def between(self, frame0: Tensor, frame1: Tensor) -> Between:
         model = self.method
@@ -93,18 +112,37 @@ class Engine:
             return Halving(frame0, frame1, lambda *pair: self._predict(self.ensemble.predict, model, *pair)).at
         if self.ensemble.size > 1:
             return lambda t, _: self._predict(self.ensemble.predict, model, frame0, frame1, float(t))
-        prepared = functools.cache(lambda: model.between(frame0, frame1))
-        return lambda t, _: self._predict(lambda: prepared()(float(t)))
+        prepared, lock = functools.cache(lambda: model.between(frame0, frame1)), threading.Lock()
+
+        def at(t: float) -> Tensor:
+            with lock:
+                made_at = prepared()
+            return made_at(t)
+
+        return lambda t, _: self._predict(at, float(t))
 
     def _predict(self, predict: Callable[..., Tensor], *arguments: object) -> Tensor:
-        started = time.perf_counter()
-        with hardware.inference(self.device, self.precision):
-            frame = predict(*arguments)
-        if not frame.sum().isfinite():  # Also waits for a GPU.
-            raise InputError("the model predicted NaN or infinity: try --precision float32, or another model")
-        self.summary.predictions += 1
-        self.summary.model_seconds += time.perf_counter() - started
-        return frame
+        self._clock(+1)
+        try:
+            with hardware.inference(self.device, self.precision):
+                frame = predict(*arguments)
+            if not frame.sum().isfinite():  # Also waits for a GPU.
+                raise InputError("the model predicted NaN or infinity: try --precision float32, or another model")
+            return frame
+        finally:
+            self._clock(-1)
+
+    def _clock(self, change: int) -> None:
+        """A prediction starts or ends. Time in which several run counts once."""
+        with self._lock:
+            now = time.perf_counter()
+            self.summary.model_seconds += now - self._since if self._predicting else 0
+            self.summary.predictions += change > 0
+            self._predicting, self._since = self._predicting + change, now
+
+
+def _timed(job: Callable[[], Made], start: Fraction, duration: Fraction) -> Timed[Made]:
+    return Timed(job(), start, duration)
 
 
 class Pair:
@@ -125,12 +163,13 @@ class Pair:
             tensors = [F.pad(each, (0, 0, 0, 0, 0, 4 - each.shape[1]), value=1.0) for each in tensors]
         return self.engine.between(tensors[0], tensors[1])
 
-    def at(self, position: Fraction, tolerance: Fraction) -> Made:
-        if position <= tolerance or self.last is None or self._between is None:
-            return Made(self.first.native)
+    def job(self, position: Fraction, tolerance: Fraction) -> Callable[[], Made]:
+        """Only the model's work is left to the job."""
+        if position <= tolerance or self.last is None or (between := self._between) is None:
+            return functools.partial(Made, self.first.native)
         if 1 - position <= tolerance:
-            return Made(self.last.native)
+            return functools.partial(Made, self.last.native)
         deeper = max(
             self.first.native, self.last.native, key=lambda each: getattr(getattr(each, "pixels", None), "itemsize", 0)
         )
-        return Made(deeper, self._between(position, tolerance)[0].float().cpu().numpy())
+        return lambda: Made(deeper, between(position, tolerance)[0].float().cpu().numpy())

@@ -68,7 +68,9 @@ def flush_denormals() -> Iterator[None]:
 def inference(device: torch.device, precision: Precision) -> Iterator[None]:
     """Only the network runs in half precision: the frames and the operator's sums stay float32."""
     half = {"bfloat16": torch.bfloat16, "float16": torch.float16}.get(precision)
-    with torch.no_grad(), tf32(precision != "float32"), torch.autocast(device.type, half, enabled=half is not None):
+    # TF32's switches are shared by all threads, and mean nothing to a CPU, where several may be predicting.
+    products = tf32(precision != "float32") if device.type != "cpu" else contextlib.nullcontext()
+    with torch.no_grad(), products, torch.autocast(device.type, half, enabled=half is not None):
         yield
 
 
@@ -80,6 +82,7 @@ def reuse_freed_memory() -> None:
     """
     if sys.platform == "linux" and "MALLOC_MMAP_THRESHOLD_" not in os.environ:
         mallopt = getattr(ctypes.CDLL(None), "mallopt", lambda *_: None)
-        trim_threshold, mmap_threshold = -1, -3
+        trim_threshold, mmap_threshold, arena_max = -1, -3, -8
         mallopt(trim_threshold, 1 << 30)
         mallopt(mmap_threshold, 1 << 28)
+        mallopt(arena_max, 1)  # Other threads' own heaps would be handed back regardless.

@@ -58,7 +58,7 @@ class Interpolator(nn.Module):
         if self.prior:
             self.prior.initialise(head_init)
         # In a partial, so that an estimator that is a module stays out of checkpoints and optimisers.
-        self.estimator: Estimator = functools.partial(estimator)
+        self.estimator = functools.partial(estimator)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     @property
