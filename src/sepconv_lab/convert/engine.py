@@ -29,7 +29,7 @@ ModelSource = str | os.PathLike[str] | Method
 Between = Callable[[Fraction, Fraction], Tensor]  # The frame at a time, or within a tolerance of it.
 
 _MOST_WORKERS = 4
-_MOST_PIXELS_AT_ONCE = 2 * 1920 * 1088  # About 2.5 GB with the built-in model.
+_MOST_PIXELS_AT_ONCE = 2 * 1920 * 1088  # About 3 GB with the built-in model.
 
 
 @dataclass
