@@ -1,5 +1,6 @@
 """`sepconv-lab interpolate`."""
 
+import atexit
 import gc
 import importlib
 import logging
@@ -47,7 +48,7 @@ def _parser() -> Parser:
 
 
 def _import_torch_quickly() -> None:
-    """The collector would search torch's many lasting objects again and again, and once more at exit."""
+    """The collector would search torch's many lasting objects again and again."""
     if "torch" not in sys.modules:
         gc.disable()
         try:
@@ -55,6 +56,7 @@ def _import_torch_quickly() -> None:
         finally:
             gc.freeze()
             gc.enable()
+            atexit.register(gc.unfreeze)  # Or native libraries would report what it holds as leaked.
 
 
 def main(arguments: list[str]) -> None:
