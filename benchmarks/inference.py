@@ -44,7 +44,8 @@ class Plain(nn.Module):
         super().__init__()
         self.network = copy.deepcopy(model.network).to(memory_format=torch.contiguous_format)
         for layer in self.network.modules():
-            layer.__class__ = {layers.Conv: nn.Conv2d, layers.PReLU: nn.PReLU}.get(type(layer), type(layer))
+            plain = {layers.Conv: nn.Conv2d, layers.PReLU: nn.PReLU, layers.Block: nn.Sequential}
+            layer.__class__ = plain.get(type(layer), type(layer))
 
     def forward(self, *frames: Tensor) -> Tensor:
         network, skips = self.network, []

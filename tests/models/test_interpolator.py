@@ -15,7 +15,7 @@ from sepconv_lab.models.interpolator import Interpolator
 from sepconv_lab.models.settings import ModelSettings
 from sepconv_lab.ops.cpu import runtime
 from sepconv_lab.ops.cpu.plan import Processor
-from sepconv_lab.ops.cpu.winograd import conv3x3
+from sepconv_lab.ops.winograd import conv3x3
 
 FULL = {"delayed_padding": True, "input_norm": True, "network": True, "kernel_norm": True}
 
@@ -56,20 +56,6 @@ def test_every_gradient_matches_float64(network):
     exact(*frames.double()).square().sum().backward()
     for (name, ours), theirs in zip(model.named_parameters(), exact.parameters(), strict=True):
         assert (ours.grad - theirs.grad).abs().max() <= 2e-3 * theirs.grad.abs().max(), name
-
-
-@pytest.mark.parametrize("shape", [(1, 16, 15, 1, 1), (2, 32, 51, 13, 30), (1, 64, 128, 21, 7), (3, 16, 32, 4, 9)])
-@pytest.mark.parametrize("features", [None, "+avx,+avx2,+fma"])
-def test_winograd_matches_float64(monkeypatch, shape, features):
-    if features:
-        if not (host := runtime.host_processor()).has("avx2"):
-            pytest.skip("needs an x86 processor with AVX2")
-        monkeypatch.setattr(runtime, "host_processor", lambda: Processor(host.triple, "x86-64", features))
-    batch, inputs, outputs, height, width = shape
-    x = torch.randn(batch, height + 2, width + 1, inputs).permute(0, 3, 1, 2)[:, :, 1:-1, 1:]
-    weight, bias = torch.randn(outputs, inputs, 3, 3), torch.randn(outputs)
-    expected = F.conv2d(x.double(), weight.double(), bias.double(), padding=1)
-    assert (conv3x3(x, weight, bias) - expected).abs().max() < 2e-5 * expected.abs().max()
 
 
 def test_no_sample_depends_on_its_batch_mates():

@@ -26,7 +26,7 @@ def atlas(seed: int) -> Tensor:
     blur = torch.tensor([0.2, 0.6, 0.2])
     colour = F.conv2d(F.pad(colour, (1, 1, 1, 1), "reflect"), torch.outer(blur, blur).expand(3, 1, 3, 3), groups=3)
     outline = _noise(generator, 96) + 0.25 * _noise(generator, 32) + 0.04 * _noise(generator, 8)
-    return torch.cat([colour, outline], 1).contiguous()
+    return torch.cat([colour, outline], 1).contiguous(memory_format=torch.channels_last)  # One cache line a texel.
 
 
 def _noise(generator: np.random.Generator, cell: int) -> Tensor:

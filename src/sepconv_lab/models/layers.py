@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -12,29 +12,64 @@ from torch import Tensor, nn
 from sepconv_lab.models.settings import HeadInit
 
 _FEWEST_WINOGRAD_PIXELS = 1024
-_FEWEST_VECTORISED_VALUES = 50_000  # Below this, a Python autograd function costs more than it saves.
+_FEWEST_WINOGRAD_PRODUCTS = 200_000  # Pixels times pairs of channels, in training.
+_FEWEST_VECTORISED_VALUES = 20_000  # Below this, a Python autograd function costs more than it saves.
 
 
 class Conv(nn.Conv2d):
-    """A 3x3 convolution that keeps the size, or halves it. Float32 inference on a CPU takes a faster route."""
+    """A 3x3 convolution that keeps the size, or halves it. Float32 on a CPU takes a faster route."""
 
     def __init__(self, inputs: int, outputs: int, stride: int = 1) -> None:
         super().__init__(inputs, outputs, 3, stride, padding=1)
+
+    def forward(self, features: Tensor, activation: "PReLU | nn.ReLU | None" = None) -> Tensor:
+        """With `activation`, that comes first."""
+        if not self._suits_winograd(features):
+            return super().forward(activation(features) if activation else features)
+        from sepconv_lab.ops.winograd import conv3x3
+
+        assert self.bias is not None
+        slope = activation.weight if isinstance(activation, PReLU) else activation and features.new_zeros(1)
+        return conv3x3(features, self.weight, self.bias, slope)
+
+    def _suits_winograd(self, features: Tensor) -> bool:
+        pairs = self.in_channels * self.out_channels
         # Wider layers' transformed weights cost more to make and to read than they save.
-        self.suits_winograd = stride == 1 and inputs % 16 == 0 and inputs * outputs <= 256 * 256
+        if self.stride != (1, 1) or pairs > 256 * 256 or not _is_plain_float32(features) or not len(features):
+            return False
+        pixels = features.shape[2] * features.shape[3]
+        if _is_cpu_inference(features, self.weight):
+            return self.in_channels % 16 == 0 and pixels >= _FEWEST_WINOGRAD_PIXELS
+        # On a small map, most of each tile would be padding.
+        return pixels >= 16 and len(features) * pixels * pairs >= max(_FEWEST_WINOGRAD_PRODUCTS, 128 * pairs)
+
+
+class Block(nn.Sequential):
+    """Layers in a row. A convolution applies the activation before it, which on a CPU saves a pass over memory."""
 
     def forward(self, features: Tensor) -> Tensor:
-        if self.suits_winograd and _is_cpu_inference(features, self.weight) and features.dtype == torch.float32:
-            large = features.shape[2] * features.shape[3] >= _FEWEST_WINOGRAD_PIXELS
-            if large and len(features) and not torch.is_autocast_enabled("cpu") and self.bias is not None:
-                from sepconv_lab.ops.cpu.winograd import conv3x3
+        return in_a_row(list(self), features)
 
-                return conv3x3(features, self.weight, self.bias)
-        return super().forward(features)
+
+def in_a_row(layers: Sequence[nn.Module], features: Tensor) -> Tensor:
+    waiting = None
+    for layer, following in zip(layers, [*layers[1:], None], strict=True):
+        # Someone's hook on an activation must see it run.
+        if isinstance(layer, PReLU | nn.ReLU) and isinstance(following, Conv) and not layer._forward_hooks:
+            waiting = layer
+        else:
+            features, waiting = layer(features, waiting) if waiting else layer(features), None
+    return features
 
 
 def is_eager_cpu(features: Tensor) -> bool:
     return features.device.type == "cpu" and not (torch.compiler.is_compiling() or torch.jit.is_tracing())
+
+
+def _is_plain_float32(features: Tensor) -> bool:
+    """What our compiled layers take."""
+    plain = is_eager_cpu(features) and type(features) is Tensor and features.dtype == torch.float32
+    return plain and not torch.is_autocast_enabled("cpu")
 
 
 def _is_cpu_inference(features: Tensor, weight: Tensor) -> bool:
@@ -48,7 +83,17 @@ def full_precision(device: torch.device) -> contextlib.AbstractContextManager[ob
 
 
 def upsample(features: Tensor, align_corners: bool = False) -> Tensor:
+    if features.requires_grad and _is_plain_float32(features) and features.numel() >= _FEWEST_VECTORISED_VALUES // 4:
+        from sepconv_lab.ops.cpu.upsample import LARGEST_SIDE, SMALLEST_SIDE, Upsample
+
+        if all(SMALLEST_SIDE <= side <= LARGEST_SIDE for side in features.shape[2:]):
+            return Upsample.apply(features, align_corners)
     return F.interpolate(features, scale_factor=2, mode="bilinear", align_corners=align_corners)
+
+
+class Up(nn.Module):
+    def forward(self, features: Tensor) -> Tensor:
+        return upsample(features)
 
 
 def with_margin(features: Tensor, rows: slice, margin: int) -> tuple[Tensor, int]:

@@ -8,16 +8,15 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from sepconv_lab.models.layers import Conv, PReLU, full_precision, take_rows, upsample, with_margin
+from sepconv_lab.models.layers import Block, Conv, PReLU, Up, full_precision, in_a_row, take_rows, upsample, with_margin
 
 
-def _block(inputs: int, outputs: int, stride: int = 1) -> nn.Sequential:
-    return nn.Sequential(PReLU(), Conv(inputs, outputs, stride), PReLU(may_overwrite=True), Conv(outputs, outputs))
+def _block(inputs: int, outputs: int, stride: int = 1) -> Block:
+    return Block(PReLU(), Conv(inputs, outputs, stride), PReLU(may_overwrite=True), Conv(outputs, outputs))
 
 
-def _up_block(inputs: int, outputs: int) -> nn.Sequential:
-    up = nn.Upsample(scale_factor=2, mode="bilinear")
-    return nn.Sequential(PReLU(), up, Conv(inputs, outputs), PReLU(may_overwrite=True), Conv(outputs, outputs))
+def _up_block(inputs: int, outputs: int) -> Block:
+    return Block(PReLU(), Up(), Conv(inputs, outputs), PReLU(may_overwrite=True), Conv(outputs, outputs))
 
 
 class ImprovedNetwork(nn.Module):
@@ -32,7 +31,7 @@ class ImprovedNetwork(nn.Module):
         self.residuals = nn.ModuleList(_block(each, each) for each in widths[1:])
         self.decoder = nn.ModuleList(_up_block(*pair) for pair in pairwise(widths[:0:-1]))
         self.heads = nn.ModuleList(
-            nn.Sequential(Conv(widths[1], widths[1]), PReLU(may_overwrite=True)) for _ in range(heads)
+            Block(Conv(widths[1], widths[1]), PReLU(may_overwrite=True)) for _ in range(heads)
         )
         self.head_outputs = nn.ModuleList(Conv(widths[1], taps) for _ in range(heads))
 
@@ -70,6 +69,6 @@ class ImprovedNetwork(nn.Module):
         start, stop = max(rows.start - 2, 0), min(rows.stop + 2, 2 * features.shape[2])  # For two convolutions.
         shared = take_rows(upsample(strip), start - 2 * first, stop - start)
         return [
-            take_rows(output(head(shared)), rows.start - start, rows.stop - rows.start)
+            take_rows(in_a_row([*head.children(), output], shared), rows.start - start, rows.stop - rows.start)
             for head, output in zip(self.heads, self.head_outputs, strict=True)
         ]

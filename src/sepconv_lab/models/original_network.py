@@ -6,12 +6,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from sepconv_lab.models.layers import Conv, take_rows, upsample, with_margin
+from sepconv_lab.models.layers import Block, Conv, take_rows, upsample, with_margin
 
 
-def _block(inputs: int, width: int, outputs: int | None = None) -> nn.Sequential:
+def _block(inputs: int, width: int, outputs: int | None = None) -> Block:
     convs = Conv(inputs, width), Conv(width, width), Conv(width, outputs or width)
-    return nn.Sequential(*(layer for each in convs for layer in (each, nn.ReLU(inplace=True))))
+    return Block(*(layer for each in convs for layer in (each, nn.ReLU(inplace=True))))
 
 
 class OriginalNetwork(nn.Module):

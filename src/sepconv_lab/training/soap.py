@@ -20,6 +20,7 @@ _MOST_INPUTS, _ADAM_SHARE = 32 * 3 * 3, 0.3
 class Soap(torch.optim.Optimizer):
     def __init__(self, parameters: Iterable[Tensor], lr: float) -> None:
         super().__init__(parameters, {"lr": lr})
+        self._stacks: dict[Any, tuple[Tensor, list[Tensor]]] = {}
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = closure() if closure else None
@@ -27,52 +28,69 @@ class Soap(torch.optim.Optimizer):
             for group in self.param_groups:
                 by_shape, others = defaultdict[torch.Size, list[Tensor]](list), list[Tensor]()
                 for parameter in group["params"]:
-                    is_narrow_conv = parameter.ndim == 4 and parameter[0].numel() <= _MOST_INPUTS
-                    (by_shape[parameter.shape] if is_narrow_conv else others).append(parameter)
+                    shape = parameter.shape
+                    is_narrow_conv = len(shape) == 4 and shape[1] * shape[2] * shape[3] <= _MOST_INPUTS
+                    (by_shape[shape] if is_narrow_conv else others).append(parameter)
                 self._adam(others, group["lr"] * _ADAM_SHARE)
                 for layers in by_shape.values():
                     self._soap(layers, group["lr"])
         return loss
 
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        for parameter, state in self.state.items():
+            if "step" in state:
+                state["step"] = state["step"].to(parameter.device)  # Loading leaves it on the CPU.
+            elif "mean" in state:  # Format 1 first kept it outside the eigenbasis.
+                state["turned_mean"] = state["left"].mT @ state.pop("mean") @ state["right"]
+
     def _adam(self, parameters: list[Any], lr: float) -> None:
-        for each in parameters:
-            if not self.state[each]:
-                self.state[each] = {
-                    "step": each.new_zeros(()),
-                    "mean": torch.zeros_like(each),
-                    "square": torch.zeros_like(each),
-                }
-            self.state[each]["step"] = self.state[each]["step"].to(each.device)  # Loading leaves it on the CPU.
-        steps, means, squares = ([self.state[each][key] for each in parameters] for key in ("step", "mean", "square"))
+        states = [self.state[each] for each in parameters]
+        for each, state in zip(parameters, states, strict=True):
+            if not state:
+                state |= {"step": each.new_zeros(()), "mean": torch.zeros_like(each), "square": torch.zeros_like(each)}
+        steps, means, squares = ([state[key] for state in states] for key in ("step", "mean", "square"))
         # The fused kernel walks memory, so a gradient must be laid out like its parameter.
         grads = [
             each.grad if each.grad.stride() == each.stride() else torch.empty_like(each).copy_(each.grad)
             for each in parameters
         ]
         settings: dict[str, Any] = {"amsgrad": False, "weight_decay": 0, "eps": 1e-8, "maximize": False}
-        adam(parameters, grads, means, squares, [], steps, fused=True, beta1=_MOMENTUM, beta2=0.99, lr=lr, **settings)
+        fused = bool(parameters) and parameters[0].device.type in ("cpu", "cuda", "mps", "xpu")
+        adam(parameters, grads, means, squares, [], steps, fused=fused, beta1=_MOMENTUM, beta2=0.99, lr=lr, **settings)
+
+    def _stack(self, layers: list[Any]) -> tuple[Tensor, list[Tensor]]:
+        """Room for [layer, output, input], and a view of it in each layer's own shape."""
+        outputs, inputs, *taps = layers[0].shape
+        if (key := (len(layers), layers[0].shape, layers[0].device, layers[0].dtype)) not in self._stacks:
+            memory = layers[0].new_empty(len(layers), outputs, *taps, inputs)
+            self._stacks[key] = memory.flatten(2), list(memory.movedim(-1, 2))
+        return self._stacks[key]
 
     def _soap(self, layers: list[Any], lr: float) -> None:
         """The state of all of them is kept under the first."""
-        grad = torch.stack([layer.grad.permute(0, 2, 3, 1).flatten(1) for layer in layers])  # [layer, output, input]
-        state = self.state[layers[0]]
+        (grad, views), state = self._stack(layers), self.state[layers[0]]
+        torch._foreach_copy_(views, [layer.grad for layer in layers])
         if not state:
-            state |= {"count": 0, "mean": torch.zeros_like(grad), "square": torch.zeros_like(grad)}
+            state |= {"count": 0, "turned_mean": torch.zeros_like(grad), "square": torch.zeros_like(grad)}
             state |= {"outputs": grad @ grad.mT, "inputs": grad.mT @ grad}
         state["count"] += 1
-        state["outputs"].baddbmm_(grad, grad.mT, beta=_MEMORY, alpha=1 - _MEMORY)
-        state["inputs"].baddbmm_(grad.mT, grad, beta=_MEMORY, alpha=1 - _MEMORY)
+        count, transposed = state["count"], grad.mT
+        state["outputs"].baddbmm_(grad, transposed, beta=_MEMORY, alpha=1 - _MEMORY)
+        state["inputs"].baddbmm_(transposed, grad, beta=_MEMORY, alpha=1 - _MEMORY)
         # The basis drifts ever more slowly, so it is renewed ever less often.
-        if state["count"] < 4 or state["count"] % (20 if state["count"] < 400 else 40) == 10:
+        if count < 4 or count % (20 if count < 400 else 40) == 10:
+            mean = state["left"] @ state["turned_mean"] @ state["right"].mT if count > 1 else state["turned_mean"]
             state["left"], state["right"] = _eigenvectors(state["outputs"]), _eigenvectors(state["inputs"])
+            state["turned_mean"] = state["left"].mT @ mean @ state["right"]
         left, right = state["left"], state["right"]
-        state["mean"].lerp_(grad, 1 - _MOMENTUM)
-        state["square"].lerp_((left.mT @ grad @ right).square_(), 1 - _MEMORY)
-        scale = (state["square"] / (1 - _MEMORY ** state["count"])).sqrt_().add_(1e-10)
+        turned = left.mT.bmm(grad).bmm(right)
+        state["turned_mean"].lerp_(turned, 1 - _MOMENTUM)
+        state["square"].lerp_(turned.square_(), 1 - _MEMORY)
+        scale = torch.div(state["square"], 1 - _MEMORY**count, out=turned).sqrt_().add_(1e-10)
         # Clamped, because just after the basis changes, `square` still describes the old one.
-        update = left @ (left.mT @ state["mean"] @ right).div_(scale).clamp_(-2, 2) @ right.mT
-        for layer, change in zip(layers, update, strict=True):
-            layer.permute(0, 2, 3, 1).sub_(change.view(len(layer), *layer.shape[2:], -1), alpha=lr)
+        torch.bmm(left.bmm(torch.div(state["turned_mean"], scale, out=scale).clamp_(-2, 2)), right.mT, out=grad)
+        torch._foreach_add_(layers, views, alpha=-lr)
 
 
 def _eigenvectors(statistics: Tensor) -> Tensor:

@@ -61,8 +61,7 @@ def sample(
     wide = processor.has("avx512f") and width >= 2 * LANES
     rimmed = images if weights is None else F.pad(weights, (1, 1, 1, 1), mode="replicate").contiguous()
     walk = _Walk.arguments(images, travel, share, corner)
-    table = _tap_table()  # Held, since a second thread's first call may replace it in the cache.
-    arguments = [*walk, images, table.data_ptr(), rimmed, out[:, 0], out.stride(1)]
+    arguments = [*walk, images, runtime.Flat(_tap_table()), rimmed, out[:, 0], out.stride(1)]
     runtime.run(sample_kernel, BlockPlan(processor, 4, fields, weights is not None, wide), arguments)
 
 

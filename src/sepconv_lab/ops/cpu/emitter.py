@@ -90,14 +90,22 @@ class Pointer:
     def load_first(self, count: int) -> Value:
         """A vector of `count` floats and then zeros, which touches no memory past them."""
         emitter = self.emitter
+        if count & (count - 1):  # No one plain load has this size.
+            name, zeros = f"llvm.masked.load.{emitter.vector_name}.p0", emitter.constant(0.0).raw
+            return emitter.call(name, emitter.vector, self.raw, _INT32(1), emitter.first_lanes(count), zeros)
         part = emitter.builder.load(self.raw, typ=ir.VectorType(emitter.scalar, count), align=1)
         zeros = Value(emitter, ir.Constant(part.type, None))
         return emitter.shuffle(Value(emitter, part), zeros, [min(lane, count) for lane in range(emitter.lanes)])
 
     def store_first(self, count: int, vector: Value) -> None:
-        self.emitter.builder.store(self.emitter.shuffle(vector, vector, range(count)).raw, self.raw, align=1)
+        emitter = self.emitter
+        if count & (count - 1):
+            name = f"llvm.masked.store.{emitter.vector_name}.p0"
+            emitter.call(name, ir.VoidType(), vector.raw, self.raw, _INT32(1), emitter.first_lanes(count))
+        else:
+            emitter.builder.store(emitter.shuffle(vector, vector, range(count)).raw, self.raw, align=1)
 
-    def clear(self, floats: int) -> None:
+    def clear(self, floats: Index) -> None:
         with self.emitter.loop(0, floats, self.emitter.lanes) as offset:
             self[offset] = self.emitter.constant(0.0)
 
@@ -141,6 +149,7 @@ class Emitter:
         self.lanes, self.itemsize = lanes, itemsize
         self.scalar = ir.FloatType() if itemsize == 4 else ir.DoubleType()
         self.vector = ir.VectorType(self.scalar, lanes)
+        self.vector_name = f"v{lanes}f{8 * itemsize}"
         self.module = ir.Module()
         self.function = ir.Function(self.module, ir.FunctionType(ir.VoidType(), [_POINTER]), "kernel")
         self.builder = ir.IRBuilder(self.function.append_basic_block())
@@ -194,8 +203,16 @@ class Emitter:
         return Value(self, self.builder.call(self.module.globals[name], operands))
 
     def _vector_intrinsic(self, name: str, *operands: Value) -> Value:
-        full_name = f"llvm.{name}.v{self.lanes}f{8 * self.itemsize}"
-        return self.call(full_name, self.vector, *(operand.raw for operand in operands))
+        return self.call(f"llvm.{name}.{self.vector_name}", self.vector, *(operand.raw for operand in operands))
+
+    def first_lanes(self, count: int) -> Any:
+        return ir.Constant(ir.VectorType(ir.IntType(1), self.lanes), [int(lane < count) for lane in range(self.lanes)])
+
+    def in_every_lane(self, condition: Value) -> Value:
+        """A `select` by this takes no branch."""
+        lanes = ir.Constant(ir.VectorType(ir.IntType(1), self.lanes), None)
+        first = Value(self, self.builder.insert_element(lanes, condition.raw, _INT32(0)))
+        return self.shuffle(first, first, [0] * self.lanes)
 
     def fma(self, left: Value, right: Value, addend: Value) -> Value:
         return self._vector_intrinsic("fmuladd", left, right, addend)

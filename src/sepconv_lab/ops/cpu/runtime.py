@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import llvmlite
 import llvmlite.binding as llvm
@@ -26,7 +26,10 @@ Kernel = Callable[[Emitter, Any], None]
 
 _CACHE_FORMAT = 1
 _HUGE_PAGE = 2 << 20
+_MOST_KEPT_SCRATCH = 16 << 20
+_PLAIN = (Tensor, torch.nn.Parameter)
 _llvm_lock = threading.Lock()
+_per_thread = threading.local()
 
 
 @functools.cache
@@ -65,8 +68,7 @@ def build_module(kernel: Kernel, plan: VectorPlan, machine: Any) -> tuple[Any, i
 
 @functools.cache
 def _source_digest() -> str:
-    folder = Path(__file__).parent
-    return storage.file_digest(*sorted(folder.glob("*.py")), folder.parent / "window.py", folder.parent / "lanczos.py")
+    return storage.file_digest(*sorted(Path(__file__).parents[1].rglob("*.py")))
 
 
 def _machine_code(kernel: Kernel, plan: VectorPlan, machine: Any) -> tuple[bytes, int]:
@@ -126,12 +128,42 @@ def empty(shape: Sequence[int], dtype: torch.dtype, channels_last: bool = False)
     return aligned.set_(aligned.untyped_storage(), 0, shape, strides)
 
 
-def run(kernel: Kernel, plan: VectorPlan, arguments: Sequence[int | Tensor]) -> None:
+class Flat(NamedTuple):
+    """A dense tensor, passed as its address alone."""
+
+    tensor: Tensor
+
+
+def _scratch(size: int) -> tuple[Tensor, int]:
+    """Memory and its address. A calling thread keeps a modest amount, since most launches are short."""
+    kept = getattr(_per_thread, "scratch", None)
+    if kept is not None and size <= kept[0]:
+        return kept[1:]
+    memory = torch.empty(size, dtype=torch.uint8, device="cpu")
+    if size <= _MOST_KEPT_SCRATCH:
+        _per_thread.scratch = size, memory, memory.data_ptr()
+    return memory, memory.data_ptr()
+
+
+def run(kernel: Kernel, plan: VectorPlan, arguments: Sequence[int | Tensor | Flat]) -> None:
+    """Compiled code trusts what it is given, so anything but plain memory of its own float type stops here."""
+    if torch._C._is_tracing():  # Sizes are tensors then, and the trace would not see what the kernel writes.
+        raise TypeError("a compiled kernel cannot be traced")
     compiled, threads = _compile(kernel, plan), torch.get_num_threads()
-    scratch = torch.empty(threads, compiled.scratch_bytes, dtype=torch.uint8, device="cpu")
-    words = [0, 0, scratch.data_ptr(), compiled.scratch_bytes]
+    _memory, address = _scratch(threads * compiled.scratch_bytes)
+    words, dtype = [0, 0, address, compiled.scratch_bytes], torch.float32 if plan.itemsize == 4 else torch.float64
     for argument in arguments:
-        words += [argument.data_ptr(), *argument.stride()] if isinstance(argument, Tensor) else [argument]
+        if isinstance(argument, int):
+            words.append(argument)
+            continue
+        tensor, strides = (argument.tensor, ()) if isinstance(argument, Flat) else (argument, argument.stride())
+        is_plain = type(tensor) in _PLAIN and tensor.is_cpu and tensor.dtype is dtype
+        if not is_plain or (tensor is argument and len(strides) != 4):
+            raise TypeError(
+                f"a compiled kernel takes plain 4-D CPU tensors of {dtype}, not a {type(tensor).__name__} "
+                f"of shape {tuple(tensor.shape)} and {tensor.dtype} on {tensor.device}"
+            )
+        words += (tensor.data_ptr(), *strides)
     packed = (ctypes.c_int64 * len(words))(*words)
     if threads == 1:  # As in a DataLoader worker, where OpenMP would hang after the fork.
         compiled.function(packed)
