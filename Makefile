@@ -4,14 +4,21 @@ VENV ?= .venv
 TORCH ?=
 ARGS ?= +ablation=kernel_norm
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run test lint
+# Without bytecode, every command would compile torch's source again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: run test test-slow lint
 
 run: $(VENV)/.installed
 	$(BIN)/python -m sepconv_lab $(ARGS)
 
 test: $(VENV)/.installed
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m 'not slow'
+
+test-slow: $(VENV)/.installed
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .
@@ -24,4 +31,6 @@ $(VENV)/.installed: pyproject.toml
 	$(BIN)/pip install --quiet --upgrade pip
 	$(if $(TORCH),$(BIN)/pip install --quiet --no-compile $(TORCH))
 	$(BIN)/pip install --quiet --no-compile --editable '.[dev]'
+	@# On all cores, which pip cannot do. Some packages hold files that are not meant for this Python.
+	$(BIN)/python -m compileall -qq -j 0 $(VENV)/lib src || true
 	touch $@

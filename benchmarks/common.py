@@ -82,7 +82,7 @@ def operator_yardsticks(device: torch.device) -> None:
 def rivals(device: torch.device, *operands: Tensor) -> dict[str, Callable[[], Tensor]]:
     found = {"plain operator": lambda: plain_sepconv(*operands)}
     if device.type == "cuda":
-        from published_design import published_sepconv
+        from sepconv_lab.ops.triton.published_design import published_sepconv
 
         found["published design"] = lambda: published_sepconv(*operands)
     return found

@@ -21,6 +21,7 @@ from sepconv_lab.experiments.plan import make_plan
 from sepconv_lab.experiments.schema import parse
 from sepconv_lab.experiments.train import build_module
 from sepconv_lab.models import hardware
+from sepconv_lab.ops.precision import tf32
 
 PARTS = {
     "convolutions": ("aten::convolution", "aten::convolution_backward", "winograd"),
@@ -52,7 +53,7 @@ def make_step(overrides: list[str], device: torch.device) -> Callable[[], None]:
     def step() -> None:
         with torch.profiler.record_function("data"):
             batch = next(loader).to(device)
-        with hardware.tf32(plan.precision != "float32"):
+        with tf32(plan.precision != "float32"):
             with torch.autocast(device.type, half, enabled=half is not None):
                 loss = module.losses(batch)["loss"]
             loss.backward()

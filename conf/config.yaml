@@ -26,6 +26,20 @@ model:
 
 loss: l1 # or log_mse
 
+optimizer:
+  decay_share: 0 # of the steps, at the end, over which the rate falls to zero
+
+warm_up: # first steps, on slow generated scenes, in which a network finds motion
+  steps: 0
+  max_motion: 4
+  one_sided_share: 0.8 # of those steps, in which each frame must make the target alone
+
+sampling:
+  quarter_turns: false
+  hardest_of: 1 # crops drawn for each that is used: the one on which blending does worst
+  generated_share: 0 # of the crops, taken from generated scenes in place of the data
+  generated_motion: 12
+
 contextual:
   weight: 0.1
 vgg_weights: null # null downloads VGG-19 once
@@ -53,12 +67,13 @@ trainer: # any argument of Lightning's Trainer
   devices: 1
   num_nodes: 1
 
-wandb:
+wandb: # null follows W&B's own variables, such as WANDB_PROJECT, and its settings
   mode: auto # online when logged in and connected, otherwise offline; or online, offline, disabled
-  project: sepconv-lab
+  project: null # or else sepconv-lab
   entity: null
-  group: null # null is the sweep
-  tags: []
+  group: null # or else the sweep
+  name: null # or else the run's own
+  tags: null
   log_model: false
 
 table: null # set by a sweep: the table that it ends with

@@ -19,6 +19,11 @@ if not torch.cuda.is_available():
 os.environ["WANDB_MODE"] = "offline"
 os.environ["no_proxy"] = "127.0.0.1"
 os.environ["WANDB_ERROR_REPORTING"] = "false"
+# No test may reach the user's account, or whatever W&B's monitor would ask about the machine.
+for name in ("API_KEY", "PROJECT", "ENTITY", "NAME", "TAGS", "RUN_GROUP"):
+    os.environ.pop(f"WANDB_{name}", None)
+os.environ["WANDB_BASE_URL"] = os.environ["WANDB_X_STATS_COREWEAVE_METADATA_BASE_URL"] = "http://127.0.0.1:9"
+os.environ["WANDB_X_DISABLE_STATS"] = "true"
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ["OMP_NUM_THREADS"] = "1"  # The workers already fill the cores.
     torch.set_num_threads(1)
@@ -30,6 +35,7 @@ def private_cache():
         os.environ["SEPCONV_LAB_CACHE"] = folder
         for name in ("WANDB_CACHE_DIR", "WANDB_CONFIG_DIR", "WANDB_DATA_DIR"):
             os.environ[name] = str(Path(folder, "wandb"))
+        os.environ["NETRC"] = str(Path(folder, "netrc"))
         yield Path(folder)
 
 
@@ -43,7 +49,7 @@ def threads():
 @pytest.fixture(autouse=True)
 def same_start():
     torch.manual_seed(0)
-    torch.backends.cuda.matmul.fp32_precision = "ieee"
+    torch.backends.cuda.matmul.allow_tf32 = False
 
 
 @pytest.fixture(scope="session")
@@ -118,3 +124,18 @@ def ffmpeg():
     return lambda *arguments, **options: subprocess.check_output(
         ["ffmpeg", "-v", "error", "-y", *map(str, arguments)], **options
     )
+
+
+@pytest.fixture
+def at_step(monkeypatch):
+    """Calls a function once, during a given step."""
+    from sepconv_lab.training.module import SepConvModule
+
+    actions, real = {}, SepConvModule.training_step
+
+    def training_step(self, batch):
+        result = real(self, batch)
+        return actions.pop(self.global_step + 1, lambda _: None)(result) or result
+
+    monkeypatch.setattr(SepConvModule, "training_step", training_step)
+    return actions

@@ -1,6 +1,7 @@
 # @package _global_
 # The model inside the package, from generated scenes alone. docs/model-card.md describes it.
 defaults:
+  - override /scale: small
   - override /data: staged
 
 techniques:

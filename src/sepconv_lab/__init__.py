@@ -37,7 +37,7 @@ def load(
     not clipped. The weights are frozen; `model.requires_grad_()` thaws them.
 
     Args:
-        backend: the operator's: "auto", "reference", "cpu" or "triton".
+        backend: the operator's: "auto", "cpu", "triton", "portable" or "reference".
         delayed_padding: overrides the checkpoint's setting; the 2017 models gain from True with no retraining.
         estimator: for a model with the motion prior, your own in place of the built-in one.
     """

@@ -23,10 +23,10 @@ Experiments take Hydra overrides. Running one again continues it, or skips it if
   +ablation=     baseline, delayed_padding, input_norm, network, kernel_norm, contextual, ensemble,
                  and ours, motion_prior
   +recipe=       compact: trains the built-in model again
-  scale=         smoke (seconds), small (minutes; the default), paper (GPU days)
+  scale=         smoke (seconds), quick (minutes; the default), small, medium (our study), paper (GPU days)
   data=          synthetic (the default), staged, videos, vimeo90k
   benchmarks=    synthetic (the default), middlebury, vimeo90k, ucf101, xiph_1k, xiph_2k
-  +sweeps=       ablation, ensemble, methods, leave_one_out, factorial, input_norm
+  +sweeps=       ablation, ensemble, methods, leave_one_out, factorial, input_norm, warm_up
   data_root=     where the data sets are (default $SEPCONV_LAB_DATA, else ./data)
   run_root=      where runs go (default ./runs)
   fresh=true     set an existing run aside and start again
@@ -38,6 +38,8 @@ Tools take ordinary flags, and each has its own --help.
   sepconv-lab report runs/ -o report/                   tables and plots from any runs
   sepconv-lab download middlebury                       fetch a data set
   sepconv-lab dashboard                                 save a W&B view that compares runs
+  sepconv-lab export MODEL -o model.onnx                a model for other runtimes, as ONNX or .pt2
+  sepconv-lab doctor                                    check this machine
 """
 
 _TOOLS = {
@@ -45,6 +47,8 @@ _TOOLS = {
     "report": "sepconv_lab.report.cli",
     "download": "sepconv_lab.data.download",
     "dashboard": "sepconv_lab.experiments.dashboard",
+    "export": "sepconv_lab.export.cli",
+    "doctor": "sepconv_lab.doctor.cli",
 }
 
 

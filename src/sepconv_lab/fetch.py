@@ -14,6 +14,7 @@ from pathlib import Path, PurePosixPath, PureWindowsPath
 
 from filelock import FileLock
 
+from sepconv_lab import storage
 from sepconv_lab.errors import InputError, first_line
 from sepconv_lab.limits import MAX_ARCHIVE_BYTES, MAX_ARCHIVE_FILES
 from sepconv_lab.progress import progress
@@ -50,7 +51,7 @@ def download(
         except InputError as error:
             part.unlink()
             raise InputError(f"what came from {url} was discarded: {error}") from error
-        return part.replace(target)
+        return storage.replace(part, target)
 
 
 def _continue(url: str, part: Path, version: Path, first_bytes: int | None) -> None:

@@ -5,6 +5,8 @@ import glob
 import hashlib
 import json
 import os
+import sys
+import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,12 +14,24 @@ from typing import Any
 
 from sepconv_lab.errors import InputError, first_line
 
+_WINDOWS_RETRY_SECONDS = (0.02, 0.1, 0.3, 1, 3)
+
 
 def cache_root() -> Path:
     """Where everything that can be made again is kept."""
     if chosen := os.environ.get("SEPCONV_LAB_CACHE"):
         return Path(chosen).expanduser()
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "sepconv-lab"
+
+
+def replace(source: Path, target: Path) -> Path:
+    """Windows refuses while anything has either open, which a report, an indexer or a virus scanner does briefly."""
+    for delay in _WINDOWS_RETRY_SECONDS if sys.platform == "win32" else ():
+        try:
+            return source.replace(target)
+        except PermissionError:
+            time.sleep(delay)
+    return source.replace(target)
 
 
 @contextlib.contextmanager
@@ -29,7 +43,7 @@ def atomic_path(path: Path) -> Iterator[Path]:
         yield partial
         with partial.open("rb+") as file:
             os.fsync(file.fileno())
-        partial.replace(path)
+        replace(partial, path)
     except OSError as error:
         if error.filename is None or str(error.filename) == str(partial):
             error.filename = str(path)  # A failed write() names no file, or one that the user never chose.

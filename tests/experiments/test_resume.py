@@ -16,8 +16,6 @@ import torch
 from filelock import FileLock
 from helpers import COMMAND, read_json, read_wandb, run_folders, weights
 
-from sepconv_lab.training.module import SepConvModule
-
 SETTINGS = [
     "+ablation=kernel_norm",
     "trainer.max_steps=12",
@@ -26,19 +24,6 @@ SETTINGS = [
     "trainer.log_every_n_steps=4",
     "benchmarks=[]",
 ]
-
-
-@pytest.fixture
-def at_step(monkeypatch):
-    """Calls a function once, during a given step."""
-    actions, real = {}, SepConvModule.training_step
-
-    def training_step(self, batch):
-        result = real(self, batch)
-        return actions.pop(self.global_step + 1, lambda _: None)(result) or result
-
-    monkeypatch.setattr(SepConvModule, "training_step", training_step)
-    return actions
 
 
 def assert_same_as_uninterrupted(smoke, *settings):
@@ -58,7 +43,7 @@ def test_a_signal_saves_and_the_same_command_continues(smoke, at_step, number, o
     smoke(*settings, "wandb.mode=offline")
     before, after = read_wandb("runs")
     assert before["id"] == after["id"]
-    assert [[row["step"] for row in run["history"] if "train/loss" in row] for run in (before, after)] == [[4], [12]]
+    assert [[row["step"] for row in run["history"] if "train/loss" in row] for run in (before, after)] == [[4], [8, 12]]
     assert_same_as_uninterrupted(smoke, *settings)
 
 

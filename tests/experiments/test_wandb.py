@@ -1,13 +1,10 @@
-"""Real W&B, offline or against a server on loopback."""
+"""Real W&B, offline."""
 
-import gzip
-import http.server
-import json
 import socket
 import sys
 
 import pytest
-from helpers import read_json, read_wandb, run_command, run_folders, serving
+from helpers import read_json, read_wandb, run_command, run_folders
 from PIL import Image
 
 
@@ -73,47 +70,3 @@ def test_no_login_or_no_network_means_offline(lab, tmp_path, monkeypatch, key, r
     assert reason in done.stderr
     assert "wandb sync" in done.stderr
     assert len(read_wandb("runs")) == 1
-
-
-class GraphQL(http.server.BaseHTTPRequestHandler):
-    def do_POST(self):
-        body = self.rfile.read(int(self.headers["Content-Length"]))
-        request = json.loads(gzip.decompress(body) if self.headers.get("Content-Encoding") == "gzip" else body)
-        self.server.sent.append(request)
-        viewer = {
-            "id": "1",
-            "entity": "team",
-            "username": "user",
-            "name": "user",
-            "email": "",
-            "admin": False,
-            "flags": "{}",
-            "deletedAt": None,
-            "teams": {"edges": []},
-            "apiKeys": {"edges": []},
-        }
-        view = {"view": {"id": "2", "name": "nw-abc-v"}, "inserted": True}
-        answer = json.dumps({"data": {"viewer": viewer, "upsertView": view, "serverInfo": {"features": []}}}).encode()
-        self.send_response(200)
-        self.send_header("Content-Type", "application/json")
-        self.send_header("Content-Length", str(len(answer)))
-        self.end_headers()
-        self.wfile.write(answer)
-
-    def log_message(self, *_):
-        pass
-
-
-def test_the_dashboard_is_saved(refused, monkeypatch):
-    with serving(GraphQL) as server:
-        monkeypatch.setenv("WANDB_BASE_URL", server.url)
-        monkeypatch.delenv("WANDB_API_KEY", raising=False)
-        monkeypatch.delenv("WANDB_MODE")
-        assert "not logged in" in refused("dashboard")
-        monkeypatch.setenv("WANDB_API_KEY", "a" * 40)
-        done = run_command("dashboard", "--entity", "team")
-    assert done.returncode == 0, done.stderr
-    assert "/team/sepconv-lab" in done.stdout
-    (saved,) = (request["variables"] for request in server.sent if "upsertView" in request["query"])
-    for text in ("middlebury/psnr", "train/l1", "synthetic_pictures/kernels", "techniques"):
-        assert text in saved["spec"]

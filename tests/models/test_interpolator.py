@@ -5,7 +5,6 @@ import sys
 
 import pytest
 import torch
-import torch.nn.functional as F
 from helpers import lively, tiny_model
 from torch.utils.flop_counter import FlopCounterMode
 
@@ -13,9 +12,6 @@ from sepconv_lab import InputError
 from sepconv_lab.models import hardware
 from sepconv_lab.models.interpolator import Interpolator
 from sepconv_lab.models.settings import ModelSettings
-from sepconv_lab.ops.cpu import runtime
-from sepconv_lab.ops.cpu.plan import Processor
-from sepconv_lab.ops.winograd import conv3x3
 
 FULL = {"delayed_padding": True, "input_norm": True, "network": True, "kernel_norm": True}
 

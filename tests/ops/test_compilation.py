@@ -1,7 +1,6 @@
 """The compiled code itself: other processors and GPUs, the cache, and threads."""
 
 import re
-import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -42,7 +41,8 @@ def test_triton_compiles_for_gpus_without_spills():
 
 def test_the_gpu_benchmarks_yardstick_is_right():
     pytest.importorskip("triton")
-    published = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks/published_design.py"))["published_sepconv"]
+    from sepconv_lab.ops.triton.published_design import published_sepconv as published
+
     device = "cuda" if torch.cuda.is_available() else "cpu"
     operands = [torch.rand(shape, device=device) for shape in [(2, 3, 7, 8), (2, 3, 5, 6), (2, 3, 5, 6)]]
     torch.testing.assert_close(published(*operands), sepconv(*operands, "reference"))

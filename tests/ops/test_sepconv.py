@@ -6,15 +6,16 @@ import random
 import pytest
 import torch
 import torch.nn.functional as F
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from sepconv_lab.errors import InputError
-from sepconv_lab.ops import backends, sepconv, synthesize
+from sepconv_lab.ops import backends, portable, sepconv, synthesize
 from sepconv_lab.ops.library import filter_op
 
 TOLERANCE = 2e-5
 
 
-@pytest.fixture(params=["reference", "cpu", "triton"])
+@pytest.fixture(params=["reference", "portable", "cpu", "triton"])
 def backend(request):
     if request.param == "triton":
         pytest.importorskip("triton")
@@ -90,6 +91,43 @@ def test_random_shapes_that_span_blocks(seed):
     if seed % 2:
         tensors = [tensor.contiguous(memory_format=torch.channels_last) for tensor in tensors]
     assert_matches(lambda *x: sepconv(*x, "cpu", seed % 3 == 0), exact, tensors)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_portable_backend_in_pieces(monkeypatch, seed):
+    draw = random.Random(seed)
+    taps, height, width = draw.choice([3, 9, 51]), draw.choice([8, 16, 21]), draw.choice([5, 24, 43])
+    monkeypatch.setattr(portable, "MOST_FLOATS", draw.choice([1, 2, 7, 20]) * 3 * 64 * (taps + 7))
+    tensors = [torch.rand(3, 3, height + 3, width) for _ in range(2)] + [
+        torch.rand(3, taps, height, width) for _ in range(4)
+    ]
+    options = {"normalize": True, "first_row": 2}
+    assert_matches(
+        lambda *x: synthesize(x[:2], x[2:4], x[4:], backend="portable", **options),
+        lambda *x: exact_synthesis(*x, **options),
+        tensors,
+    )
+
+
+def test_the_portable_backend_takes_few_calls_and_bounded_memory():
+    class Count(TorchDispatchMode):
+        calls = largest = 0
+
+        def __torch_dispatch__(self, function, types, arguments, options=None):
+            result = function(*arguments, **options or {})
+            self.calls, self.largest = self.calls + 1, max(self.largest, result.untyped_storage().nbytes())
+            return result
+
+    def step(*size):
+        frame, kernel = (torch.empty(size[0], depth, *size[1:], device="meta") for depth in (3, 51))
+        with Count() as count:
+            out, kernel_sum = portable.forward([frame] * 2, [kernel] * 2, [kernel] * 2, (-25, -25), True, True)
+            for _ in range(2):
+                portable.kernel_gradients(frame, kernel, kernel, (-25, -25), out, kernel_sum)
+        return count
+
+    assert step(16, 128, 128).calls < 190  # The paper's batch. The operator's own checks and division add 10.
+    assert step(1, 1080, 1920).largest == 4 * 51 * 1080 * 1920  # Nothing is larger than a kernel's gradient.
 
 
 @pytest.mark.parametrize("channels", [3, 64, 67])

@@ -27,7 +27,12 @@ def test_the_result_and_every_gradient_match_float64(monkeypatch, threads, shape
     batch, inputs, outputs, height, width = shape
     x = torch.randn(batch, height + 2, width + 1, inputs).permute(0, 3, 1, 2)[:, :, 1:-1, 1:]
     x[:, 0] = 0  # Where an activation's gradient has a choice to make.
-    ours = [x, torch.randn(outputs, inputs, 3, 3), torch.randn(outputs), *([] if slope is None else [torch.tensor([slope])])]
+    ours = [
+        x,
+        torch.randn(outputs, inputs, 3, 3),
+        torch.randn(outputs),
+        *([] if slope is None else [torch.tensor([slope])]),
+    ]
     exact = [each.requires_grad_().detach().double().requires_grad_() for each in ours]
     expected = F.conv2d(exact[0] if slope is None else F.prelu(exact[0], exact[3]), *exact[1:3], padding=1)
     found, grad = conv3x3(*ours), torch.randn(expected.shape)

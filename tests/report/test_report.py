@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from fake_runs import fake_run, numbers
 from helpers import lively, make_ucf101, tiny_model
 from scipy import stats
 
-from sepconv_lab import runs
 from sepconv_lab.models.checkpoint import save_model
 from sepconv_lab.report import formats
 from sepconv_lab.report.designs import NAMES, build_tables
@@ -48,50 +48,10 @@ def test_intervals_cover_the_true_gain_95_times_in_100(seeds, training_noise):
     assert np.mean(covered) == pytest.approx(0.95, abs=0.015)
 
 
-def fake_run(root, techniques, seed, psnr, count=12, label="run", **changes):
-    identity = {
-        "task": "train",
-        "techniques": list(techniques),
-        "seed": seed,
-        "crop": 48,
-        "batch_size": 8,
-        "steps": 100,
-        "precision": "float32",
-        "model": {"width": 8, "kernel_size": 15, "head_init": "centre"},
-        "data": {"name": "videos", "fingerprint": "abcdef"},
-        "optimizer": {"name": "soap", "lr": 0.1},
-        "trainer": {},
-        **changes,
-    }
-    folder = runs.RunFolder(root / str(len(list(root.iterdir()))))
-    runs.write(
-        folder.record, {"id": folder.path.name, "label": label, "identity": identity, "source": None, "attempts": []}
-    )
-    if psnr is not None:
-        samples = {str(n): {"psnr": psnr + n - (count - 1) / 2, "ssim": 0.9} for n in range(count)}
-        entry = {
-            "psnr": psnr,
-            "ssim": 0.9,
-            "count": count,
-            "published_count": 12,
-            "fingerprint": str(count),
-            "samples": samples,
-        }
-        hardware = {"device": "cpu", "cpu": "some", "threads": 2}
-        runs.write(
-            folder.results(),
-            {"ensemble": {"size": 1, "reduction": "mean"}, "benchmarks": {"middlebury": entry}, "hardware": hardware},
-        )
-
-
 def ladder(root, offsets=(0, 0.1, 0.2), **changes):
     for seed, offset in enumerate(offsets):
         for count, psnr in enumerate((30, 31 + offset / 10, 31 + offset * (-1) ** seed)):
             fake_run(root, list(NAMES)[:count], seed, psnr + seed, **changes)
-
-
-def numbers(table):
-    return {line["row"]: line for line in formats.csv_rows(table) if line["metric"] == "psnr"}
 
 
 def test_a_table_marks_what_is_unsure_unfinished_and_published(tmp_path):

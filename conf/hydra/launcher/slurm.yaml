@@ -12,3 +12,5 @@ signal_delay_s: 120 # the warning before the time limit, on which a job saves an
 max_num_timeout: 100
 additional_parameters:
   requeue: true # also after pre-emption
+setup:
+  - export SLURM_KILL_BAD_EXIT=1 # when one task fails, the others would wait for it

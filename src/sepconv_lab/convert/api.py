@@ -41,6 +41,7 @@ def interpolate_file(
     ensemble: int = 1,
     device: str = "auto",
     precision: str = "auto",
+    backend: str = "auto",
     codec: str | None = None,
     quality: int | None = None,
     tolerance: Number = DEFAULT_TOLERANCE,
@@ -68,7 +69,7 @@ def interpolate_file(
     footage = open_footage(paths, _rate("--input-fps", input_fps))
     encoding = choose_encoding(footage, CONTAINERS[target.suffix.lower()], codec, quality) if kind == "video" else None
     # Whoever asks for the frame between two images wants it made, however different they are.
-    engine = Engine(model, ensemble, device, precision, _tolerance(tolerance), detect_cuts and len(paths) == 1)
+    engine = Engine(model, ensemble, device, precision, _tolerance(tolerance), detect_cuts and len(paths) == 1, backend)
     if kind == "image":
         _write_image(engine, footage, position, target)
         return engine.summary
@@ -99,6 +100,7 @@ def interpolate_frames(
     ensemble: int = 1,
     device: str = "auto",
     precision: str = "auto",
+    backend: str = "auto",
     tolerance: Number = DEFAULT_TOLERANCE,
     detect_cuts: bool = True,
 ) -> Iterator[np.ndarray]:
@@ -107,7 +109,7 @@ def interpolate_frames(
     Source frame i comes out unchanged at i * factor, and the last is held.
     """
     retiming = _retiming(factor, None, None)
-    engine = Engine(model, ensemble, device, precision, _tolerance(tolerance), detect_cuts)
+    engine = Engine(model, ensemble, device, precision, _tolerance(tolerance), detect_cuts, backend)
 
     def timed() -> Iterator[Timed[Source]]:
         size = None

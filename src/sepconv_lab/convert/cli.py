@@ -1,16 +1,13 @@
 """`sepconv-lab interpolate`."""
 
-import atexit
-import gc
-import importlib
 import logging
 import os
 import signal
-import sys
 import threading
 
 from sepconv_lab.arguments import Parser
 from sepconv_lab.errors import InputError, is_out_of_memory
+from sepconv_lab.startup import import_torch_quickly
 
 _EXAMPLES = """\
 examples:
@@ -37,7 +34,8 @@ def _parser() -> Parser:
     add("--time", metavar="T", help="for two images: from 0 to 1 (default 0.5)")
     add("--input-fps", metavar="RATE", default="25", help="the rate of input images (default 25)")
     add("--ensemble", metavar="N", type=int, default=1, help="average 2, 4, 8 or 16 predictions")
-    add("--device", default="auto", help="cpu, cuda, cuda:1, mps (default: the fastest)")
+    add("--device", default="auto", help="cpu, cuda, cuda:1, mps, xpu (default: the fastest)")
+    add("--backend", default="auto", help="the operator's: cpu, triton, portable, reference (default: the fastest)")
     add("--precision", default="auto", help="float32, tf32, bfloat16, float16 (default: bfloat16 if in hardware)")
     add("--codec", help="h264, hevc, vp9, av1, prores, ffv1, or an FFmpeg encoder's name")
     add("--quality", "--crf", metavar="CRF", type=int, help="lower is better, and 0 is lossless (h264's default: 16)")
@@ -47,22 +45,10 @@ def _parser() -> Parser:
     return parser
 
 
-def _import_torch_quickly() -> None:
-    """The collector would search torch's many lasting objects again and again."""
-    if "torch" not in sys.modules:
-        gc.disable()
-        try:
-            importlib.import_module("torch")
-        finally:
-            gc.freeze()
-            gc.enable()
-            atexit.register(gc.unfreeze)  # Or native libraries would report what it holds as leaked.
-
-
 def main(arguments: list[str]) -> None:
     options = vars(_parser().parse_intermixed_args(arguments))
     os.environ.setdefault("SVT_LOG", "1")  # The AV1 encoder prints a banner otherwise.
-    _import_torch_quickly()
+    import_torch_quickly()
 
     from sepconv_lab.convert.api import interpolate_file
     from sepconv_lab.models.hardware import reuse_freed_memory

@@ -67,12 +67,23 @@ class Made:
 
 class Engine:
     def __init__(
-        self, model: ModelSource, ensemble: int, device: str, precision: str, tolerance: Fraction, detect_cuts: bool
+        self,
+        model: ModelSource,
+        ensemble: int,
+        device: str,
+        precision: str,
+        tolerance: Fraction,
+        detect_cuts: bool,
+        backend: str = "auto",
     ) -> None:
         self.ensemble, self.tolerance, self.detect_cuts = Ensemble(ensemble), tolerance, detect_cuts
         self.device = hardware.choose_device(device)
         self.precision = hardware.choose_precision(precision, self.device)
+        if backend != "auto":
+            choose_backend(backend, self.device.type)
         self.method: Method = load_model(model) if isinstance(model, str | os.PathLike) else model
+        if backend != "auto" and isinstance(self.method, Interpolator):
+            self.method.backend = backend
         if isinstance(self.method, torch.nn.Module):
             self.method.to(self.device)
         self.summary = Summary()

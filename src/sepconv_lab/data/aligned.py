@@ -31,6 +31,22 @@ class AlignedCrops(NamedTuple):
     def weighted(self, weights: Tensor) -> Tensor:
         return weigh(self.candidates, weights)
 
+    @staticmethod
+    def join(parts: Sequence["AlignedCrops"]) -> "AlignedCrops":
+        evidence, candidates, truths = zip(*parts, strict=True)
+        joined = Evidence(*map(torch.cat, zip(*evidence, strict=True)))
+        return AlignedCrops(joined, torch.cat(candidates), torch.cat(truths))
+
+    def reordered(self, order: Tensor) -> "AlignedCrops":
+        return AlignedCrops(
+            Evidence(*(each[order] for each in self.evidence)), self.candidates[order], self.truth[order]
+        )
+
+
+def slot_of(position: int) -> int:
+    """Crops of one window share this."""
+    return position % _SLOTS
+
 
 class _Target(NamedTuple):
     alignment: Alignment
@@ -47,9 +63,7 @@ class AlignedStream(torch.utils.data.Dataset[AlignedCrops]):
 
     @torch.no_grad()
     def __getitem__(self, positions: Sequence[int]) -> AlignedCrops:
-        evidence, candidates, truths = zip(*map(self._crop, positions), strict=True)
-        joined = Evidence(*map(torch.cat, zip(*evidence, strict=True)))
-        return AlignedCrops(joined, torch.cat(candidates), torch.stack(truths))
+        return AlignedCrops.join(list(map(self._crop, positions)))
 
     def _crop(self, position: int) -> AlignedCrops:
         turn, slot = divmod(position, _SLOTS)
@@ -62,7 +76,7 @@ class AlignedStream(torch.utils.data.Dataset[AlignedCrops]):
         top, left = (2 * index for index in divmod(int(corner), chances.shape[1]))
         crop = alignment.crop(top, left, self.size)
         truth = truth[:, top : top + self.size, left : left + self.size]
-        return AlignedCrops(crop.evidence(), crop.candidates(), truth)
+        return AlignedCrops(crop.evidence(), crop.candidates(), truth[None])
 
     def _targets(self, window: int) -> list[_Target]:
         generator = np.random.default_rng([self.seed, 4, window])

@@ -113,7 +113,7 @@ def _ucf101(root: Path) -> None:
     archive = root / "ucf101_interp_ours.zip"
     if not archive.is_file():
         raise InputError(
-            "ucf101 has no direct URL: follow the Google Drive link for the UCF101 results in the README of "
+            'ucf101 has no direct URL: follow the Google Drive link for UCF101 under "Testing Data" in the README of '
             f"https://github.com/liuziwei7/voxel-flow, save the file as {archive}, and run this command again"
         )
     if not (target := root / "ucf101" / "ucf101_interp_ours").exists():

@@ -21,11 +21,13 @@ import torch.distributed as dist
 
 from sepconv_lab.errors import InputError
 from sepconv_lab.experiments.schema import Trainer
-from sepconv_lab.models.hardware import choose_device
-from sepconv_lab.training.resume import STOP_SIGNALS
+from sepconv_lab.models.hardware import find_device
+from sepconv_lab.signals import STOP_SIGNALS
 from sepconv_lab.variables import environment_variables
 
 T = TypeVar("T")
+
+_STEP_TIMEOUT = timedelta(hours=2)  # Room for one process to finish its share of a 4K benchmark after the others.
 
 
 def _started_as() -> dict[str, str] | None:
@@ -51,7 +53,21 @@ def devices_per_node(trainer: Trainer) -> int:
         return len(trainer.devices)
     if isinstance(trainer.devices, int) and trainer.devices > 0:
         return trainer.devices
-    return max(torch.cuda.device_count(), 1) if trainer.accelerator != "cpu" else 1
+    return max(torch.cuda.device_count(), 1) if trainer.accelerator not in ("cpu", "mps") else 1
+
+
+def own_device(trainer: Trainer, local_rank: int | None = None) -> torch.device:
+    """The device of this process, or of another on this node. It is not touched."""
+    device = find_device(trainer.accelerator)
+    if device.type == "xpu":  # Lightning has no accelerator for it.
+        return find_device("cpu" if trainer.accelerator == "auto" else "cuda")
+    if device.type != "cuda":
+        return device
+    if local_rank is None:
+        local_rank = int((_started_as() or {}).get("LOCAL_RANK", 0))
+        if isinstance(trainer.devices, list) and local_rank >= len(trainer.devices):
+            raise InputError(f"trainer.devices lists {len(trainer.devices)} GPUs, but this node has more processes")
+    return find_device(f"cuda:{trainer.devices[local_rank] if isinstance(trainer.devices, list) else local_rank}")
 
 
 def processes_to_start(trainer: Trainer) -> int:
@@ -70,6 +86,7 @@ class Team:
     device: torch.device
     rank: int = 0
     size: int = 1
+    patient_group: Any = None
 
     @property
     def leads(self) -> bool:
@@ -80,19 +97,16 @@ class Team:
         """The leader's value. The others wait for it."""
         box = [value]
         if self.size > 1:
-            dist.broadcast_object_list(box)
+            dist.broadcast_object_list(box, group=self.patient_group)
         return box[0]
 
 
 @contextlib.contextmanager
 def join_team(trainer: Trainer) -> Iterator[Team]:
     started = _started_as()
-    device, local_rank = choose_device(trainer.accelerator), int((started or {}).get("LOCAL_RANK", 0))
+    device = own_device(trainer)
     if device.type == "cuda":
-        device = choose_device(
-            f"cuda:{trainer.devices[local_rank] if isinstance(trainer.devices, list) else local_rank}"
-        )
-        torch.cuda.set_device(device)
+        torch.cuda.set_device(device)  # First, or the next allocation would claim GPU 0 as well.
     if not started:
         yield Team(device)
         return
@@ -116,13 +130,12 @@ def join_team(trainer: Trainer) -> Iterator[Team]:
         }
     started["GROUP_RANK"] = str(int(started["RANK"]) // devices_per_node(trainer))
     with environment_variables(**started):
-        # A long timeout, since the leader may be waiting for another job that holds the same run.
-        dist.init_process_group("cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo", timeout=timedelta(days=7))
-        try:
-            yield Team(device, dist.get_rank(), dist.get_world_size())
-        finally:
-            if dist.is_initialized():
-                dist.destroy_process_group()
+        dist.init_process_group("cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo", timeout=_STEP_TIMEOUT)
+        # The leader may be waiting for another job that holds the same run.
+        patient = dist.new_group(backend="gloo", timeout=timedelta(days=7))
+        # No `finally`: after a failure, an orderly end waits for the others, which are waiting for us. See `exits`.
+        yield Team(device, dist.get_rank(), dist.get_world_size(), patient)
+        dist.destroy_process_group()
 
 
 def run_workers(count: int, job: dict[str, Any]) -> None:
@@ -135,6 +148,7 @@ def run_workers(count: int, job: dict[str, Any]) -> None:
         "MASTER_PORT": str(port),
         "WORLD_SIZE": str(count),
         "OMP_NUM_THREADS": str(max(1, torch.get_num_threads() // count)),
+        **({"USE_LIBUV": "0"} if sys.platform == "win32" else {}),  # torch's wheels for Windows are built without it.
     }
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "job.json").write_text(json.dumps(job))
@@ -172,7 +186,8 @@ def _forward_signals(workers: list[subprocess.Popen[bytes]]) -> Iterator[list[in
 
     def forward(number: int, _frame: object) -> None:
         received.append(number)
-        for worker in workers:
+        # Windows can only kill, and its console has already told every process.
+        for worker in workers if sys.platform != "win32" else ():
             worker.terminate()
 
     numbers = STOP_SIGNALS if threading.current_thread() is threading.main_thread() else []

@@ -24,12 +24,11 @@ from sepconv_lab.experiments.publish import Publisher
 from sepconv_lab.experiments.run_log import log_to_file
 from sepconv_lab.experiments.schema import Config
 from sepconv_lab.experiments.score import ScoreBook, score_missing
-from sepconv_lab.experiments.tracking import Tracker
-from sepconv_lab.experiments.train import train
 from sepconv_lab.models import hardware
 from sepconv_lab.models.checkpoint import load_model
 from sepconv_lab.models.ensemble import Method
 from sepconv_lab.models.interpolator import Interpolator
+from sepconv_lab.tracking.tracker import Tracker
 
 logger = logging.getLogger(__name__)
 
@@ -38,6 +37,7 @@ def execute(config: Config, launch: Launch) -> Path:
     hardware.reuse_freed_memory()
     with join_team(config.trainer) as team, contextlib.ExitStack() as stack:
         plan = make_plan(config)
+        hardware.choose_device(str(team.device))
         folder = team.share(stack.enter_context(_claim(plan, launch)) if team.leads else plan.folder)
         book = ScoreBook(plan, folder)
         publisher = Publisher(book, launch.group) if team.leads else None
@@ -50,15 +50,17 @@ def execute(config: Config, launch: Launch) -> Path:
         must_publish = publisher is not None and (must_train or must_score or publisher.is_behind())
         tracker = Tracker()
         if publisher and must_publish:
-            tracker = stack.enter_context(publisher.open(replay_curves=not must_train))
+            tracker = stack.enter_context(publisher.open(is_trained=not must_train))
         if must_train:
+            from sepconv_lab.experiments.train import train  # Late, since it brings Lightning.
+
             train(plan, folder, team, tracker)
         if team.share(must_publish or must_score or config.save_predictions == "middlebury"):
             method, module = _finished_method(plan, folder, team)
             with hardware.inference(team.device, plan.precision):
                 score_missing(book, team, method, module)
                 if publisher:
-                    tracker.send(lambda run: publisher.add_scores(run, method, team.device))
+                    publisher.add_scores(tracker, method, team.device)
                 if team.leads and config.save_predictions == "middlebury":
                     target = book.path(plan.ensemble).parent / "middlebury_submission.zip"
                     write_submission(partial(plan.ensemble.predict, method), config.data_root, target, team.device)

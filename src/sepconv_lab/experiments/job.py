@@ -1,6 +1,7 @@
 """Hydra's task function: one job, alone or in a sweep."""
 
 import logging
+import traceback
 import uuid
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -11,8 +12,10 @@ from omegaconf import DictConfig
 
 from sepconv_lab import runs
 from sepconv_lab.errors import InputError, describe, is_out_of_memory
+from sepconv_lab.experiments.exits import exit_now_if_in_a_team, is_stranded
 from sepconv_lab.experiments.schema import Config, parse
 from sepconv_lab.progress import log_to_terminal
+from sepconv_lab.startup import import_torch_quickly
 
 OUTCOME_FILE = "outcome.json"
 
@@ -31,7 +34,15 @@ def run_job(composed: DictConfig) -> None:
     log_to_terminal()  # A launcher's worker starts here, not in `main`.
     hydra = HydraConfig.get()
     if hydra.mode != RunMode.MULTIRUN:
-        _run(parse(composed), Launch(uuid.uuid4().hex))
+        try:
+            _run(parse(composed), Launch(uuid.uuid4().hex))
+        except Exception as error:
+            if is_stranded():
+                if not isinstance(error, InputError | OSError):
+                    traceback.print_exc()
+                logger.error("%s", describe(error))
+                exit_now_if_in_a_team(1)
+            raise
         return
     # In a sweep a failure is an outcome: the other jobs go on, and `SweepCallback` reports it at the end.
     from sepconv_lab.experiments.cluster import is_first_process
@@ -45,6 +56,7 @@ def run_job(composed: DictConfig) -> None:
         except Exception as error:
             logger.exception("job %s failed: %s", folder.name, describe(error))
             runs.write(folder / OUTCOME_FILE, {"error": describe(error)})
+            exit_now_if_in_a_team(1)
             return
     if is_first_process():
         runs.write(folder / OUTCOME_FILE, {"error": None, "run": str(run)})
@@ -53,10 +65,12 @@ def run_job(composed: DictConfig) -> None:
 def sweep_group(config: Config, sweep_folder: Path) -> str:
     """A table's group is the same on every call, so that a continued sweep stays together."""
     table = f"{config.table}-{config.data.name}-w{config.model.width}k{config.model.kernel_size}"
-    return config.wandb.group or (table if config.table else f"sweep-{sweep_folder.name[:15]}")
+    return config.wandb.chosen_group or (table if config.table else f"sweep-{sweep_folder.name[:15]}")
 
 
 def _run(config: Config, launch: Launch) -> Path:
+    import_torch_quickly()
+
     from sepconv_lab.experiments import cluster
 
     try:

@@ -9,14 +9,15 @@ import torch
 from torch import Tensor
 
 from sepconv_lab import storage
+from sepconv_lab.data import synthetic
 from sepconv_lab.data.benchmarks import Benchmark, open_benchmark
 from sepconv_lab.data.triplets import TrainingData
 from sepconv_lab.errors import InputError
-from sepconv_lab.experiments.cluster import devices_per_node
+from sepconv_lab.experiments.cluster import devices_per_node, own_device
 from sepconv_lab.experiments.methods import Scored, open_estimator, open_method
 from sepconv_lab.experiments.schema import Config, SyntheticData, VideoData, VimeoData, unknown_key
 from sepconv_lab.models.ensemble import SIZES, Ensemble
-from sepconv_lab.models.hardware import Precision, choose_device, choose_precision
+from sepconv_lab.models.hardware import Precision, choose_precision
 from sepconv_lab.ops.backends import choose_backend
 from sepconv_lab.runs import RunFolder
 from sepconv_lab.training.vgg import load_vgg_weights, vgg_digest
@@ -79,10 +80,11 @@ def make_plan(config: Config, opened: dict[Any, Any] | None = None, on_this_mach
             opened[function, arguments] = function(*arguments)
         return opened[function, arguments]
 
-    device = choose_device(config.trainer.accelerator) if on_this_machine else torch.device("cuda")
-    precision = (
-        choose_precision(config.precision, device) if on_this_machine or config.precision != "auto" else "bfloat16"
-    )
+    device = own_device(config.trainer) if on_this_machine else torch.device("cuda")
+    if on_this_machine:
+        precision = choose_precision(config.precision, device)
+    else:
+        precision = "bfloat16" if config.precision == "auto" else config.precision
     if on_this_machine and config.backend != "auto":
         choose_backend(config.backend, device.type)
     if config.run_root.exists() and not config.run_root.is_dir():
@@ -110,9 +112,7 @@ def _open_data(settings: SyntheticData | VideoData | VimeoData, crop: int) -> Tr
             from sepconv_lab.data.staged import staged_data
 
             return staged_data(settings.max_motion)
-        from sepconv_lab.data.synthetic import synthetic_data
-
-        return synthetic_data(settings.max_motion)
+        return synthetic.synthetic_data(settings.max_motion)
     if isinstance(settings, VimeoData):
         from sepconv_lab.data.vimeo import vimeo_data
 
@@ -127,17 +127,19 @@ def _open_data(settings: SyntheticData | VideoData | VimeoData, crop: int) -> Tr
 
 
 def _check_trainer(config: Config, on_this_machine: bool) -> None:
-    import pytorch_lightning as pl
-
-    from sepconv_lab.training.fit import make_trainer
-
     trainer = config.trainer
-    for name in set(trainer.model_extra or ()) - set(inspect.signature(pl.Trainer).parameters):
-        raise InputError(unknown_key(f"trainer.{name}"))
-    make_trainer(trainer.model_extra or {}, accelerator="cpu")
+    if trainer.model_extra:  # Only then is Lightning needed, which takes seconds to import.
+        import pytorch_lightning as pl
+
+        from sepconv_lab.training.fit import make_trainer
+
+        for name in set(trainer.model_extra) - set(inspect.signature(pl.Trainer).parameters):
+            raise InputError(unknown_key(f"trainer.{name}"))
+        make_trainer(trainer.model_extra, accelerator="cpu")
     count = devices_per_node(trainer)
-    if on_this_machine and count > 1 and (kind := choose_device(trainer.accelerator).type) != "cpu":
-        choose_device(f"{kind}:{count - 1}")
+    for local_rank in range(count if on_this_machine else 0):
+        if own_device(trainer, local_rank).type == "mps" and local_rank:
+            raise InputError("a Mac has one GPU: use trainer.devices=1, or trainer.accelerator=cpu")
     shares = count * trainer.num_nodes * trainer.accumulate_grad_batches
     if config.batch_size % shares:
         raise InputError(f"batch_size={config.batch_size} does not divide among {shares} devices or accumulated steps")
@@ -161,7 +163,7 @@ def _training_identity(
         "crop": config.crop,
         "batch_size": config.batch_size,
         "steps": steps,
-        "optimizer": config.optimizer.model_dump(mode="json"),
+        "optimizer": config.optimizer.model_dump(mode="json", exclude_defaults=True),
         "trainer": {
             name: value for name, value in extra.items() if name not in _NEUTRAL_TRAINER_ARGUMENTS and value is not None
         },
@@ -170,6 +172,11 @@ def _training_identity(
     }
     if config.techniques.input_norm:
         identity["input_norm"] = {"mode": config.model.input_norm_mode}
+    if warm_up_steps := min(config.warm_up.steps, steps // 2):  # However short a run is, it meets its own data.
+        identity["warm_up"] = config.warm_up.model_dump() | {"steps": warm_up_steps, "scenes": synthetic.VERSION}
+    unused = set() if config.sampling.generated_share else {"generated_motion"}
+    if sampling := config.sampling.model_dump(exclude_defaults=True, exclude=unused):
+        identity["sampling"] = sampling | ({} if unused else {"scenes": synthetic.VERSION})
     if config.loss != "l1":
         identity["loss"] = config.loss
     if config.techniques.motion_prior:

@@ -11,6 +11,8 @@ from typing import Any
 
 import torch
 
+from sepconv_lab.models.hardware import processor_name
+
 _LIBRARIES = (
     "sepconv-lab",
     "torch",
@@ -31,22 +33,16 @@ def environment(device: torch.device, processes: int = 1) -> dict[str, Any]:
     for name in _LIBRARIES:
         with contextlib.suppress(metadata.PackageNotFoundError):
             versions[name] = metadata.version(name)
+    versions["torch"] = str(torch.__version__)  # With its build, such as +cu130, which PyPI's metadata leaves out.
     hardware = {
         "system": platform.platform(),
-        "cpu": _processor_name(),
+        "cpu": processor_name(),
         "cores": os.cpu_count(),
         "threads": torch.get_num_threads(),
         "device": torch.cuda.get_device_name(device) if device.type == "cuda" else device.type,
         "processes": processes,
     }
     return {"versions": versions, "git_commit": _git_commit(), "hardware": hardware}
-
-
-def _processor_name() -> str:
-    with contextlib.suppress(OSError, StopIteration):
-        lines = Path("/proc/cpuinfo").read_text().splitlines()
-        return next(line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
-    return platform.processor() or platform.machine()
 
 
 def _git_commit() -> str | None:

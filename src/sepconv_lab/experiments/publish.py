@@ -3,17 +3,21 @@
 import contextlib
 import uuid
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
+from omegaconf import OmegaConf
 
 from sepconv_lab import runs, storage
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.evaluation import pictures
 from sepconv_lab.evaluation.protocol import SCORES
 from sepconv_lab.experiments.score import ScoreBook
-from sepconv_lab.experiments.tracking import Tracker, choose_mode, wandb_run
 from sepconv_lab.models.ensemble import Method
+from sepconv_lab.tracking import account
+from sepconv_lab.tracking.tracker import Tracker, tracked
 
 _PICTURE_SAMPLES, _PICTURE_SIDE = 2, 256
 
@@ -21,12 +25,26 @@ _PICTURE_SAMPLES, _PICTURE_SIDE = 2, 256
 class Publisher:
     def __init__(self, book: ScoreBook, group: str | None) -> None:
         self.book, self.plan, self.config = book, book.plan, book.plan.config
-        self.group = self.config.wandb.group or group
-        self.key = f"{self.plan.ensemble.size}-{self.plan.ensemble.reduction}"
-        self.mode = choose_mode(self.config.wandb.mode)
+        self.request, self.group = self.config.wandb.request, self.config.wandb.chosen_group or group
+        self.ensemble_key = f"{self.plan.ensemble.size}-{self.plan.ensemble.reduction}"
+        self.key = f"{self.ensemble_key} {self.request.destination}"
 
     def _state(self) -> dict[str, Any]:
-        return runs.read(self.book.folder.record)["wandb"].get(self.key, {})
+        states = runs.read(self.book.folder.record)["wandb"]
+        if (
+            self.key not in states
+            and self.ensemble_key in states
+            and self._first_destination() == self.request.destination
+        ):
+            return states[self.ensemble_key]
+        return states.get(self.key, {})
+
+    def _first_destination(self) -> str:
+        """Of a state that names none: it is that of the command that started the run."""
+        with contextlib.suppress(Exception):  # The file is the user's to read, and perhaps to have changed.
+            first = OmegaConf.load(self.book.folder.path / "config.yaml").wandb
+            return f"{first.entity or ''}/{first.project}"
+        return self.request.destination
 
     def _update(self, **changes: Any) -> None:
         record = runs.read(self.book.folder.record)
@@ -38,43 +56,61 @@ class Publisher:
         return {"curves", *uploads, *(benchmark.fingerprint for benchmark in self.plan.benchmarks)}
 
     def is_behind(self) -> bool:
-        return self.mode != "disabled" and not self._wanted() <= set(self._state().get("published", []))
+        state, mode = self._state(), self.request.known_mode
+        if mode == "disabled":
+            return False
+        if not self._wanted() <= set(state.get("published", [])):
+            return True
+        # What was logged offline is for `wandb sync` to send, unless the command insists.
+        is_offline = any(self.book.folder.path.glob(f"wandb/offline-run-*-{state['id']}*"))
+        if mode == "offline" or (is_offline and mode != "online"):
+            return False
+        with contextlib.suppress(Exception), account.using_wandb():
+            return account.choose_mode(self.request) == "online" and account.is_missing(self.request, state["id"])
+        return False
 
     @contextlib.contextmanager
-    def open(self, replay_curves: bool) -> Iterator[Tracker]:
-        """With `replay_curves`, a run that another job trained still gets its curves."""
-        if self.mode == "disabled":
+    def open(self, is_trained: bool) -> Iterator[Tracker]:
+        """A run that is trained already, perhaps by another job, still gets its curves."""
+        if self.request.known_mode == "disabled":
             yield Tracker()
             return
-        state, ensemble = self._state(), self.plan.ensemble
-        if not state:
-            self._update(**(state := {"id": f"{self.plan.id}{uuid.uuid4().hex[:6]}", "published": []}))
+        ensemble, was_started = self.plan.ensemble, bool(self._state())
+        state = self._state() or {"id": f"{self.plan.id}{uuid.uuid4().hex[:6]}", "published": [], "rows": 0}
+        self._update(**state | {"rows": None})  # Unknown from now on, should this process be killed.
         config: dict[str, Any] = self.config.model_dump(mode="json") | {
             "run": self.plan.id,
             "precision": self.plan.precision,
         }
         unseeded = storage.digest({key: value for key, value in self.plan.identity.items() if key != "seed"})
-        config["row"] = f"{self.plan.name.removesuffix(f'-seed{self.config.seed}')}-{self.key}-{unseeded[:6]}"
+        config["row"] = f"{self.plan.name.removesuffix(f'-seed{self.config.seed}')}-{self.ensemble_key}-{unseeded[:6]}"
         config["ensemble"]["size"], config["techniques"]["ensemble"] = ensemble.size, ensemble.size > 1
-        name = self.plan.name + (f"-{self.key}" if ensemble.size > 1 else "")
+        name = self.plan.name + (f"-{self.ensemble_key}" if ensemble.size > 1 else "")
         options = {"id": state["id"], "name": name, "group": self.group, "job_type": self.config.task, "config": config}
-        with wandb_run(
-            self.config.wandb, self.mode, self.book.folder.path, allow_val_change=True, **options
-        ) as tracker:
-            if replay_curves and "curves" not in state["published"]:
-                for point in runs.read(self.book.folder.curves).get("points", []):
-                    tracker.log_metrics(point, point["step"])
-            yield tracker
-        if tracker.run is not None:
-            self._update(published=sorted({*state["published"], *self._wanted()}))
+        points, rows, tracker = runs.read(self.book.folder.curves).get("points", []), state.get("rows"), Tracker()
+        if is_trained and rows is None:  # Each earlier row of scores published something.
+            rows = len(points) + len(state["published"]) if state["published"] else 0
+        try:
+            with tracked(
+                self.request, self.book.folder.path, rows, was_started, allow_val_change=True, **options
+            ) as tracker:
+                if is_trained:
+                    tracker.follow(points)
+                yield tracker
+        finally:
+            published = state["published"] if tracker.id in ("", state["id"]) else []
+            # After a failure, rows that may not have arrived are sent again.
+            reached = tracker.rows if tracker.is_whole else state.get("rows")
+            self._update(id=tracker.id or state["id"], published=published, rows=reached)
+        if tracker.is_whole:
+            self._update(published=sorted({*published, *self._wanted()}))
 
-    def add_scores(self, run: Any, method: Method, device: torch.device) -> None:
-        import wandb
-
+    def add_scores(self, tracker: Tracker, method: Method, device: torch.device) -> None:
+        if not tracker.is_on:
+            return
         results = runs.read(self.book.path(self.plan.ensemble))
-        run.summary.update(
-            {key: results[key] for key in ("parameters", "training_seconds") if results.get(key) is not None}
-        )
+        costs = {key: results[key] for key in ("parameters", "training_seconds") if results.get(key) is not None}
+        tracker.send(lambda run: run.summary.update(costs))
         for benchmark in self.plan.benchmarks:
             scores = self.book.lookup(benchmark, self.plan.ensemble) or {}
             # Under another name, so that no panel can mix part of a benchmark with the whole.
@@ -87,14 +123,26 @@ class Publisher:
                 if key in scores
             }
             values |= {f"{prefix}/blend_{key}": value for key, value in scores.get("blend", {}).items()}
-            for sample in benchmark.samples[: _PICTURE_SAMPLES if "psnr" in scores else 0]:
-                triplet = _centre(to_floats(sample.load())).to(device)
-                prediction = self.plan.ensemble.predict(method, triplet[:1], triplet[2:])[0]
-                for name, pixels in pictures.describe(prediction, triplet, method).items():
-                    values.setdefault(f"{prefix}_pictures/{name}", []).append(wandb.Image(pixels, caption=sample.name))
-            run.log(values | {"step": self.plan.identity.get("steps", 0)})
+            shown: dict[str, list[tuple[np.ndarray, str]]] = {}
+            # A program exported for one size takes no other, and its scores are worth sending without pictures.
+            with contextlib.suppress(RuntimeError, AssertionError):
+                for sample in benchmark.samples[: _PICTURE_SAMPLES if "psnr" in scores else 0]:
+                    triplet = _centre(to_floats(sample.load())).to(device)
+                    prediction = self.plan.ensemble.predict(method, triplet[:1], triplet[2:])[0]
+                    for name, pixels in pictures.describe(prediction, triplet, method).items():
+                        shown.setdefault(f"{prefix}_pictures/{name}", []).append((pixels, sample.name))
+            tracker.send(partial(_log, tracker, values | {"step": self.plan.identity.get("steps", 0)}, shown))
         if "model" in self._wanted():
-            run.log_artifact(str(self.book.folder.model), f"model-{self.plan.id}", type="model")
+            tracker.send(
+                lambda run: run.log_artifact(str(self.book.folder.model), f"model-{self.plan.id}", type="model")
+            )
+
+
+def _log(tracker: Tracker, values: dict[str, Any], shown: dict[str, list[tuple[np.ndarray, str]]], run: Any) -> None:
+    import wandb
+
+    images = {key: [wandb.Image(pixels, caption=caption) for pixels, caption in each] for key, each in shown.items()}
+    tracker.add_row(run, values | images)
 
 
 def _centre(triplet: torch.Tensor) -> torch.Tensor:

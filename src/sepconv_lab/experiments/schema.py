@@ -1,6 +1,7 @@
 """The typed schema that every config is checked against before anything runs. Defaults live in conf/."""
 
 import difflib
+import os
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -19,10 +20,12 @@ from pydantic import (
 )
 
 from sepconv_lab.errors import InputError, first_line
+from sepconv_lab.tracking.account import Request
 
 Count = Annotated[int, Field(strict=True, gt=0)]
 Natural = Annotated[int, Field(strict=True, ge=0)]
 Share = Annotated[float, Field(ge=0, lt=1)]
+Motion = Annotated[float, Field(ge=0, le=1000)]
 # Hydra reads a folder called 2024 as a number.
 Text = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value)]
 Location = Annotated[
@@ -82,6 +85,20 @@ class Optimizer(Section):
     lr: Annotated[float, Field(gt=0)]
     warmup_steps: Natural
     halve_at: tuple[Share, ...]
+    decay_share: Annotated[float, Field(ge=0, le=1)] = 0.0
+
+
+class WarmUp(Section):
+    steps: Natural = 0
+    max_motion: Motion = 4.0
+    one_sided_share: Annotated[float, Field(ge=0, le=1)] = 0.8
+
+
+class Sampling(Section):
+    quarter_turns: StrictBool = False
+    hardest_of: Annotated[Count, Field(le=16)] = 1
+    generated_share: Share = 0.0
+    generated_motion: Motion = 12.0
 
 
 class Contextual(Section):
@@ -96,7 +113,7 @@ class Ensembling(Section):
 
 class SyntheticData(Section):
     name: Literal["synthetic", "staged"]
-    max_motion: Annotated[float, Field(ge=0, le=1000)]
+    max_motion: Motion
 
 
 class VideoData(Section):
@@ -175,11 +192,20 @@ class Trainer(Section):
 
 class Wandb(Section):
     mode: Literal["auto", "online", "offline", "disabled"]
-    project: Annotated[Text, Field(pattern=r"^[^/\\#?%:]{1,128}$")]
+    project: Annotated[Text, Field(pattern=r"^[^/\\#?%:]{1,128}$")] | None
     entity: Text | None
     group: Text | None
-    tags: list[Annotated[Text, Field(min_length=1, max_length=64)]]
+    name: Text | None = None
+    tags: list[Annotated[Text, Field(min_length=1, max_length=64)]] | None
     log_model: StrictBool
+
+    @property
+    def request(self) -> Request:
+        return Request(self.mode, self.project, self.entity, self.name, self.tags)
+
+    @property
+    def chosen_group(self) -> str | None:
+        return self.group or os.environ.get("WANDB_RUN_GROUP")
 
 
 class Config(Section):
@@ -190,6 +216,8 @@ class Config(Section):
     crop: Annotated[Count, Field(ge=8, le=4096)]
     batch_size: Annotated[Count, Field(le=65536)]
     optimizer: Optimizer
+    warm_up: WarmUp = WarmUp()
+    sampling: Sampling = Sampling()
     loss: Literal["l1", "log_mse"]
     contextual: Contextual
     estimator: Annotated[PatchesEstimator | ExternalEstimator, Field(discriminator="name")]
@@ -207,13 +235,13 @@ class Config(Section):
     data_root: Location
     run_root: Location
     fresh: StrictBool
-    backend: Literal["auto", "reference", "cpu", "triton"]
+    backend: Literal["auto", "reference", "portable", "cpu", "triton"]
     precision: Literal["auto", "float32", "tf32", "bfloat16", "float16"]
     compile: StrictBool
     workers: Natural | None
     trainer: Trainer
     wandb: Wandb
-    table: Literal["ablation", "ensemble", "methods", "leave_one_out", "factorial", "input_norm"] | None
+    table: Literal["ablation", "ensemble", "methods", "leave_one_out", "factorial", "input_norm", "warm_up"] | None
 
     @model_validator(mode="after")
     def _task_fits_method(self) -> "Config":
@@ -269,6 +297,8 @@ def unknown_key(key: str) -> str:
         "techniques": Techniques,
         "model": Model,
         "optimizer": Optimizer,
+        "warm_up": WarmUp,
+        "sampling": Sampling,
         "ensemble": Ensembling,
         "wandb": Wandb,
         "trainer": Trainer,

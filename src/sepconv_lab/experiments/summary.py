@@ -1,31 +1,40 @@
 """The end of a sweep: its report, and a W&B run that holds the same tables and pictures."""
 
 import io
+import uuid
 from pathlib import Path
 from typing import Any
 
 from PIL import Image
 
 from sepconv_lab.experiments.schema import Config
-from sepconv_lab.experiments.tracking import choose_mode, wandb_run
 from sepconv_lab.report import formats
 from sepconv_lab.report.build import Section, make_report
 from sepconv_lab.report.records import find_runs
 from sepconv_lab.report.sheets import sheets
+from sepconv_lab.tracking.tracker import tracked
 
 
-def summarise(config: Config, run_folders: list[Path], sweep_folder: Path, group: str) -> None:
+def summarise(config: Config, run_folders: list[Path], sweep_folder: Path, group: str, device: str | None) -> None:
+    """With no `device`, the jobs ran on other machines."""
     runs = find_runs(folder for folder in dict.fromkeys(run_folders) if folder.is_dir())
     if not any(run.results for run in runs):
         return
-    sections = make_report(runs, sweep_folder, [config.table] if config.table else [])
-    options = {
+    sections = make_report(
+        runs,
+        sweep_folder,
+        [config.table] if config.table else [],
+        device=device or "cpu",
+        backend=config.backend if device else "auto",
+    )
+    options: dict[str, Any] = {
+        "id": uuid.uuid4().hex[:12],
         "name": f"{group}-summary",
         "group": group,
         "job_type": "summary",
         "config": {"table": config.table, "runs": [run.record["id"] for run in runs]},
     }
-    with wandb_run(config.wandb, choose_mode(config.wandb.mode), sweep_folder, **options) as tracker:
+    with tracked(config.wandb.request, sweep_folder, **options) as tracker:
         tracker.send(lambda run: _log(run, sections, sweep_folder / "report.html"))
 
 

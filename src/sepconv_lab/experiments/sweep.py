@@ -42,6 +42,10 @@ def _errors_end_the_program() -> Iterator[None]:
         raise SystemExit(1) from error
 
 
+def _is_remote(config: DictConfig) -> bool:
+    return "Slurm" in config.hydra.launcher._target_
+
+
 class SweepCallback(Callback):
     def __init__(self) -> None:
         self.jobs: list[tuple[str, Plan]] = []
@@ -61,7 +65,7 @@ class SweepCallback(Callback):
 
             from sepconv_lab.experiments.plan import make_plan
 
-            here, opened = "Slurm" not in config.hydra.launcher._target_, dict[Any, Any]()
+            here, opened = not _is_remote(config), dict[Any, Any]()
             common = set.intersection(*map(set, jobs))
             self.jobs = [
                 (" ".join(each for each in job if each not in common), make_plan(parsed, opened, here))
@@ -86,10 +90,12 @@ class SweepCallback(Callback):
             ]
             print("\n" + aligned([["Job", "Settings", "Run"], *rows], left_columns=3), flush=True)
 
+            from sepconv_lab.experiments.cluster import own_device
             from sepconv_lab.experiments.summary import summarise
 
             first = self.jobs[0][1].config
-            summarise(first, folders, folder, sweep_group(first, folder))
+            device = None if _is_remote(config) else str(own_device(first.trainer))
+            summarise(first, folders, folder, sweep_group(first, folder), device)
             if failed := sum(map(bool, errors)):
                 raise InputError(
                     f"{failed} of {len(errors)} jobs failed: each one's traceback is in {folder}/<job>/log.txt"

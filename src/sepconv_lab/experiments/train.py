@@ -7,17 +7,20 @@ import shutil
 import torch
 
 from sepconv_lab import runs
+from sepconv_lab.evaluation.plateau import LEAST_MOTION_GAIN, motion_gain
 from sepconv_lab.experiments.cluster import Team, devices_per_node
 from sepconv_lab.experiments.methods import training_estimator
 from sepconv_lab.experiments.plan import Plan
 from sepconv_lab.experiments.schema import Config, ExternalEstimator
-from sepconv_lab.experiments.tracking import Tracker
 from sepconv_lab.models.checkpoint import save_model
 from sepconv_lab.models.interpolator import Interpolator
 from sepconv_lab.models.settings import ModelSettings
+from sepconv_lab.tracking.tracker import Tracker
+from sepconv_lab.training.batches import Loading, Sampling
 from sepconv_lab.training.contextual import ContextualLoss
-from sepconv_lab.training.fit import Loading, fit
+from sepconv_lab.training.fit import fit
 from sepconv_lab.training.module import Schedule, SepConvModule
+from sepconv_lab.training.warm_up import WarmUp
 
 logger = logging.getLogger(__name__)
 
@@ -39,11 +42,23 @@ def build_module(plan: Plan) -> SepConvModule:
     model = Interpolator(model_settings(config), config.backend, config.model.head_init, estimator)
     if config.compile:
         model.compile_network()
+    warm_up = WarmUp(**dict(config.warm_up) | {"steps": plan.identity.get("warm_up", {}).get("steps", 0)})
     schedule = Schedule(
-        plan.identity["steps"], optimizer.lr, optimizer.halve_at, optimizer.warmup_steps, optimizer.name
+        plan.identity["steps"],
+        optimizer.lr,
+        optimizer.halve_at,
+        optimizer.warmup_steps,
+        optimizer.name,
+        optimizer.decay_share,
+        warm_up,
     )
     contextual = ContextualLoss(plan.vgg_weights, config.contextual.weight) if plan.vgg_weights else None
     return SepConvModule(model, schedule, contextual, plan.ensemble, config.loss)
+
+
+def loading(config: Config) -> Loading:
+    sampling = Sampling(**dict(config.sampling))
+    return Loading(config.crop, config.batch_size, config.seed, config.validation_crops, config.workers, sampling)
 
 
 def train(plan: Plan, folder: runs.RunFolder, team: Team, tracker: Tracker) -> None:
@@ -57,7 +72,7 @@ def train(plan: Plan, folder: runs.RunFolder, team: Team, tracker: Tracker) -> N
     curves = fit(
         module,
         plan.data,
-        Loading(config.crop, config.batch_size, config.seed, config.validation_crops, config.workers),
+        loading(config),
         arguments,
         checkpoints=folder.checkpoints,
         checkpoint_every=config.checkpoint_every,
@@ -65,6 +80,9 @@ def train(plan: Plan, folder: runs.RunFolder, team: Team, tracker: Tracker) -> N
         tracker=tracker,
     )
     if team.leads:
-        runs.write(folder.curves, {"seconds": curves.seconds, "points": curves.points})
+        gain = motion_gain(module.model.to(team.device).eval(), team.device)
+        runs.write(folder.curves, {"seconds": curves.seconds, "points": curves.points, "motion_gain": gain})
+        if gain < LEAST_MOTION_GAIN:
+            logger.warning("This model has not learnt motion: on slow pans it gains %.1f dB over blending", gain)
         save_model(folder.model, module.model)  # Last, because its presence is what marks training as finished.
         shutil.rmtree(folder.checkpoints, ignore_errors=True)

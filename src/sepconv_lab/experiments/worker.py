@@ -8,6 +8,7 @@ import traceback
 from pathlib import Path
 
 from sepconv_lab.errors import InputError, describe
+from sepconv_lab.experiments.exits import exit_now_if_in_a_team
 from sepconv_lab.progress import log_to_terminal
 
 
@@ -17,17 +18,20 @@ def _end_with_parent() -> None:
 
 
 def main(folder: Path) -> int:
-    threading.Thread(target=_end_with_parent, daemon=True).start()
     log_to_terminal()
     try:
         from sepconv_lab.experiments.execute import execute
         from sepconv_lab.experiments.job import Launch
         from sepconv_lab.experiments.schema import Config
 
+        # After the imports: on Windows, loading a library waits for any read of the standard input.
+        threading.Thread(target=_end_with_parent, daemon=True).start()
         job = json.loads((folder / "job.json").read_text())
         execute(Config.model_validate(job["config"]), Launch(**job["launch"]))
     except KeyboardInterrupt:
         return 130
+    except SystemExit as stop:
+        return stop.code if isinstance(stop.code, int) else 1
     except Exception as error:
         (folder / f"error-{os.environ['RANK']}").write_text(describe(error), encoding="utf-8")
         if not isinstance(error, InputError | OSError):
@@ -37,4 +41,6 @@ def main(folder: Path) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main(Path(sys.argv[1])))
+    status = main(Path(sys.argv[1]))
+    exit_now_if_in_a_team(status)
+    sys.exit(status)

@@ -1,5 +1,6 @@
 """Delayed padding (section 3.1): borders are replicated when kernels are applied, not before the network."""
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -14,4 +15,5 @@ def network_margin(settings: ModelSettings) -> int:
 
 def pad_for_network(frame: Tensor, margin: int, size_multiple: int) -> Tensor:
     bottom, right = (margin + -(size + 2 * margin) % size_multiple for size in frame.shape[2:])
-    return F.pad(frame, (margin, right, margin, bottom), mode="replicate") if bottom or right else frame
+    is_needed = torch.compiler.is_exporting() or bottom or right  # An exported graph must serve every size.
+    return F.pad(frame, (margin, right, margin, bottom), mode="replicate") if is_needed else frame

@@ -3,6 +3,7 @@
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -42,6 +43,23 @@ class Adapted:
         return frame.flip(1) if self.bgr else frame
 
 
+class Exported(nn.Module):
+    """A program names the device of each tensor that it makes, which `.to()` does not change."""
+
+    def __init__(self, program: torch.export.ExportedProgram) -> None:
+        super().__init__()
+        self.program, self.module = program, program.module()
+        self.device: torch.device | None = None
+
+    def forward(self, *inputs: Tensor) -> Any:
+        if self.device != inputs[0].device:
+            from torch.export.passes import move_to_device_pass
+
+            self.device = inputs[0].device
+            self.module = move_to_device_pass(self.program, self.device).module()
+        return self.module(*inputs)
+
+
 def load_exported(path: Path) -> nn.Module:
     """A file from `torch.export.save`. It is a program, but none of it is unpickled."""
     try:
@@ -49,7 +67,7 @@ def load_exported(path: Path) -> nn.Module:
             if any(part in name for name in archive.namelist() for part in ("custom_obj", "opaque_obj", "aotinductor")):
                 raise InputError(f"{path} holds pickled objects or compiled code, which are not loaded")
         with environment_variables(TORCH_FORCE_WEIGHTS_ONLY_LOAD="1"), path.open("rb") as file:
-            return torch.export.load(file).module()
+            return Exported(torch.export.load(file))
     except (InputError, OSError):
         raise
     except Exception as error:  # Arbitrary bytes fail in arbitrary ways.

@@ -16,8 +16,15 @@ _POOLED_AXES = {
 
 def normalise_inputs(frame0: Tensor, frame1: Tensor, mode: InputNormMode) -> tuple[Tensor, Tensor]:
     frames, axes = torch.stack([frame0, frame1]).contiguous(), _POOLED_AXES[mode]
-    centred = frames - frames.mean(axes, keepdim=True)
+    centred = frames - _mean(frames, axes)
     # The floor keeps the root's gradient finite on flat frames.
-    deviation = centred.square().mean(axes, keepdim=True).clamp_min(1e-30).sqrt()
+    deviation = _mean(centred.square(), axes).clamp_min(1e-30).sqrt()
     normalised = centred / (deviation + 1e-7)
     return normalised[0], normalised[1]
+
+
+def _mean(values: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """Exported, it goes an axis at a time: other runtimes add up in one long run, which loses digits."""
+    for group in [(axis,) for axis in reversed(axes)] if torch.compiler.is_exporting() else [axes]:
+        values = values.mean(group, keepdim=True)
+    return values

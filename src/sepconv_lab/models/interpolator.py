@@ -11,7 +11,7 @@ from sepconv_lab.errors import InputError
 from sepconv_lab.limits import check_frame_size
 from sepconv_lab.models.delayed_padding import network_margin, pad_for_network
 from sepconv_lab.models.input_norm import normalise_inputs
-from sepconv_lab.models.layers import initialise, is_eager_cpu
+from sepconv_lab.models.layers import cut_to, initialise, is_eager_cpu
 from sepconv_lab.models.motion.alignment import Alignment, Candidates, Evidence
 from sepconv_lab.models.motion.estimators import Estimator, patches
 from sepconv_lab.models.motion.guesses import Motion
@@ -19,7 +19,7 @@ from sepconv_lab.models.motion_prior import MotionPrior, Repairs, pad_hint
 from sepconv_lab.models.network import ImprovedNetwork
 from sepconv_lab.models.original_network import OriginalNetwork
 from sepconv_lab.models.settings import HeadInit, ModelSettings
-from sepconv_lab.ops import synthesize
+from sepconv_lab.ops import exportable, synthesize
 from sepconv_lab.ops.backends import choose_backend
 
 # Pixels whose kernels exist at one time. A CPU gains from staying near its cache, a GPU from large launches.
@@ -144,6 +144,18 @@ class Interpolator(nn.Module):
             backend=self.backend,
             kahan=kahan and self.network.kahan,
         )
+
+    @property
+    def obstacle_to_export(self) -> str | None:
+        if self.prior:
+            return "its motion prior searches patch by patch in compiled code, which a graph of tensors cannot hold"
+        return None
+
+    def exportable(self, frame0: Tensor, frame1: Tensor) -> Tensor:
+        """`forward` on the whole frame at once, in stock operators alone."""
+        margin, kernels = network_margin(self.settings), self.network.all_kernels(self.features(frame0, frame1))
+        kernels = [cut_to(each, frame0.shape[2], frame0.shape[3], margin) for each in kernels]
+        return exportable.synthesize((frame0, frame1), kernels[:2], kernels[2:], self.settings.kernel_norm)
 
     def compile_network(self) -> None:
         """`torch.compile` the network's two halves, leaving the loop over strips outside."""

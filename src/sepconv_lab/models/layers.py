@@ -1,6 +1,5 @@
 """Layers that both networks use, and the one rule by which all weights start."""
 
-import contextlib
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -77,11 +76,6 @@ def _is_cpu_inference(features: Tensor, weight: Tensor) -> bool:
     return is_eager_cpu(features) and type(features) is Tensor and not needs_grad
 
 
-def full_precision(device: torch.device) -> contextlib.AbstractContextManager[object]:
-    """Autocast is off inside. The meta device, on which FLOPs are counted, has none to turn off."""
-    return contextlib.nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
-
-
 def upsample(features: Tensor, align_corners: bool = False) -> Tensor:
     if features.requires_grad and _is_plain_float32(features) and features.numel() >= _FEWEST_VECTORISED_VALUES // 4:
         from sepconv_lab.ops.cpu.upsample import LARGEST_SIDE, SMALLEST_SIDE, Upsample
@@ -105,6 +99,16 @@ def with_margin(features: Tensor, rows: slice, margin: int) -> tuple[Tensor, int
 def take_rows(features: Tensor, start: int, count: int) -> Tensor:
     """Slicing off nothing would still cost a copy in the backward pass."""
     return features if count == features.shape[2] else features[:, :, start : start + count]
+
+
+def cut_to(features: Tensor, height: int, width: int, margin: int = 0) -> Tensor:
+    """From `margin` pixels in."""
+    if torch.compiler.is_exporting():  # Unlike a slice's, the size of this is known whatever the input's is.
+        return F.pad(
+            features, (-margin, width + margin - features.shape[3], -margin, height + margin - features.shape[2])
+        )
+    is_whole = features.shape[2:] == (height, width)
+    return features if is_whole else features[:, :, margin : margin + height, margin : margin + width]
 
 
 class PReLU(nn.PReLU):

@@ -12,12 +12,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from sepconv_lab.models.layers import PReLU, full_precision, initialise, take_rows
+from sepconv_lab.models.layers import PReLU, initialise, take_rows
 from sepconv_lab.models.motion.alignment import CUES, SCORES, Alignment, Candidates, Evidence, mix
 from sepconv_lab.models.motion.estimators import Estimator, patches
 from sepconv_lab.models.motion.grids import to_pixels
 from sepconv_lab.models.motion.guesses import GUESSES, Motion
 from sepconv_lab.models.settings import HeadInit
+from sepconv_lab.ops.precision import full_precision
 
 # Outputs are scaled so that one learning rate suits them all: a tap that is off by 0.02 already shows.
 _BELIEF_SCALE, _TAP_SCALE = 2.0, 0.1

@@ -8,7 +8,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from sepconv_lab.models.layers import Block, Conv, PReLU, Up, full_precision, in_a_row, take_rows, upsample, with_margin
+from sepconv_lab.models.layers import Block, Conv, PReLU, Up, cut_to, in_a_row, take_rows, upsample, with_margin
+from sepconv_lab.ops.precision import full_precision
 
 
 def _block(inputs: int, outputs: int, stride: int = 1) -> Block:
@@ -30,9 +31,7 @@ class ImprovedNetwork(nn.Module):
         self.encoder[0][0].may_overwrite = True  # type: ignore[index]  # No skip reads the stem's output.
         self.residuals = nn.ModuleList(_block(each, each) for each in widths[1:])
         self.decoder = nn.ModuleList(_up_block(*pair) for pair in pairwise(widths[:0:-1]))
-        self.heads = nn.ModuleList(
-            Block(Conv(widths[1], widths[1]), PReLU(may_overwrite=True)) for _ in range(heads)
-        )
+        self.heads = nn.ModuleList(Block(Conv(widths[1], widths[1]), PReLU(may_overwrite=True)) for _ in range(heads))
         self.head_outputs = nn.ModuleList(Conv(widths[1], taps) for _ in range(heads))
 
     def features(self, frame0: Tensor, frame1: Tensor, hint: Tensor | None = None) -> Tensor:
@@ -48,10 +47,9 @@ class ImprovedNetwork(nn.Module):
         x = skips.pop()
         for block in self.decoder:
             skip = skips.pop()
-            x = block(x)
-            if x.shape != skip.shape:  # A size that was odd on the way down comes back one too large.
-                x = x[:, :, : skip.shape[2], : skip.shape[3]]
-            x = x + skip
+            x = (
+                cut_to(block(x), *skip.shape[2:]) + skip
+            )  # A size that was odd on the way down comes back one too large.
         return x
 
     def _stem(self, frame0: Tensor, frame1: Tensor) -> Tensor:
@@ -63,8 +61,13 @@ class ImprovedNetwork(nn.Module):
         frames = torch.cat([frame0, frame1], 1).contiguous(memory_format=torch.channels_last)
         return nn.functional.conv2d(frames, both, bias.repeat(2), padding=1)
 
+    def all_kernels(self, features: Tensor) -> list[Tensor]:
+        """Vertical kernels of both frames, then horizontal ones."""
+        shared = upsample(features)
+        return [output(head(shared)) for head, output in zip(self.heads, self.head_outputs, strict=True)]
+
     def kernels(self, features: Tensor, rows: slice) -> list[Tensor]:
-        """Vertical kernels of both frames, then horizontal ones, for some rows of the full resolution."""
+        """The same for some rows of the full resolution."""
         strip, first = with_margin(features, rows, margin=2)
         start, stop = max(rows.start - 2, 0), min(rows.stop + 2, 2 * features.shape[2])  # For two convolutions.
         shared = take_rows(upsample(strip), start - 2 * first, stop - start)

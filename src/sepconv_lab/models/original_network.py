@@ -42,8 +42,13 @@ class OriginalNetwork(nn.Module):
             x = F.relu(after(upsample(block(x), align_corners=True))) + skips.pop()
         return x
 
+    def all_kernels(self, features: Tensor) -> list[Tensor]:
+        """Vertical kernels of both frames, then horizontal ones."""
+        heads = zip(self.heads, self.head_outputs, strict=True)
+        return [output(upsample(head(features), align_corners=True)) for head, output in heads]
+
     def kernels(self, features: Tensor, rows: slice) -> list[Tensor]:
-        """Vertical kernels of both frames, then horizontal ones, for some rows of the full resolution."""
+        """The same for some rows of the full resolution."""
         half_height = features.shape[2]
         strip, first = with_margin(features, rows, margin=5)  # Three convolutions, upsampling, and one more.
         wanted = range(max(rows.start - 1, 0), min(rows.stop + 1, 2 * half_height))

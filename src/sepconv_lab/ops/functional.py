@@ -20,7 +20,7 @@ def sepconv(image: Tensor, vertical: Tensor, horizontal: Tensor, backend: str = 
     Args:
         image: [B, C, H+K-1, W+K-1].
         vertical, horizontal: [B, K, H, W], of the image's dtype unless autocast is on.
-        backend: "auto", "reference", "cpu" or "triton".
+        backend: "auto", "cpu", "triton", "portable" or "reference".
         kahan: add up the K rows with compensated summation.
 
     Returns:

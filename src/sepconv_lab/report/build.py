@@ -28,7 +28,13 @@ class Section:
 
 
 def make_report(
-    runs: list[Run], folder: Path, kinds: Iterable[str] = (), data_root: Path | None = None, pictures: int = 4
+    runs: list[Run],
+    folder: Path,
+    kinds: Iterable[str] = (),
+    data_root: Path | None = None,
+    pictures: int = 4,
+    device: str = "auto",
+    backend: str = "auto",
 ) -> list[Section]:
     tables = build_tables(runs, kinds)
     sections, seen = [], Counter[str]()
@@ -36,7 +42,7 @@ def make_report(
         seen[table.kind] += 1
         name = table.kind + (f"-{seen[table.kind]}" if seen[table.kind] > 1 else "")
         figures = {f"{name}-{kind}.png": png for kind, png in plots.figures(table).items()}
-        sections.append(Section(name, table, figures, compare(table, data_root, pictures)))
+        sections.append(Section(name, table, figures, compare(table, data_root, pictures, device, backend)))
     files = {
         "report.md": formats.markdown(tables, [list(section.figures) for section in sections]).encode(),
         "report.csv": formats.csv_text(tables).encode("utf-8-sig"),  # Excel needs the mark.

@@ -5,7 +5,7 @@ from pathlib import Path
 from sepconv_lab.arguments import Parser
 from sepconv_lab.errors import InputError
 
-_TABLES = ("ablation", "ensemble", "methods", "leave_one_out", "factorial", "input_norm")
+_TABLES = ("ablation", "ensemble", "methods", "leave_one_out", "factorial", "input_norm", "warm_up")
 
 
 def main(arguments: list[str]) -> None:

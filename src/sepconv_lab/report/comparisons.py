@@ -41,7 +41,7 @@ class Comparison:
     rows: list[dict[str, Any]]  # label, psnr, prediction, error, and kernels or None.
 
 
-def compare(table: Table, data_root: Path | None, count: int) -> list[Comparison]:
+def compare(table: Table, data_root: Path | None, count: int, device_name: str, backend: str) -> list[Comparison]:
     """Of one seed. Rows whose weights or saved predictions are not at hand are left out."""
     rows = [row for row in table.rows if row.scored]
     rows = (
@@ -53,8 +53,8 @@ def compare(table: Table, data_root: Path | None, count: int) -> list[Comparison
         return []
     seed = min(set.intersection(*({run.seed for run in row.scored} for row in rows)), default=None)
     chosen = [(row, min(row.scored, key=lambda run: (run.seed != seed, run.seed))) for row in rows]
-    device = choose_device()
-    methods = {run.folder: _method(run, device) for _, run in chosen}
+    device = choose_device(device_name)
+    methods = {run.folder: _method(run, device, backend) for _, run in chosen}
     found: list[Comparison] = []
     with torch.no_grad():
         for spread, column, sample in progress(
@@ -64,7 +64,7 @@ def compare(table: Table, data_root: Path | None, count: int) -> list[Comparison
     return found
 
 
-def _method(run: Run, device: torch.device) -> Method | None:
+def _method(run: Run, device: torch.device, backend: str) -> Method | None:
     """A user's own model is never imported by a report."""
     described = run.identity.get("method", {})
     if described.get("name") in baselines.BASELINES:
@@ -77,7 +77,7 @@ def _method(run: Run, device: torch.device) -> Method | None:
     if not path.is_file() or (not run.trained and storage.file_digest(path) != described["file"]):
         return None
     try:
-        return load_model(path).to(device)
+        return load_model(path, backend).to(device)
     except InputError as error:
         logger.warning("No pictures of one row: %s", error)
         return None

@@ -74,6 +74,9 @@ def _setting(runs: list[Run], varying: str = "") -> str:
     parts += [f"contextual weight {identity['contextual']['weight']:g}"] if "contextual" in identity else []
     parts += [f"at most {model['max_width']} channels"] if "max_width" in model else []
     parts += [f"{identity['loss']} loss"] if "loss" in identity else []
+    parts += [f"a warm-up of {identity['warm_up']['steps']:,} steps"] if "warm_up" in identity else []
+    parts += [f"decay over the last {share:.0%}"] if (share := identity["optimizer"].get("decay_share")) else []
+    parts += [f"{key} {value}" for key, value in identity.get("sampling", {}).items() if key != "scenes"]
     if "motion_prior" in identity:
         estimator = identity["motion_prior"]["estimator"]
         parts.append(f"motion from {estimator.get('model', {}).get('_target_', estimator['name'])}")
@@ -122,6 +125,20 @@ def leave_one_out(runs: list[Run]) -> Iterator[Table]:
         yield Table("leave_one_out", "Leaving one technique out", _setting(family), [full, *rows])
 
 
+def _factorial_effect(names: tuple[str, ...], cells: dict[frozenset[str], Row], factors: list[str]) -> Effect:
+    """An interaction is how much one technique's gain changes when the other is on."""
+
+    def terms(chosen: Iterable[str]) -> list[tuple[float, Row]]:
+        signs = (prod(1 if name in on else -1 for name in chosen) for on in cells)
+        return [(sign * 2 ** len(names) / len(cells), row) for sign, row in zip(signs, cells.values(), strict=True)]
+
+    # The ensemble shares its training with the row without it, so its effects scatter far less than the others.
+    trained, shared = [name for name in factors if name != "ensemble"], ("ensemble",) * ("ensemble" in names)
+    higher = (chosen for order in range(3, len(trained) + 1) for chosen in combinations(trained, order))
+    label = " x ".join((NAMES | _OURS).get(name, name) for name in names)
+    return Effect(label, terms(names), [Effect("", terms(chosen + shared)) for chosen in higher])
+
+
 def factorial(runs: list[Run]) -> Iterator[Table]:
     for family in _families(runs):
         always = frozenset.intersection(*(run.techniques for run in family))
@@ -132,17 +149,8 @@ def factorial(runs: list[Run]) -> Iterator[Table]:
         for levels in product((False, True), repeat=len(factors)):
             on = [name for name, level in zip(factors, levels, strict=True) if level]
             cells[frozenset(on)] = _mix(" + ".join(on) or "none", family, always | set(on))
-        # An interaction is how much one technique's gain changes when the other is on.
         effects = [
-            Effect(
-                " x ".join((NAMES | _OURS).get(name, name) for name in names),
-                [
-                    (prod(1 if name in on else -1 for name in names) * 2**order / len(cells), row)
-                    for on, row in cells.items()
-                ],
-            )
-            for order in (1, 2)
-            for names in combinations(factors, order)
+            _factorial_effect(names, cells, factors) for order in (1, 2) for names in combinations(factors, order)
         ]
         setting = _setting(family) + (f"; always on: {', '.join(sorted(always))}" if always else "")
         yield Table("factorial", "All mixes of techniques", setting, list(cells.values()), effects)
@@ -163,6 +171,20 @@ def input_norm(runs: list[Run]) -> Iterator[Table]:
                 )
             setting = f"{_setting(family, 'input_norm')}; always on: {', '.join(sorted(others)) or 'nothing'}"
             yield Table("input_norm", "Kinds of input normalisation", setting, rows)
+
+
+def warm_up(runs: list[Run]) -> Iterator[Table]:
+    for group in _grouped((run for run in runs if run.trained), ("techniques", "warm_up", *_CONDITIONAL)):
+        rows = []
+        for same in sorted(_grouped(group, ("warm_up",)), key=lambda same: len(same[0].techniques)):
+            name = _label(same).partition("-")[0]
+            cold = Row(f"{name}, no warm-up", [run for run in same if "warm_up" not in run.identity])
+            warmed = _grouped((run for run in same if "warm_up" in run.identity), ())
+            if cold.runs and warmed:
+                labels = (f"{name}, warm-up of {each[0].identity['warm_up']['steps']:,}" for each in warmed)
+                rows += [cold, *(Row(label, each, reference=cold) for label, each in zip(labels, warmed, strict=True))]
+        if rows:
+            yield Table("warm_up", "With and without the warm-up", _setting(group, "warm_up"), rows)
 
 
 def _label(runs: list[Run]) -> str:
@@ -197,7 +219,7 @@ def methods(runs: list[Run]) -> Iterator[Table]:
 
 
 def _filled(table: Table) -> int:
-    return sum(bool(row.scored) for row in table.rows)
+    return sum(bool(row.scored or row.left_out) for row in table.rows)
 
 
 # Each design, and when it is worth showing unasked.
@@ -207,6 +229,7 @@ DESIGNS: dict[str, tuple[Callable[[list[Run]], Iterator[Table]], Callable[[Table
     "leave_one_out": (leave_one_out, lambda table: _filled(table) >= 4),
     "factorial": (factorial, lambda table: _filled(table) == len(table.rows) >= 4),
     "input_norm": (input_norm, lambda table: _filled(table) >= 3),
+    "warm_up": (warm_up, lambda _: True),
     "methods": (methods, lambda _: True),
 }
 

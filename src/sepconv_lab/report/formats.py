@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from sepconv_lab.progress import aligned
 from sepconv_lab.report.sheets import DIGITS, Sheet, sheets
 from sepconv_lab.report.table import Table, gain
+from sepconv_lab.report.verdicts import verdict
 
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -19,7 +20,7 @@ _LATEX = {
         "<": r"\textless{}",
         ">": r"\textgreater{}",
     },
-    **{"|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}", "±": r"$\pm$", "†": r"$\dagger$"},
+    **{"|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}", "±": r"$\pm$", "†": r"$\dagger$", "§": r"\S{}"},
 }
 
 
@@ -128,6 +129,9 @@ CSV_FIELDS = (
     "parameters",
     "training_seconds",
     "seconds_per_frame",
+    "stuck_seeds",
+    "blending",
+    "verdict",
 )
 
 
@@ -145,6 +149,7 @@ def csv_rows(table: Table) -> list[dict[str, object]]:
                 "benchmark": column.label,
                 "images": column.count,
                 "metric": metric,
+                "blending": table.blending(column, metric),
             }
             if row:
                 line |= {
@@ -154,6 +159,7 @@ def csv_rows(table: Table) -> list[dict[str, object]]:
                 }
                 line |= {"parameters": row.cost("parameters"), "training_seconds": row.cost("training_seconds")}
                 line["published"] = row.published.get(column.name) if metric == "psnr" and column.complete else None
+                line["stuck_seeds"] = sum(run.is_stuck for run in (*row.scored, *row.left_out))
                 line["error"] = "out of memory" if row.out_of_memory(column) else None
             if effect and (interval := effect.interval(column, metric)):
                 line |= {
@@ -161,6 +167,7 @@ def csv_rows(table: Table) -> list[dict[str, object]]:
                     "paired_by": interval.paired_by,
                     "excludes_zero": interval.excludes_zero,
                 }
+                line["verdict"] = verdict(interval) if metric == "psnr" and interval.deviation is not None else None
                 if interval.margin is not None:
                     line |= {"low": interval.mean - interval.margin, "high": interval.mean + interval.margin}
             lines.append(line)

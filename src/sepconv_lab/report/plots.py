@@ -49,9 +49,7 @@ def _gains(table: Table) -> Figure | None:
                 has_published = True
                 panel.plot(paper, place + 0.28, "D", color=_PAPER, markersize=3.5)
         pairing = " or ".join(sorted({each.paired_by for each in found if each})) or "seed"
-        panel.set(
-            title=column.label, xlabel=f"PSNR gain, dB (95%, paired by {pairing})", ylim=(len(effects) - 0.4, -0.6)
-        )
+        panel.set(title=column.label, xlabel=f"PSNR gain, dB (95%, by {pairing})", ylim=(len(effects) - 0.4, -0.6))
     panels[0].set_yticks(range(len(effects)), [effect.label[:48] for effect in effects])
     keys = [
         Line2D([], [], marker="o", color=_OURS, label="measured"),

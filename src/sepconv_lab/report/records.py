@@ -1,5 +1,6 @@
 """Run folders, finished or not, as the report sees them."""
 
+import functools
 import logging
 import os
 from collections.abc import Iterable, Iterator
@@ -9,12 +10,15 @@ from typing import Any
 
 from sepconv_lab import runs
 from sepconv_lab.errors import InputError
+from sepconv_lab.evaluation.plateau import LEAST_MOTION_GAIN
 
 logger = logging.getLogger(__name__)
 
 EnsembleKey = tuple[int, str]
 PLAIN: EnsembleKey = (1, "mean")
 OF_EIGHT: EnsembleKey = (8, "mean")
+
+_BLURRED_BLEND_GAIN = 1.5  # In dB on Middlebury, a little more than blurring alone gains.
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,25 @@ class Run:
     @property
     def techniques(self) -> frozenset[str]:
         return frozenset(self.identity.get("techniques", ()))
+
+    @functools.cached_property
+    def is_stuck(self) -> bool:
+        """Whether it was trained and still blends. A record with no probe of its own is judged on Middlebury."""
+        if "motion_gain" in self.curves:
+            return self.curves["motion_gain"] < LEAST_MOTION_GAIN
+        scores = self.results.get(PLAIN, {}).get("benchmarks", {}).get("middlebury", {})
+        if not (self.trained and scores.get("complete") and "psnr" in scores.get("blend", {})):
+            return False
+        return scores["psnr"] - scores["blend"]["psnr"] < _BLURRED_BLEND_GAIN
+
+    def steps_to_reach(self, psnr: float) -> int | None:
+        """On the validation crops."""
+        return next((step for step, score in self.validation if score >= psnr), None)
+
+    @property
+    def validation(self) -> list[tuple[int, float]]:
+        points = self.curves.get("points", [])
+        return [(point["step"], point["validation/psnr"]) for point in points if "validation/psnr" in point]
 
     def entries(self, ensemble: EnsembleKey) -> Iterator[tuple[str, dict[str, Any]]]:
         results = self.results.get(ensemble, {})

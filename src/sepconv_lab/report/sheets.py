@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, replace
 
-from sepconv_lab.report import published
+from sepconv_lab.report import published, verdicts
 from sepconv_lab.report.records import Column
-from sepconv_lab.report.statistics import Interval
+from sepconv_lab.report.statistics import NEGLIGIBLE, Interval
 from sepconv_lab.report.table import Effect, Row, Table, gain
 
 DIGITS = {"psnr": 2, "ssim": 4}
@@ -30,7 +30,7 @@ class Sheet:
 def _score(row: Row, column: Column, metric: str) -> str:
     value = row.mean(column, metric)
     if value is None:
-        return "OOM" if row.out_of_memory(column) else GAP
+        return "OOM" if row.out_of_memory(column) else "stuck" if row.left_out else GAP
     seeds = len(row.by_seed(column, metric))
     return f"{value:.{DIGITS[metric]}f}" + (f" (n={seeds})" if seeds != len(row.scored) else "")
 
@@ -42,8 +42,8 @@ def _interval(effect: Effect | None, column: Column, metric: str) -> str:
     digits = DIGITS[metric]
     margin = "" if interval.margin is None else f" ± {interval.margin:.{digits}f}"
     return (
-        f"{interval.mean:+.{digits}f}{margin}"
-        + " †" * (interval.paired_by == "image")
+        f"{round(interval.mean, digits) + 0.0:+.{digits}f}{margin}"  # Adding zero drops the sign of -0.
+        + {"image": " †", "run": " §"}.get(interval.paired_by, "")
         + " ns" * (not interval.excludes_zero)
     )
 
@@ -51,6 +51,43 @@ def _interval(effect: Effect | None, column: Column, metric: str) -> str:
 def _paper(row: Row, column: Column) -> str:
     step = effect.published(column) if (effect := gain(row)) else None
     return f"{row.published[column.name]:.2f}" + ("" if step is None else f" ({step:+.2f})")
+
+
+def _seeds(row: Row) -> str:
+    if row.left_out:
+        return f"{len(row.scored)} (+{len(row.left_out)} stuck)"
+    stuck = sum(run.is_stuck for run in row.scored)
+    return f"{len(row.scored)} ({stuck} stuck)" if stuck else str(len(row.scored))
+
+
+def _stuck_notes(table: Table, metric: str) -> list[str]:
+    notes = []
+    for row in table.rows:
+        for run in row.left_out:
+            found = ((column, run.scores(row.ensemble, column)) for column in table.columns)
+            scores = ", ".join(
+                f"{column.label} {each[metric]:.{DIGITS[metric]}f}" for column, each in found if metric in each
+            )
+            notes.append(
+                f"Stuck at blending, and left out of means and gains: {row.label}, seed {run.seed} ({scores})."
+            )
+    counted = [run for row in table.rows for run in row.scored if run.trained]
+    if counted and all(run.is_stuck for run in counted):
+        notes.append("Stuck: no run here has learnt motion, so their differences say nothing about the techniques.")
+    elif any(run.is_stuck for run in counted):
+        notes.append("Stuck: has not learnt motion. Such runs count in this table.")
+    return notes
+
+
+def _blending(table: Table, metric: str, groups: list[tuple[str, list[str]]]) -> list[list[str]]:
+    """The row that every other is read against, unless the table has it as a method."""
+    scores = [table.blending(column, metric) for column in table.columns]
+    if all(score is None for score in scores) or any(row.label == "blend" for row in table.rows):
+        return []
+    cells = ["blending the frames", ""]
+    for score, (_, names) in zip(scores, groups, strict=True):
+        cells += [GAP if score is None else f"{score:.{DIGITS[metric]}f}", *[""] * (len(names) - 1)]
+    return [cells]
 
 
 def _notes(table: Table, metric: str, shows_published: bool) -> list[str]:
@@ -62,7 +99,10 @@ def _notes(table: Table, metric: str, shows_published: bool) -> list[str]:
         notes.append("± is a 95% interval, paired by seed unless marked. ns: cannot be told from zero.")
     if any(each.paired_by == "image" for each in intervals):
         notes.append("†: one seed, so paired by test image. It does not show how much another training would differ.")
-    if not all(row.scored for row in table.rows):
+    if any(each.paired_by == "run" for each in intervals):
+        notes.append("§: one seed, so the scatter is taken from the interactions of three or more techniques.")
+    notes += _stuck_notes(table, metric)
+    if not all(row.scored or row.left_out for row in table.rows):
         notes.append(f"{GAP}: not run, not finished, or failed.")
     if not all(column.complete or column.count is None for column in table.columns):
         notes.append("A benchmark with samples missing is not the published benchmark.")
@@ -82,10 +122,11 @@ def _steps(table: Table, metric: str) -> Sheet:
     ]
     rows = []
     for row in table.rows:
-        rows.append(cells := [row.label, str(len(row.scored))])
+        rows.append(cells := [row.label, _seeds(row)])
         for column in columns:
             cells += [_score(row, column, metric), *[_interval(gain(row), column, metric)] * has_gains]
             cells += [_paper(row, column)] if column in with_paper else []
+    rows += _blending(table, metric, groups)
     return Sheet(metric.upper(), [("", ["", "seeds"]), *groups], rows, _notes(table, metric, bool(with_paper)))
 
 
@@ -107,10 +148,11 @@ def _methods(table: Table, metric: str) -> Sheet:
     names = [metric.upper(), "mean of 8", "gain"][: 3 if any(row.scored for row in ensembles) else 1]
     rows = []
     for single, ensemble in zip(singles, ensembles, strict=True):
-        rows.append(cells := [single.label, str(len(single.scored))])
+        rows.append(cells := [single.label, _seeds(single)])
         for column in columns:
             scores = ranked(single, singles, column), ranked(ensemble, ensembles, column)
             cells += [*scores, _interval(gain(ensemble), column, metric)][: len(names)]
+    rows += _blending(table, metric, [(column.label, names) for column in columns])
     shows_published = metric == "psnr" and any(paper(published.ABLATION["baseline"], column) for column in columns)
     for name, (alone, of_eight) in published.METHODS.items() if shows_published else ():
         rows.append(cells := [f"{name} (published)", ""])
@@ -136,6 +178,32 @@ def _effects(table: Table, metric: str) -> Sheet:
     )
 
 
+def _verdicts(table: Table) -> list[Sheet]:
+    effects = [effect for effect in table.effects if " x " not in effect.label or not table.factorial_effects]
+    intervals = [[effect.interval(column, "psnr") for column in table.columns] for effect in effects]
+    known = any(each and each.deviation is not None for line in intervals for each in line)
+    if not known or table.kind == "methods" or all(run.is_stuck for row in table.rows for run in row.scored):
+        return []
+    rows = [
+        [effect.label, *(verdicts.verdict(each) if each else GAP for each in line)]
+        for effect, line in zip(effects, intervals, strict=True)
+    ]
+    notes = [
+        f"In dB, at 95%. A gain that is surely below {NEGLIGIBLE} does not help.",
+        "The seeds named give four chances in five of a verdict, if the gain and its scatter are as measured.",
+    ]
+    return [Sheet("Verdicts", [("", [""]), *((column.label, ["verdict"]) for column in table.columns)], rows, notes)]
+
+
+def _learning(table: Table) -> list[Sheet]:
+    rows = verdicts.trained_rows(table)
+    if len(rows) < 2 or table.kind == "methods" or not (targets := verdicts.targets(rows)):
+        return []
+    cells = [[row.label, *(verdicts.steps_to_reach(row.runs, target) for target in targets)] for row in rows]
+    notes = ["The first validation at or above that PSNR: the mean over seeds, and their range."]
+    return [Sheet("Speed of learning", [("", ["", *(f"steps to {each:.1f} dB" for each in targets)])], cells, notes)]
+
+
 def _costs(table: Table) -> Sheet:
     def mean_of(row: Row, key: str, form: str) -> str:
         return GAP if (value := row.cost(key)) is None else format(value, form)
@@ -150,7 +218,8 @@ def _costs(table: Table) -> Sheet:
     machines = {
         run.results[row.ensemble]["hardware"]["device"]
         + ": "
-        + "{cpu}, {threads} threads".format(**run.results[row.ensemble]["hardware"])
+        + run.results[row.ensemble]["hardware"]["cpu"]
+        + f", {verdicts.plural(run.results[row.ensemble]['hardware']['threads'], 'thread')}"
         for row in table.rows
         for run in row.scored
     }
@@ -169,4 +238,5 @@ def sheets(table: Table) -> list[Sheet]:
     for metric in DIGITS:
         found.append(_methods(table, metric) if table.kind == "methods" else _steps(table, metric))
         found += [_effects(table, metric)] if table.factorial_effects else []
-    return [*found, _costs(table)]
+        found += _verdicts(table) if metric == "psnr" else []
+    return [*found, *_learning(table), _costs(table)]

@@ -1,22 +1,29 @@
 """95% intervals for differences between rows."""
 
+import bisect
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from statistics import fmean, stdev
 from typing import Literal
 
-from scipy.special import stdtrit
+import numpy as np
+from scipy.special import chdtri, ndtr, stdtrit
 
 BySeed = Mapping[int, Mapping[str, float]]  # Each seed's score on each test image.
+
+NEGLIGIBLE = 0.1  # In dB. A technique whose gain is surely below this does not help.
+MOST_SEEDS = 1000
+_WANTED_CHANCE = 0.8
 
 
 @dataclass(frozen=True)
 class Interval:
     mean: float
     margin: float | None  # None where there was only one value.
-    paired_by: Literal["seed", "image"]
+    paired_by: Literal["seed", "image", "run"]
     count: int
+    deviation: float | None = None  # Of one seed's value, where that is known.
 
     @property
     def excludes_zero(self) -> bool:
@@ -26,7 +33,32 @@ class Interval:
 def t_interval(differences: Sequence[float], paired_by: Literal["seed", "image"]) -> Interval:
     count = len(differences)
     margin = float(stdtrit(count - 1, 0.975)) * stdev(differences) / math.sqrt(count) if count > 1 else None
-    return Interval(fmean(differences), margin, paired_by, count)
+    deviation = stdev(differences) if count > 1 and paired_by == "seed" else None
+    return Interval(fmean(differences), margin, paired_by, count, deviation)
+
+
+def from_noise(mean: float, noise: Sequence[float]) -> Interval:
+    """For a factorial with one seed: interactions of three or more techniques show how much its runs scatter."""
+    deviation = math.sqrt(fmean(each**2 for each in noise))
+    return Interval(mean, float(stdtrit(len(noise), 0.975)) * deviation, "run", 1, deviation)
+
+
+def chance_of_a_verdict(gain: float, deviation: float, seeds: int) -> float:
+    """That so many seeds give an interval that lies above zero, or below what is negligible."""
+    if deviation == 0:
+        return 1.0
+    error, quantiles = deviation / math.sqrt(seeds), (np.arange(400) + 0.5) / 400
+    margins = stdtrit(seeds - 1, 0.975) * error * np.sqrt(chdtri(seeds - 1, quantiles) / (seeds - 1))
+    undecided = ndtr((margins - gain) / error) - ndtr((NEGLIGIBLE - margins - gain) / error)
+    return 1 - float(undecided.clip(0).mean())
+
+
+def seeds_for_a_verdict(interval: Interval) -> int | None:
+    """In all, for four chances in five, were the gain and its scatter just as measured. None is past `MOST_SEEDS`."""
+    assert interval.deviation is not None
+    counts, gain, deviation = range(interval.count + 1, MOST_SEEDS + 1), interval.mean, interval.deviation
+    place = bisect.bisect_left(counts, _WANTED_CHANCE, key=lambda seeds: chance_of_a_verdict(gain, deviation, seeds))
+    return counts[place] if place < len(counts) else None
 
 
 def contrast(terms: Sequence[tuple[float, BySeed]]) -> Interval | None:

@@ -5,12 +5,13 @@ from statistics import fmean
 
 from sepconv_lab.report.published import Published
 from sepconv_lab.report.records import PLAIN, Column, EnsembleKey, Run
-from sepconv_lab.report.statistics import BySeed, Interval, contrast
+from sepconv_lab.report.statistics import BySeed, Interval, contrast, from_noise
 
 _BENCHMARK_ORDER = ("middlebury", "vimeo90k", "ucf101", "xiph_1k", "xiph_2k", "synthetic")
+_FEWEST_NOISE_TERMS = 5
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Row:
     """Runs that differ in nothing but their seed."""
 
@@ -19,19 +20,31 @@ class Row:
     ensemble: EnsembleKey = PLAIN
     reference: "Row | None" = None  # What its gain is measured from.
     published: Published = field(default_factory=dict)
+    counts_stuck_runs: bool = False
+
+    @property
+    def counted(self) -> list[Run]:
+        return [run for run in self.runs if self.counts_stuck_runs or not run.is_stuck]
+
+    @property
+    def left_out(self) -> list[Run]:
+        """Whether a run finds motion is mostly luck, and would drown what a technique does."""
+        return [
+            run for run in self.runs if run.is_stuck and not self.counts_stuck_runs and self.ensemble in run.results
+        ]
 
     @property
     def scored(self) -> list[Run]:
-        return [run for run in self.runs if self.ensemble in run.results]
+        return [run for run in self.counted if self.ensemble in run.results]
 
     def by_seed(self, column: Column, metric: str) -> BySeed:
-        found = {run.seed: run.scores(self.ensemble, column).get("samples") for run in self.runs}
+        found = {run.seed: run.scores(self.ensemble, column).get("samples") for run in self.counted}
         return {
             seed: {name: each[metric] for name, each in samples.items()} for seed, samples in found.items() if samples
         }
 
     def mean(self, column: Column, key: str) -> float | None:
-        values = [scores[key] for run in self.runs if key in (scores := run.scores(self.ensemble, column))]
+        values = [scores[key] for run in self.counted if key in (scores := run.scores(self.ensemble, column))]
         return fmean(values) if values else None
 
     def cost(self, key: str) -> float | None:
@@ -48,9 +61,15 @@ class Effect:
 
     label: str
     terms: list[tuple[float, Row]]
+    noise: list["Effect"] = field(default_factory=list)  # Sums of the same weights that should be zero.
 
     def interval(self, column: Column, metric: str) -> Interval | None:
-        return contrast([(weight, row.by_seed(column, metric)) for weight, row in self.terms])
+        found = contrast([(weight, row.by_seed(column, metric)) for weight, row in self.terms])
+        if found is None or found.paired_by == "seed" or len(self.noise) < _FEWEST_NOISE_TERMS:
+            return found
+        seed = min(set.intersection(*(set(row.by_seed(column, metric)) for _, row in self.terms)))
+        means = {row: fmean(row.by_seed(column, metric)[seed].values()) for _, row in self.terms}
+        return from_noise(found.mean, [sum(weight * means[row] for weight, row in each.terms) for each in self.noise])
 
     def published(self, column: Column) -> float | None:
         values = [row.published.get(column.name) for _, row in self.terms]
@@ -71,6 +90,16 @@ class Table:
     rows: list[Row]
     factorial_effects: list[Effect] = field(default_factory=list)
     warning: str | None = None
+
+    def __post_init__(self) -> None:
+        """With nothing but stuck runs, they are the table. In that of the warm-up, getting stuck is the result."""
+        trained = [run for row in self.rows for run in row.runs if run.trained and run.results]
+        for row in self.rows:
+            row.counts_stuck_runs = self.kind in ("methods", "warm_up") or all(run.is_stuck for run in trained)
+
+    def blending(self, column: Column, metric: str) -> float | None:
+        entries = (run.scores(row.ensemble, column) for row in self.rows for run in row.runs)
+        return next((entry["blend"][metric] for entry in entries if metric in entry.get("blend", {})), None)
 
     @property
     def effects(self) -> list[Effect]:

@@ -6,18 +6,36 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.loggers import Logger
 from torch import Tensor
 
 from sepconv_lab.progress import progress
+from sepconv_lab.tracking.tracker import Tracker
 from sepconv_lab.training.module import SepConvModule
 from sepconv_lab.training.resume import diverged
+
+
+class TrackerLogger(Logger):
+    """Lightning's view of the tracker, so that `self.log` reaches it too."""
+
+    name, version = "wandb", "0"
+
+    def __init__(self, tracker: Tracker) -> None:
+        super().__init__()
+        self.tracker = tracker
+
+    def log_metrics(self, metrics: dict[str, float], step: int | None = None) -> None:
+        self.tracker.add_to_next_row(metrics)
+
+    def log_hyperparams(self, *_: Any, **__: Any) -> None:
+        """The run was given the whole config when it started."""
 
 
 class Curves(pl.Callback):
     """Its state is in every checkpoint, so a resumed run's curves are those of an uninterrupted one."""
 
-    def __init__(self, log_every: int, show_progress: bool = True) -> None:
-        self.log_every, self.show_progress = log_every, show_progress
+    def __init__(self, log_every: int, tracker: Tracker, show_progress: bool = True) -> None:
+        self.log_every, self.tracker, self.show_progress = log_every, tracker, show_progress
         self.points: list[dict[str, float]] = []
         self.seconds = 0.0
         self.window: list[list[float]] = []  # Loss and L1 of each step since the last point.
@@ -33,6 +51,7 @@ class Curves(pl.Callback):
 
     def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         self.last_step, self.clock = trainer.global_step, time.perf_counter()
+        self.tracker.follow(self.points)
         self.bar = progress(
             desc="Training",
             total=trainer.max_steps,
@@ -73,8 +92,7 @@ class Curves(pl.Callback):
     def _record(self, trainer: pl.Trainer, values: dict[str, float]) -> None:
         self.points.append({"step": trainer.global_step, **values})
         self.bar.set_postfix(self.shown, refresh=False)
-        for logger in trainer.loggers:
-            logger.log_metrics(values, trainer.global_step)
+        self.tracker.follow(self.points)
 
     def close(self) -> None:
         if self.bar is not None:

@@ -1,5 +1,6 @@
 """Checkpoints of unfinished training: written atomically, checked when read, and two kept."""
 
+import contextlib
 import logging
 import signal
 import threading
@@ -14,11 +15,9 @@ from pytorch_lightning.plugins import CheckpointIO
 from sepconv_lab import storage
 from sepconv_lab.errors import InputError
 from sepconv_lab.models.checkpoint import read_tensors, write_tensors
+from sepconv_lab.signals import STOP_SIGNALS
 
 logger = logging.getLogger(__name__)
-
-# SIGUSR1 and SIGUSR2 are Slurm's warnings of a time limit or a pre-emption.
-STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2") if hasattr(signal, name)]
 
 
 class Stopped(SystemExit):
@@ -103,7 +102,10 @@ class Checkpointer(pl.Callback):
         trainer.save_checkpoint(self.folder / f"step-{trainer.global_step:09}.ckpt", weights_only=False)
         if trainer.is_global_zero:
             for old in sorted(self.folder.glob("step-*.ckpt"))[:-2]:
-                old.unlink()
+                with contextlib.suppress(
+                    PermissionError
+                ):  # On Windows, while something reads it. The next save retries.
+                    old.unlink()
 
 
 def check_finite(module: torch.nn.Module, step: int) -> None:

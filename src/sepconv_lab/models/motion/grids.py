@@ -16,7 +16,11 @@ def reached(travel: Tensor) -> Tensor:
 def look_up(maps: Tensor, travel: Tensor, size: tuple[int, int]) -> Tensor:
     """[N, C, h, w]: bilinear samples of [N, C, ., .] maps that span `size` pixels, after [N, 2, h, w] travel."""
     grid = reached(travel).mul_(travel.new_tensor([2 / size[1], 2 / size[0]]).view(2, 1, 1)).sub_(1)
-    return F.grid_sample(maps, grid.permute(0, 2, 3, 1), padding_mode="border", align_corners=False)
+    if maps.device.type == "cpu":
+        return F.grid_sample(maps, grid.permute(0, 2, 3, 1), padding_mode="border", align_corners=False)
+    # The same by hand, since not every torch can replicate the border on Apple's GPUs.
+    edge = grid.new_tensor([1 - 1 / maps.shape[3], 1 - 1 / maps.shape[2]]).view(2, 1, 1)
+    return F.grid_sample(maps, grid.clamp(-edge, edge).permute(0, 2, 3, 1), align_corners=False)
 
 
 def to_cells(pixels: Tensor) -> Tensor:

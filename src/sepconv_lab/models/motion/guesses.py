@@ -30,6 +30,8 @@ class Motion:
 
     @torch.no_grad()
     def __init__(self, frame0: Tensor, frame1: Tensor, estimator: Estimator) -> None:
+        if torch.jit.is_tracing():
+            raise InputError("the motion prior cannot be traced: a trace would not see its compiled kernels run")
         frames = torch.stack([frame0, frame1], 1).float()
         self.size = frames.shape[3], frames.shape[4]
         self.channels, self.sources = frames.shape[2], to_sources(frames)
@@ -81,6 +83,9 @@ class Motion:
 def _both_ways(estimator: Estimator, frames: Tensor, swapped: Tensor) -> Tensor:
     source, target = frames.flatten(0, 1), swapped.flatten(0, 1)
     wanted = (len(source), 2, *source.shape[2:])
+    # A model holds its estimator in a partial, where `.to()` does not reach.
+    if isinstance(module := getattr(estimator, "func", estimator), torch.nn.Module):
+        module.to(source.device)
     flows = estimator(source, target) if len(source) else source.new_zeros(wanted)
     if not isinstance(flows, Tensor) or flows.shape != wanted:
         found = tuple(flows.shape) if isinstance(flows, Tensor) else f"a {type(flows).__name__}"

@@ -39,7 +39,7 @@ def forward(
     batch, _, height, width = vertical.shape
     out = image.new_empty(batch, image.shape[1], height, width, dtype=torch.float32)
     kernel_sum = out.new_empty(batch, 1, height, width)
-    tiled = None if kahan else _tile_options(image, vertical)
+    tiled = None if kahan else tile_options(image, vertical)
     frames = [
         (_dense_float32(each), *_same_form(kernels, vertical.dtype, taps_last=bool(tiled)))
         for each, *kernels in zip(images, verticals, horizontals, strict=True)
@@ -63,7 +63,7 @@ def forward(
 def kernel_gradients(
     image: Tensor, vertical: Tensor, horizontal: Tensor, origin: Origin, grad: Tensor, grad_sum: Tensor
 ) -> tuple[Tensor, Tensor]:
-    tiled = _tile_options(image, vertical)
+    tiled = tile_options(image, vertical)
     image, grad, grad_sum = _dense_float32(image), grad.contiguous(), grad_sum.contiguous()
     others = _same_form([horizontal, vertical], vertical.dtype, taps_last=bool(tiled))
     results = []
@@ -105,7 +105,7 @@ def has_tensor_cores(device: torch.device) -> bool:
     return torch.cuda.get_device_capability(device) >= (8, 0)
 
 
-def _tile_options(image: Tensor, kernel: Tensor) -> dict[str, Any] | None:
+def tile_options(image: Tensor, kernel: Tensor) -> dict[str, Any] | None:
     """Options of the tile kernels, or None unless the user has allowed their precision and they fit."""
     window = next((size for size in TILE_WINDOWS if kernel.shape[1] + tile.SIDE.value - 1 <= size), None)
     if window is None or image.shape[1] < FEWEST_TILE_CHANNELS or not has_tensor_cores(image.device):

@@ -32,7 +32,10 @@ def _transform_weights(plan: ConvPlan, weight: TensorArgument, target: Pointer, 
         # The last vector may be short, and a load's mask must be known now.
         for count in {lanes, plan.outputs % lanes} - {0}:
             is_short = emit.integer(plan.outputs) < (vector + 1) * lanes
-            with emit.when(is_short if count < lanes else vector < plan.outputs // lanes), emit.loop(0, plan.inputs) as row:
+            with (
+                emit.when(is_short if count < lanes else vector < plan.outputs // lanes),
+                emit.loop(0, plan.inputs) as row,
+            ):
                 taps = [(weight.at(row, 0, 2 - y, 2 - x) + vector * lanes).load_first(count) for y, x in _TAPS]
                 _store_weights(plan, taps, target, row, vector * lanes)
         return
@@ -108,7 +111,9 @@ def convolution_kernel(emit: Emitter, plan: ConvPlan) -> None:
             slope_sums[group * plan.lanes] = slope_sum.value
 
 
-def _multiply(plan: ConvPlan, inputs: Squares, matrix: Pointer, outputs: Squares, position: Value, count: Value) -> None:
+def _multiply(
+    plan: ConvPlan, inputs: Squares, matrix: Pointer, outputs: Squares, position: Value, count: Value
+) -> None:
     """[tile, input] times [input, output], the latter stored in blocks of columns."""
     emit, vectors = matrix.emitter, plan.vectors(plan.outputs)
     tiles, result = inputs.memory + position * inputs.plane, outputs.memory + position * outputs.plane
@@ -149,7 +154,9 @@ def weight_gradient_kernel(emit: Emitter, plan: ConvPlan) -> None:
             sums = [[Variable(block[place]) for place in line] for line in places]
             with emit.loop(0, count) as tile:
                 scalars = outputs.memory + position * outputs.plane + tile * outputs.pitch + first
-                _add_outer_product(sums, scalars, 1, inputs.memory + position * inputs.plane + tile * inputs.pitch + column)
+                _add_outer_product(
+                    sums, scalars, 1, inputs.memory + position * inputs.plane + tile * inputs.pitch + column
+                )
             for line, accumulators in zip(places, sums, strict=True):
                 for place, accumulator in zip(line, accumulators, strict=True):
                     block[place] = accumulator.value
@@ -158,7 +165,9 @@ def weight_gradient_kernel(emit: Emitter, plan: ConvPlan) -> None:
         totals.clear(36 * matrix)
         bias.clear(outputs.pitch)
         with emit.loop(grid.groups * share // shares, grid.groups * (share + 1) // shares) as group:
-            grid.read(features, group, range(-1, 5), input_transform, inputs, slope.broadcast() if plan.activates else None)
+            grid.read(
+                features, group, range(-1, 5), input_transform, inputs, slope.broadcast() if plan.activates else None
+            )
             grid.read(grad, group, range(4), gradient_transform, outputs)
             with emit.loop(0, grid.size(group)) as tile, emit.loop(0, outputs.pitch, lanes) as column:
                 bias[column] += (outputs.memory + tile * outputs.pitch + column)[7 * outputs.plane]  # The tile's sum.

@@ -86,7 +86,7 @@ class Grid:
             done.value, line.value, place.value = done.value + tiles, line.value + 1, emit.integer(0)
 
     def prefetcher(self, group: Value, tensors: list[tuple[TensorArgument, int]], below: int = 0) -> Callable[[], None]:
-        """Each call fetches the next of a group's tiles. Transforms alone wait on memory while products leave it idle."""
+        """Each call fetches the next of a group's tiles: transforms wait on memory, and products leave it idle."""
         emit, line = self.emit, group * TILES // self.across
         sample, y, x = map(Variable, (line // self.down, line % self.down * 4, group * TILES % self.across * 4))
 

@@ -16,7 +16,12 @@ def both_axes(transform: Transform, rows: Sequence[Sequence[Value]]) -> list[Val
 def weight_transform(g: Sequence[Value]) -> list[Value]:
     add = _scaled_add(g[0].emitter)
     even, wide_even = (g[0] + g[2]) * (-1 / 6), add(1 / 24, g[0], g[2] * (1 / 6))
-    middle = [add(-1 / 6, g[1], even), add(1 / 6, g[1], even), add(1 / 12, g[1], wide_even), add(-1 / 12, g[1], wide_even)]
+    middle = [
+        add(-1 / 6, g[1], even),
+        add(1 / 6, g[1], even),
+        add(1 / 12, g[1], wide_even),
+        add(-1 / 12, g[1], wide_even),
+    ]
     return [g[0] * 0.25, *middle, g[2]]
 
 

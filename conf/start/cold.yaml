@@ -1,0 +1,3 @@
+# @package _global_
+warm_up:
+  steps: 0

@@ -1,0 +1,71 @@
+"""Ways of choosing and turning crops. Each wraps any training set, and draws only from a crop's own generator."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sepconv_lab.data.triplets import Triplets, Window
+
+
+@dataclass(frozen=True)
+class _Wrapper:
+    inner: Triplets
+
+    @property
+    def count(self) -> int | None:
+        return self.inner.count
+
+    def window(self, item: int, generator: np.random.Generator, size: int) -> Window:
+        return self.inner.window(item, generator, size)
+
+
+@dataclass(frozen=True)
+class Hardest(_Wrapper):
+    """Of several crops, the one on which blending does worst. Flat and still ones teach nothing about motion."""
+
+    candidates: int
+
+    def crops(self, items: Sequence[int], generators: Sequence[np.random.Generator], size: int) -> Tensor:
+        rivals = [int(each.integers(self.count or 1)) for _ in range(self.candidates - 1) for each in generators]
+        crops = self.inner.crops([*items, *rivals], [*generators] * self.candidates, size)
+        errors = (crops[:, 0] + crops[:, 2]).sub_(crops[:, 1], alpha=2).abs_().flatten(1).sum(1)
+        chosen = errors.view(self.candidates, -1).argmax(0)
+        return crops[chosen * len(items) + torch.arange(len(items))]
+
+
+@dataclass(frozen=True)
+class Turned(_Wrapper):
+    """Half of the crops are transposed, which with the flips gives every quarter turn."""
+
+    def crops(self, items: Sequence[int], generators: Sequence[np.random.Generator], size: int) -> Tensor:
+        return torch.stack(list(map(_turn_at_random, self.inner.crops(items, generators, size), generators)))
+
+    def window(self, item: int, generator: np.random.Generator, size: int) -> Window:
+        frames, times = self.inner.window(item, generator, size)
+        return Window(_turn_at_random(frames, generator), times)
+
+
+def _turn_at_random(frames: Tensor, generator: np.random.Generator) -> Tensor:
+    return frames.mT if generator.random() < 0.5 else frames
+
+
+@dataclass(frozen=True)
+class Mixed(_Wrapper):
+    """A share of the crops comes from a set with no end."""
+
+    other: Triplets
+    share: float
+
+    def crops(self, items: Sequence[int], generators: Sequence[np.random.Generator], size: int) -> Tensor:
+        from_other = [each.random() < self.share for each in generators]
+        crops = torch.empty(len(items), 3, 3, size, size)
+        for wanted, source in ((False, self.inner), (True, self.other)):
+            if places := [place for place, is_other in enumerate(from_other) if is_other == wanted]:
+                crops[places] = source.crops([items[n] for n in places], [generators[n] for n in places], size)
+        return crops
+
+    def window(self, item: int, generator: np.random.Generator, size: int) -> Window:
+        return (self.other if generator.random() < self.share else self.inner).window(item, generator, size)

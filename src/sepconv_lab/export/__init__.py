@@ -1,0 +1,1 @@
+"""Models as ONNX and torch.export files, which run without this package."""

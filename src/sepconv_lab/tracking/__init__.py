@@ -1,0 +1,1 @@
+"""Weights & Biases: online when that will work, otherwise offline, and never a prompt."""

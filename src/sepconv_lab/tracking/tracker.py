@@ -1,0 +1,154 @@
+"""A W&B run that can neither stop the work nor hold it up: every call to W&B is made by one other thread."""
+
+import contextlib
+import logging
+import os
+import shlex
+import subprocess
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from sepconv_lab import storage
+from sepconv_lab.errors import describe, first_line
+from sepconv_lab.tracking import account
+from sepconv_lab.tracking.account import Request
+
+START_SECONDS, FINISH_SECONDS = 30, 120
+
+logger = logging.getLogger(__name__)
+
+
+class Tracker:
+    """Point n of a run's curves is row n of its history, so that each attempt knows where the last one ended."""
+
+    def __init__(self, rows: int | None = 0) -> None:
+        self.rows = rows  # That the run has. None after a kill, until training says where it continues.
+        self.run: Any = None
+        self.id, self.mode, self.where, self.is_whole = "", "disabled", "", False
+        self._thread: ThreadPoolExecutor | None = None
+
+    @property
+    def is_on(self) -> bool:
+        return self._thread is not None
+
+    def send(self, action: Callable[[Any], object]) -> None:
+        """W&B's service process dies with the signal that pre-empts a job, just when that job has to save."""
+
+        def guarded() -> None:
+            try:
+                if self.run is not None:
+                    action(self.run)
+            except Exception as error:
+                self._give_up(error)
+
+        if self._thread:
+            self._thread.submit(guarded)
+
+    def _give_up(self, error: BaseException) -> None:
+        if self.run is not None:
+            logger.warning("W&B stopped logging (%s); the same command sends what is missing", describe(error))
+            with contextlib.suppress(Exception):  # Or its threads would outlive its service.
+                self.run.finish(exit_code=1)
+        self.run = None
+
+    def follow(self, points: Sequence[Mapping[str, float]]) -> None:
+        """Send those that the run lacks, of a list that only grows."""
+        count = len(points)
+
+        def catch_up(run: Any) -> None:
+            for point in points[count if self.rows is None else self.rows : count]:
+                self.add_row(run, point)
+            self.rows = max(self.rows or 0, count)
+
+        self.send(catch_up)
+
+    def add_row(self, run: Any, values: Mapping[str, Any]) -> None:
+        """For the functions that `send` is given."""
+        run.log(dict(values), step=self.rows or 0, commit=True)
+        self.rows = (self.rows or 0) + 1
+
+    def add_to_next_row(self, values: Mapping[str, float]) -> None:
+        self.send(lambda run: run.log(dict(values), step=self.rows or 0, commit=False))
+
+    def _start(self, request: Request, folder: Path, was_started: bool, options: dict[str, Any]) -> None:
+        import wandb
+
+        def start() -> Any:
+            limits = {"init_timeout": START_SECONDS, "finish_timeout": FINISH_SECONDS, "finish_timeout_raises": True}
+            return wandb.init(
+                project=account.project_of(request),
+                entity=request.entity,
+                tags=request.tags,
+                dir=folder.absolute(),  # W&B's service has a working folder of its own.
+                mode=self.mode,  # type: ignore[arg-type]
+                resume="allow",
+                reinit="create_new",
+                settings=wandb.Settings(silent=True, console="off", disable_git=True, **limits),  # type: ignore[arg-type]
+                **options | {"name": request.name or account.settings().run_name or options.get("name")},
+            )
+
+        try:
+            if (mode := account.choose_mode(request)) == "disabled":
+                return
+            self.mode = mode
+            if mode == "online":
+                if was_started and account.is_missing(request, options["id"]):
+                    options["id"], self.rows = storage.digest(options["id"])[: len(options["id"])], 0
+                try:
+                    self.run = start()
+                    self.rows = self.run.starting_step
+                except Exception as error:
+                    logger.warning("W&B is offline, because it could not start online: %s", first_line(error))
+                    self.mode = "offline"
+            if self.mode == "offline":
+                os.environ.setdefault("WANDB_ERROR_REPORTING", "false")  # Offline means no traffic at all.
+                self.run = start()
+            self.id = self.run.id
+            self.run.define_metric("*", step_metric="step")
+        except Exception as error:
+            logger.warning("W&B is off, because it could not start: %s", describe(error))
+            self.run = None
+
+    def _finish(self, run: Any, status: int, folder: Path) -> None:
+        self.where = run.url if self.mode == "online" else f"to upload it, run: {sync_command([folder])}"
+        run.finish(exit_code=status)
+
+
+def sync_command(folders: Sequence[Path]) -> str:
+    """Each folder by name, since not every shell expands a pattern."""
+    logs = [log for folder in folders for log in sorted(folder.glob("wandb/offline-run-*"))]
+    unsent = [str(log) for log in logs if not any(log.glob("*.wandb.synced"))]
+    return (subprocess.list2cmdline if sys.platform == "win32" else shlex.join)(["wandb", "sync", *unsent])
+
+
+@contextlib.contextmanager
+def tracked(
+    request: Request, folder: Path, rows: int | None = 0, was_started: bool = False, **options: Any
+) -> Iterator[Tracker]:
+    """A W&B run, with a service process of its own. Afterwards `is_whole` says whether it has all that was sent."""
+    tracker, status = Tracker(rows), 1
+    if request.known_mode == "disabled":
+        yield tracker
+        return
+    if request.known_mode == "offline":
+        os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+    service = contextlib.ExitStack()
+    service.enter_context(account.using_wandb())  # Imports it here: a loader's workers must not fork in mid-import.
+    tracker._thread = ThreadPoolExecutor(1, "wandb")
+    tracker._thread.submit(tracker._start, request, folder, was_started, options)
+    try:
+        yield tracker
+        status = 0
+    finally:
+        tracker.send(lambda run: tracker._finish(run, status, folder))
+        tracker._thread.shutdown()
+        try:
+            service.close()  # `finish` returns before the service has written the run's log.
+        except Exception as error:
+            tracker._give_up(error)
+        tracker.is_whole = tracker.run is not None
+    if tracker.is_whole:
+        logger.info("W&B: %s", tracker.where)

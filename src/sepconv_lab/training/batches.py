@@ -1,0 +1,163 @@
+"""What training and validation are fed, and the processes that make it."""
+
+import multiprocessing
+import os
+import signal
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import torch
+from torch.utils.data import DataLoader
+
+from sepconv_lab.data.aligned import AlignedCrops, AlignedStream, slot_of
+from sepconv_lab.data.selection import Hardest, Mixed, Turned
+from sepconv_lab.data.synthetic import synthetic_data
+from sepconv_lab.data.triplets import CropStream, Positions, TrainingData, Triplets
+from sepconv_lab.errors import InputError, describe
+from sepconv_lab.models.interpolator import Interpolator
+from sepconv_lab.signals import STOP_SIGNALS
+from sepconv_lab.training.warm_up import WarmUp
+
+Stream = CropStream | AlignedStream
+
+START_METHOD = "fork" if sys.platform == "linux" else "spawn"
+
+
+@dataclass(frozen=True)
+class Sampling:
+    quarter_turns: bool = False
+    hardest_of: int = 1
+    generated_share: float = 0.0
+    generated_motion: float = 12.0
+
+    def apply(self, triplets: Triplets) -> Triplets:
+        if self.hardest_of > 1:
+            triplets = Hardest(triplets, self.hardest_of)
+        if self.generated_share:
+            triplets = Mixed(triplets, synthetic_data(self.generated_motion).train, self.generated_share)
+        return Turned(triplets) if self.quarter_turns else triplets
+
+
+@dataclass(frozen=True)
+class Loading:
+    crop: int
+    batch_size: int  # Over all processes and accumulated micro-batches.
+    seed: int
+    validation_crops: int
+    workers: int | None = None
+    sampling: Sampling = Sampling()
+
+
+class Curriculum(torch.utils.data.Dataset[Any]):
+    """The warm-up's stream and then the data's. No batch spans both."""
+
+    def __init__(self, model: Interpolator, data: TrainingData, loading: Loading, warm_up: WarmUp) -> None:
+        self.switch = warm_up.steps * loading.batch_size
+        self.first, self.then = (
+            _stream(model, triplets, loading.crop, loading.seed)
+            for triplets in (warm_up.triplets(), loading.sampling.apply(data.train))
+        )
+
+    def __getitem__(self, positions: Sequence[int]) -> Any:
+        return (self.first if positions[0] < self.switch else self.then)[positions]
+
+
+def _stream(model: Interpolator, triplets: Triplets, crop: int, seed: int) -> Stream:
+    return AlignedStream(triplets, crop, seed, model.estimator) if model.prior else CropStream(triplets, crop, seed)
+
+
+@dataclass(frozen=True)
+class _Failure:
+    error: Exception
+
+
+class _ForWorkers(torch.utils.data.Dataset[Any]):
+    """Bad input comes back as a value, since a loader would bury its message in a traceback."""
+
+    def __init__(self, stream: Curriculum) -> None:
+        self.stream = stream
+
+    def __getitem__(self, positions: Sequence[int]) -> Any:
+        try:
+            return self.stream[positions] if positions else None
+        except (InputError, OSError) as error:
+            return _Failure(InputError(describe(error)))
+
+
+@dataclass(frozen=True)
+class _Shares:
+    """Each batch in one part for each worker, which a loader hands out in turn."""
+
+    positions: Positions
+    workers: int
+
+    def __iter__(self) -> Iterator[list[int]]:
+        for batch in self.positions:
+            yield from ([n for n in batch if slot_of(n) % self.workers == worker] for worker in range(self.workers))
+
+
+@dataclass(frozen=True)
+class TrainingBatches:
+    stream: Curriculum
+    positions: Positions
+    workers: int | None
+    device: torch.device
+
+    def __iter__(self) -> Iterator[Any]:
+        workers = self.workers
+        if workers is None:  # On a CPU, workers would only take cores from the network.
+            cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+            workers = 0 if self.device.type == "cpu" else min(8, max(1, cores // self.positions.processes - 1))
+        if not workers:
+            return (self.stream[batch] for batch in self.positions)
+        self.stream[range(1)]  # Whatever the data builds on first use is then built once, before the fork.
+        if not isinstance(self.stream.then, AlignedStream):
+            return self._load(self.positions, workers, pin_memory=self.device.type == "cuda")
+        # A window's motion is kept by the worker that estimated it, so all its crops must go to that one.
+        shares = _Shares(self.positions, workers)
+        return _rejoined(iter(shares), self._load(shares, workers, prefetch_factor=16), workers)
+
+    def _load(self, sampler: Iterable[Sequence[int]], workers: int, **options: Any) -> Iterator[Any]:
+        loader = DataLoader(
+            _ForWorkers(self.stream),
+            batch_size=None,
+            sampler=sampler,
+            num_workers=workers,
+            worker_init_fn=_ignore_stop_signals,
+            # Named, because a launcher's own default (joblib's loky) cannot start a loader's workers.
+            multiprocessing_context=multiprocessing.get_context(START_METHOD),
+            **options,
+        )
+        return map(_unless_failed, loader)
+
+
+def _unless_failed(batch: Any) -> Any:
+    if isinstance(batch, _Failure):
+        raise batch.error
+    return batch
+
+
+def _rejoined(
+    shares: Iterator[list[int]], parts: Iterator[AlignedCrops | None], workers: int
+) -> Iterator[AlignedCrops]:
+    while True:
+        order = torch.tensor([position for share in islice(shares, workers) for position in share]).argsort()
+        yield AlignedCrops.join([part for part in islice(parts, workers) if part]).reordered(order)
+
+
+def _ignore_stop_signals(_worker: int) -> None:
+    """Ctrl-C and Slurm signal every process, and the step under way still needs its data to finish and be saved."""
+    for number in STOP_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)
+
+
+def validation_batches(model: Interpolator, data: TrainingData, loading: Loading) -> DataLoader[Any] | None:
+    """The same crops for every seed."""
+    if data.validation is None or not loading.validation_crops:
+        return None
+    stream, positions = _stream(model, data.validation, loading.crop, seed=0), range(loading.validation_crops)
+    batches = [stream[positions[first : first + 16]] for first in positions[::16]]
+    return DataLoader(batches, batch_size=None)  # type: ignore[arg-type]

@@ -1,0 +1,112 @@
+"""A report that knows when it cannot decide."""
+
+import itertools
+
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from fake_runs import fake_run, numbers
+from scipy import stats
+
+import sepconv_lab
+from sepconv_lab.evaluation.plateau import LEAST_MOTION_GAIN, motion_gain, slow_pans
+from sepconv_lab.report import formats
+from sepconv_lab.report.designs import NAMES, build_tables
+from sepconv_lab.report.records import find_runs
+from sepconv_lab.report.statistics import NEGLIGIBLE, Interval, from_noise, seeds_for_a_verdict, t_interval
+from sepconv_lab.report.verdicts import verdict
+
+CPU = torch.device("cpu")
+
+
+def lines_of(root, *kinds):
+    return [" ".join(line.split()) for line in formats.terminal(build_tables(find_runs([root]), kinds)).splitlines()]
+
+
+def curves(motion_gain, *validation):
+    points = [{"step": 100 * (index + 1), "validation/psnr": score} for index, score in enumerate(validation)]
+    return {"motion_gain": motion_gain, "points": points}
+
+
+def test_no_filter_that_ignores_motion_passes_for_one_that_follows_it():
+    """The best 7x7 filter of the blend, fitted to the very pans that it is then judged on."""
+    first, truth, last = slow_pans().unbind(1)
+    patches = F.unfold(((first + last) / 2).flatten(0, 1)[:, None], 7).mT.flatten(0, 1).double()
+    taps = torch.linalg.lstsq(patches, truth[..., 3:-3, 3:-3].reshape(-1, 1).double()).solution.float().view(1, 1, 7, 7)
+    blurred = motion_gain(lambda a, b: F.conv2d((a + b) / 2, taps.expand(3, 1, 7, 7), padding=3, groups=3), CPU)
+    assert 0 < blurred < LEAST_MOTION_GAIN - 1
+    assert motion_gain(sepconv_lab.load(), CPU) > 2 * LEAST_MOTION_GAIN
+
+
+def test_a_real_run_that_has_learnt_nothing_is_flagged(smoke):
+    done = smoke("-m", "+ablation=baseline,delayed_padding", "table=ablation")
+    assert done.err.count("has not learnt motion") == 2
+    for text in ("1 (1 stuck)", "no run here has learnt motion", "blending the frames"):
+        assert text in done.out
+
+
+@pytest.mark.parametrize("probed", [True, False])
+def test_a_stuck_run_is_shown_and_not_averaged_in(tmp_path, probed):
+    for seed, (count, psnr) in itertools.product(range(3), enumerate((32, 32.5, 29))):
+        psnr = 28.2 if (seed, count) == (1, 0) else psnr + seed / 10
+        fake_run(tmp_path, list(NAMES)[:count], seed, psnr, curves=curves(1 if psnr < 30 else 12) if probed else None)
+    lines = lines_of(tmp_path)
+    assert "baseline 2 (+1 stuck) 32.10 35.49" in lines
+    assert "+ delayed padding 3 32.60 +0.50 ± 0.00 35.86 (+0.37)" in lines
+    assert "+ input normalisation 0 (+3 stuck) stuck - 36.16 (+0.30)" in lines
+    assert "Stuck at blending, and left out of means and gains: baseline, seed 1 (middlebury 28.20)." in lines
+    assert "blending the frames 28.00" in lines
+    row = numbers(build_tables(find_runs([tmp_path]), ["ablation"])[0])["baseline"]
+    assert (row["seeds"], row["stuck_seeds"], row["blending"]) == (2, 1, 28)
+
+
+@pytest.mark.parametrize(
+    ("differences", "text"),
+    [
+        ([0.5, 0.6, 0.7], "helps, by 0.35 to 0.85"),
+        ([-0.5, -0.6, -0.7], "hurts, by 0.35 to 0.85"),
+        ([-0.02, 0, 0.02], "does not help: at most +0.05"),
+        ([0, 0.3, 0.6], "cannot be told: at most +1.05; needs about 7 more seeds"),
+        ([-30, 30.1], "needs over 1,000 seeds"),
+    ],
+)
+def test_verdicts(differences, text):
+    assert verdict(t_interval(differences, "seed")).endswith(text)
+
+
+@pytest.mark.parametrize(("gain", "deviation"), [(0.3, 0.3), (0.15, 0.4), (0.05, 0.1), (0.0, 0.15), (-0.1, 0.3)])
+def test_the_estimate_of_seeds_agrees_with_a_simulation(gain, deviation):
+    def share_decided(seeds):
+        draws = np.random.default_rng(seeds).normal(gain, deviation, (20000, seeds))
+        low, high = stats.ttest_1samp(draws, 0, axis=1).confidence_interval()
+        return np.mean((low > 0) | (high < NEGLIGIBLE))
+
+    seeds = seeds_for_a_verdict(Interval(gain, 9.0, "seed", 2, deviation))
+    assert share_decided(seeds) > 0.79 and share_decided(seeds - 1) < 0.81
+
+
+def test_a_factorial_of_one_seed_takes_its_scatter_from_its_runs(tmp_path):
+    generator, names = np.random.default_rng(0), list(NAMES)[:5]
+    levels = np.array(list(itertools.product((-1, 1), repeat=5)))
+    scores = 33 + 0.25 * levels[:, 2] + generator.normal(0, 0.2, 32)
+    for row, score in zip(levels, scores, strict=True):
+        fake_run(tmp_path, [name for name, level in zip(names, row, strict=True) if level > 0], 0, score)
+    found = numbers(build_tables(find_runs([tmp_path]), ["factorial"])[0])["effect: improved network"]
+    # Least squares with all main effects and pairs, which shares no code with the report.
+    design = np.column_stack([np.ones(32), levels, *(a * b for a, b in itertools.combinations(levels.T, 2))])
+    fit, residual = np.linalg.lstsq(design, scores)[:2]
+    margin = stats.t.ppf(0.975, 16) * 2 * np.sqrt(residual[0] / 16 / 32)
+    assert (found["gain"], found["high"] - found["gain"]) == pytest.approx((2 * fit[3], margin))
+    assert found["verdict"].startswith("helps") and from_noise(1, [0.1] * 5).paired_by == found["paired_by"]
+
+
+def test_speed_of_learning_with_and_without_the_warm_up(tmp_path):
+    for seed, cold in enumerate([curves(1, 25, 25, 25), curves(12, 25, 29.5, 30)]):
+        fake_run(tmp_path, [], seed, 28 + 4 * seed, label="baseline", curves=cold)
+        fake_run(tmp_path, [], seed, 33, label="baseline", curves=curves(12, 29 + seed, 31, 31), warm_up={"steps": 40})
+    lines = lines_of(tmp_path, "warm_up")
+    assert "steps to 29.0 dB steps to 29.7 dB" in lines
+    assert "baseline, no warm-up 200; never in 1 of 2 300; never in 1 of 2" in lines
+    assert "baseline, warm-up of 40 100 150 (100 to 200)" in lines
+    assert "baseline, no warm-up 2 (1 stuck) 30.00" in lines
