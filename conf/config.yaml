@@ -1,7 +1,7 @@
 # docs/configuration.md explains every key.
 defaults:
   - _self_
-  - scale: small
+  - scale: quick
   - data: synthetic
   - method: model
   - estimator: patches

@@ -326,7 +326,7 @@ def test_backend_choice(monkeypatch, caplog):
     caplog.set_level("INFO", backends.logger.name)
     assert choose("auto", "cpu") == "cpu"
     assert "Operator backend: cpu" in caplog.text
-    assert choose("auto", "mps") == "reference"
+    assert choose("auto", "mps") == "portable"
     with pytest.raises(InputError, match="unknown backend"):
         choose("cuda", "cpu")
     monkeypatch.delenv("TRITON_INTERPRET", raising=False)

@@ -30,11 +30,10 @@ class WarmUp:
 
 
 def one_sided_predictions(model: Interpolator, frames: Sequence[Tensor], kernels: Sequence[Tensor]) -> list[Tensor]:
-    """Each frame filtered alone, and doubled, since it holds half of the weight.
-
-    Never normalised: nothing would hold the kernels' scale, and once that has run away a network stops learning.
-    """
-    return [
-        2 * synthesize([frame], [kernels[index]], [kernels[2 + index]], backend=model.backend)
+    """Each frame filtered alone. Kernels that are not normalised hold half of the weight each."""
+    normalize = model.settings.kernel_norm
+    alone = [
+        synthesize([frame], [kernels[index]], [kernels[2 + index]], normalize=normalize, backend=model.backend)
         for index, frame in enumerate(frames)
     ]
+    return alone if normalize else [2 * each for each in alone]
