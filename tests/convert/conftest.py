@@ -1,7 +1,9 @@
 """Inputs are made by the FFmpeg program, and outputs are read by it."""
 
 import json
+import shlex
 import subprocess
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -86,3 +88,34 @@ def decode(ffmpeg):
         )
 
     return decode
+
+
+@pytest.fixture
+def run(ffmpeg, lab):
+    """FFmpeg, with a command line as one would type it. T is a test picture of 2 seconds, and A a tone."""
+    names = {"T": "-f lavfi -i testsrc2=s=128x96:r=25:d=2", "A": "-f lavfi -i sine=d=2:r=48000"}
+    return lambda command: ffmpeg(*shlex.split(" ".join(names.get(word, word) for word in command.split(" "))))
+
+
+@pytest.fixture
+def times(ffmpeg):
+    def times(name):
+        """When FFmpeg shows each frame, and then when the last one ends."""
+        arguments = "-copyts", "-i", f"file:{name}", "-map", "0:v:0", "-fps_mode", "passthrough", "-enc_time_base", "-1"
+        lines = ffmpeg(*arguments, "-f", "framecrc", "-").decode().splitlines()
+        tick = Fraction(next(line for line in lines if line.startswith("#tb")).split()[-1])
+        found = [float(int(line.split(",")[2]) * tick) for line in lines if not line.startswith("#")]
+        return np.array([*found, 2 * found[-1] - found[-2]])
+
+    return times
+
+
+@pytest.fixture
+def listen(ffmpeg):
+    def listen(name):
+        """Its first sound track at 8 kHz, from time zero, where its timestamps put it."""
+        resampled = "aresample=8000:async=1:first_pts=0:min_hard_comp=0.001"
+        arguments = "-copyts", "-i", f"file:{name}", "-map", "0:a:0", "-af", resampled, "-ac", 1
+        return np.frombuffer(ffmpeg(*arguments, "-f", "f32le", "-"), "<f4")
+
+    return listen

@@ -61,6 +61,14 @@ def test_unusual_names(make, convert, probe, name):
         ("in.mp4 -o out.mp4 --ensemble 3", "1, 2, 4, 8 or 16"),
         ("in.mp4 -o out.mp4 --device cuda:99", "unavailable"),
         ("in.mp4 -o out.mp4 --model in.mp4", "not a checkpoint"),
+        ("in.mp4 -o out.mp4 --start 1:x", "seconds, MM:SS"),
+        ("in.mp4 -o out.mp4 --start 2 --end 1", "must come after"),
+        ("in.mp4 -o out.mp4 --start 9:00", "has no frames from 9:00.00"),
+        ("in.mp4 -o out.mp4 --background puce", "must be a colour"),
+        ("in.mp4 -o out.mp4 --fill-gaps", "numbered images"),
+        ("in.mp4 -o out.mp4 --encoder-option slow", "KEY=VALUE"),
+        ("in.mp4 -o - --format png", "a pipe takes a video"),
+        ("f%04d.png -o out.mp4", "no such file"),
         ("in.mp4 -o out.mp4 --frobnicate", "unrecognized"),
         ("mixed -o out.mp4", "mixed/a.png is 64x48, and mixed/b.png is 8x6"),
         ("mixed/a.png mixed/b.png -o out.png", "mixed/a.png is 64x48, and mixed/b.png is 8x6"),
@@ -92,15 +100,6 @@ def test_truncated_input_is_refused_before_the_model_is_loaded(make, refused, na
     line = refused("interpolate", name, "-o", "out.mp4", "--model", "absent")
     assert "truncated" in line or "damaged" in line
     assert list(listing()) == [path]
-
-
-def test_a_change_of_size_midway_names_both_and_leaves_nothing(make, refused, blender):
-    Path("in.ts").write_bytes(
-        b"".join(Path(make("part.ts", "-c:v", "libx264", size=size)).read_bytes() for size in ("64x48", "32x32"))
-    )
-    before = listing()
-    line = refused("interpolate", "in.ts", "-o", "out.mp4", "--model", blender)
-    assert ("64x48" in line, "32x32" in line, listing()) == (True, True, before)
 
 
 def test_overwrite_replaces_an_earlier_output(make, convert, probe):

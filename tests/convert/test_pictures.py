@@ -130,7 +130,8 @@ def test_images_are_read_as_a_viewer_shows_them(convert, mode, suffix):
         Image.fromarray(texture(seed, 9, 13)).convert(mode).save(f"{name}.{suffix}")
     convert(f"a.{suffix}", f"b.{suffix}", "-o", "mid.png", "--time", 0.25)
     first, last = (np.array(Image.open(f"{name}.{suffix}").convert("RGB"), float) for name in "ab")
-    assert np.abs(np.array(Image.open("mid.png")) - (0.75 * first + 0.25 * last)).max() <= 0.51
+    assert Image.open("mid.png").mode == ("L" if mode in ("L", "1") else "RGB")
+    assert np.abs(np.array(Image.open("mid.png").convert("RGB")) - (0.75 * first + 0.25 * last)).max() <= 0.51
 
 
 @pytest.mark.parametrize("orientation", range(1, 9))

@@ -196,8 +196,8 @@ def test_tracks_chapters_and_metadata_are_carried_over(ffmpeg, film, convert, pr
     assert [line[6:10] + line[22:27] for line in cues.splitlines() if "-->" in line] == ["00,2:00,5", "00,6:00,9"]
 
 
-def test_slow_motion_stretches_subtitles_and_chapters_and_drops_sound(film, convert, probe):
-    assert "slow motion has no sound" in convert(film("in.mkv", "srt"), "-o", "out.mkv", "--slowmo", 4).err
+def test_slow_motion_stretches_subtitles_and_chapters_and_may_drop_sound(film, convert, probe):
+    convert(film("in.mkv", "srt"), "-o", "out.mkv", "--slowmo", 4, "--no-sound")
     made = probe("out.mkv")
     video, subtitles = made["streams"]
     assert (video["r_frame_rate"], len(video["times"])) == ("25/1", 100)

@@ -1,1 +1,12 @@
-"""Frame-rate conversion of users' footage. Nothing here imports Lightning, Hydra or W&B."""
+"""Frame-rate conversion of users' footage. Nothing here imports Lightning, Hydra or W&B.
+
+`conversion` joins a line of stages:
+
+    read          read_video, read_images
+    repair time   clock
+    choose        choose, with background, interlacing and repeats
+    make          engine, with cut_finder and halving
+    write         video_writer, frame_writer, and what they carry: tracks, sound and labels
+
+`resume` keeps what is finished, and `batch` runs it all for many files.
+"""

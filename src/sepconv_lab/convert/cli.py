@@ -1,9 +1,12 @@
 """`sepconv-lab interpolate`."""
 
+import functools
 import logging
 import os
 import signal
 import threading
+from pathlib import Path
+from typing import Any
 
 from sepconv_lab.arguments import Parser
 from sepconv_lab.errors import InputError, is_out_of_memory
@@ -15,56 +18,97 @@ examples:
   sepconv-lab interpolate in.mp4 -o out.mp4 --fps 60 --model runs/RUN
   sepconv-lab interpolate frames/ -o slow.mp4 --slowmo 4
   sepconv-lab interpolate a.png b.png -o between.png --time 0.25
+  sepconv-lab interpolate anime.mkv -o try.mkv --dedup --start 12:00 --end 12:10
+  sepconv-lab interpolate videos/ -o smooth/                        every video; run it again to continue
 """
 
 
 def _parser() -> Parser:
     parser = Parser("interpolate", "Raise the frame rate of footage, or make the frame between two images.", _EXAMPLES)
     add = parser.add_argument
-    add("source", nargs="+", metavar="INPUT", help="a video, a GIF, a folder of frames, or two images")
-    add("-o", "--output", required=True, help="a video, a folder or an image, by its name")
+    add("source", nargs="+", metavar="INPUT", help="videos, animations, images, a folder, a pattern, or - for a pipe")
+    add("-o", "--output", required=True, help="a video, an animation, an image, a folder, a pattern, or - for a pipe")
+    add("--overwrite", action="store_true", help="replace an existing output")
+
+    add = parser.add_argument_group("timing").add_argument
+    add("--factor", metavar="N", help="N times the frame rate (default 2)")
+    add("--fps", metavar="RATE", help="any constant rate, such as 60 or 60000/1001")
+    add("--slowmo", metavar="N", help="N times slower, at the same rate unless --fps or --factor says otherwise")
+    add("--start", metavar="TIME", help="begin here: seconds, MM:SS or HH:MM:SS")
+    add("--end", metavar="TIME", help="stop here")
+    add("--time", metavar="T", help="for two images: from 0 to 1 (default 0.5)")
+    add("--input-fps", metavar="RATE", default="25", help="the rate of input images (default 25)")
+
+    add = parser.add_argument_group("footage").add_argument
+    add("--dedup", action="store_true", help="even out repeated frames: animation, captures, pulled-down film")
+    add("--deinterlace", action="store_true", help="make a frame of each field first")
+    add("--loop", action="store_true", help="go from the last frame back to the first")
+    add("--fill-gaps", action="store_true", help="take images' numbers for their times, and make those missing")
+    add("--allow-truncated", action="store_true", help="convert what there is of a file that was cut short")
+    add("--no-cut-detection", dest="detect_cuts", action="store_false", help="interpolate across cuts too")
+
+    add = parser.add_argument_group("output").add_argument
+    add("--format", metavar="SUFFIX", help="of a pipe (default mkv), of a folder's frames, or of many outputs")
+    add("--codec", help="h264, hevc, vp9, av1, prores, ffv1, or an FFmpeg encoder's name")
+    add("--quality", "--crf", metavar="CRF", type=int, help="lower is better, and 0 is lossless (h264's default: 16)")
+    add("--encoder-option", metavar="KEY=VALUE", action="append", default=[], help="such as preset=slow; repeatable")
+    add("--background", metavar="COLOUR", help="lay see-through frames on this (default: black, if alpha must go)")
+    add("--no-sound", dest="sound", action="store_false", help="leave the sound out")
+
+    add = parser.add_argument_group("model").add_argument
     add(
         "--model",
         default="compact",
         help="compact (the default, built in), a checkpoint, a run folder, sepconv_plus_plus, sepconv_l1 or sepconv_lf",
     )
-    add("--factor", metavar="N", help="N frames for each one (default 2)")
-    add("--fps", metavar="RATE", help="any constant rate, such as 60 or 60000/1001")
-    add("--slowmo", metavar="N", help="N times slower, at the same rate and without sound")
-    add("--time", metavar="T", help="for two images: from 0 to 1 (default 0.5)")
-    add("--input-fps", metavar="RATE", default="25", help="the rate of input images (default 25)")
     add("--ensemble", metavar="N", type=int, default=1, help="average 2, 4, 8 or 16 predictions")
+    add("--tolerance", metavar="T", default="1/32", help="largest error in time, in source frames (default 1/32)")
     add("--device", default="auto", help="cpu, cuda, cuda:1, mps, xpu (default: the fastest)")
     add("--backend", default="auto", help="the operator's: cpu, triton, portable, reference (default: the fastest)")
     add("--precision", default="auto", help="float32, tf32, bfloat16, float16 (default: bfloat16 if in hardware)")
-    add("--codec", help="h264, hevc, vp9, av1, prores, ffv1, or an FFmpeg encoder's name")
-    add("--quality", "--crf", metavar="CRF", type=int, help="lower is better, and 0 is lossless (h264's default: 16)")
-    add("--tolerance", metavar="T", default="1/32", help="largest error in time, in source frames (default 1/32)")
-    add("--no-cut-detection", dest="detect_cuts", action="store_false", help="interpolate across cuts too")
-    add("--overwrite", action="store_true", help="replace an existing output")
     return parser
 
 
 def main(arguments: list[str]) -> None:
-    options = vars(_parser().parse_intermixed_args(arguments))
+    parser = _parser()
+    options = vars(parser.parse_intermixed_args(arguments))
+    if wrong := [each for each in options["encoder_option"] if "=" not in each]:
+        parser.error(f"--encoder-option takes KEY=VALUE, not {wrong[0]!r}")
+    options["encoder_options"] = dict(each.lstrip("-").split("=", 1) for each in options.pop("encoder_option"))
     os.environ.setdefault("SVT_LOG", "1")  # The AV1 encoder prints a banner otherwise.
     import_torch_quickly()
 
-    from sepconv_lab.convert.api import interpolate_file
+    from sepconv_lab.convert import batch
+    from sepconv_lab.convert.places import find_inputs
+    from sepconv_lab.models.checkpoint import load_model
     from sepconv_lab.models.hardware import reuse_freed_memory
 
     reuse_freed_memory()
     if threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that it too removes the unfinished output.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that it too leaves things in good order.
+    source, output = options.pop("source"), options.pop("output")
+    if (inputs := find_inputs(source)).kind != "many":
+        _convert(options, source, output)
+        return
+    targets = batch.output_names(inputs.paths, Path(output).expanduser(), options.pop("format"))
+    options["model"] = load_model(options["model"])
+    batch.convert_all(inputs.paths, targets, options["overwrite"], functools.partial(_convert, options))
+
+
+def _convert(options: dict[str, Any], source: Any, output: Any) -> None:
+    from sepconv_lab.convert.api import interpolate_file
+
     try:
-        summary = interpolate_file(**options, show_progress=True)
+        summary = interpolate_file(source, output, **options, show_progress=True)
     except RuntimeError as error:
         if is_out_of_memory(error):
             raise InputError(
                 "out of memory: try a smaller --ensemble, --precision bfloat16, or --device cpu"
             ) from error
         raise
+    damaged = summary.damaged_places
     logging.getLogger(__name__).info(
-        "Wrote %s: %d frames from %d, %d cuts held, %.1f s in the model",
-        options["output"], summary.output_frames, summary.source_frames, summary.cuts, summary.model_seconds,
+        "Wrote %s: %d frames from %d, %d cuts held, %.1f s in the model%s",
+        output, summary.output_frames, summary.source_frames, summary.cuts, summary.model_seconds,
+        f"; got past damage in {damaged} place{'s' * (damaged > 1)}" if damaged else "",
     )  # fmt: skip

@@ -1,6 +1,8 @@
 """Turns a stream of source frames into the stream of output frames."""
 
+import dataclasses
 import functools
+import hashlib
 import os
 import threading
 import time
@@ -13,11 +15,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from sepconv_lab.convert import cut_finder
 from sepconv_lab.convert.halving import Halving
-from sepconv_lab.convert.timeline import Retiming, Timed, intervals
+from sepconv_lab.convert.timeline import Retiming, Timed
 from sepconv_lab.errors import InputError
-from sepconv_lab.media import colour, cuts
+from sepconv_lab.media import colour
 from sepconv_lab.media.colour import Native
+from sepconv_lab.media.picture import Picture
 from sepconv_lab.models import hardware
 from sepconv_lab.models.checkpoint import load_model
 from sepconv_lab.models.ensemble import Ensemble, Method
@@ -41,6 +45,7 @@ class Summary:
     cuts: int = 0
     predictions: int = 0
     model_seconds: float = 0.0
+    damaged_places: int = 0
 
 
 class Source:
@@ -48,10 +53,23 @@ class Source:
 
     def __init__(self, native: Native) -> None:
         self.native, self.floats = native, colour.to_floats(native)
-        step = max(1, min(self.floats.shape[1:]) // 256)
-        self.thumbnail = cuts.thumbnail(
-            (self.floats[:3, ::step, ::step].clip(0, 1) * 255).astype(np.uint8).transpose(1, 2, 0)
-        )
+        self.is_unbounded = isinstance(native, Picture) and native.pixels.dtype.kind == "f"
+        self.preview = cut_finder.preview(_as_shown(self.floats[:3], native) if self.is_unbounded else self.floats[:3])
+
+
+def _as_shown(floats: np.ndarray, like: Native) -> np.ndarray:
+    """Float pixels as a model knows pictures: in 0..1, and not in linear light."""
+    light = floats.clip(0, None)
+    return (light / (1 + light)) ** (1 / 2.2) if getattr(like, "is_linear", False) or light.max() > 1 else light
+
+
+def sources(steps: Iterable[tuple[Timed[Native], Native | None]]) -> Iterator[tuple[Timed[Source], Source | None]]:
+    """The frame that ends one step begins the next, and is prepared once."""
+    last = None
+    for current, following in steps:
+        first = last if last and last.native is current.frame else Source(current.frame)
+        last = None if following is None else Source(following)
+        yield Timed(first, current.time, current.duration), last
 
 
 @dataclass(frozen=True)
@@ -63,6 +81,15 @@ class Made:
 
     def native(self) -> Native:
         return self.like if self.floats is None else colour.from_floats(self.floats, self.like)
+
+
+@dataclass(frozen=True)
+class Slot:
+    """One output frame."""
+
+    time: Fraction
+    duration: Fraction
+    before: tuple[int, int]  # The source frames and cuts that came before its own pair.
 
 
 class Engine:
@@ -89,6 +116,20 @@ class Engine:
         self.summary = Summary()
         self._lock, self._predicting, self._since = threading.Lock(), 0, 0.0
 
+    @property
+    def settings(self) -> tuple[object, ...]:
+        return self.ensemble, self.precision, self.tolerance, self.detect_cuts
+
+    def fingerprint(self) -> str | None:
+        """Of a model that is all weights and settings. Anyone's code could have changed unseen."""
+        model = self.method
+        if type(model) is not Interpolator or model.estimator.func is not patches:
+            return None
+        state = hashlib.sha256(repr(model.settings).encode())
+        for weight in model.state_dict().values():
+            state.update(weight.cpu().float().contiguous().numpy().tobytes())
+        return state.hexdigest()
+
     def workers(self, width: int, height: int) -> int:
         """How many of `retime`'s jobs to run at once.
 
@@ -103,19 +144,19 @@ class Engine:
         most = min(_MOST_WORKERS, _MOST_PIXELS_AT_ONCE // (width * height))
         return max((count for count in range(1, most + 1) if torch.get_num_threads() % count == 0), default=1)
 
-    def retime(self, frames: Iterable[Timed[Source]], retiming: Retiming) -> Iterator[Callable[[], Timed[Made]]]:
-        """A job for each output frame."""
-        first_time = None
-        for current, following in intervals(frames):
-            first_time = current.time if first_time is None else first_time
+    def retime(
+        self, steps: Iterable[tuple[Timed[Source], Source | None]], retiming: Retiming, first_time: Fraction
+    ) -> Iterator[tuple[Slot, Callable[[], Made]]]:
+        """Each output frame, and the job that makes it."""
+        for current, following in steps:
+            before = self.summary.source_frames, self.summary.cuts
             self.summary.source_frames += 1
             pair = Pair(self, current.frame, following)
             for output in retiming.positions(current.time, current.duration, first_time):
                 # Close output frames need a finer tolerance, or they would come out the same.
                 spacing = output.duration / retiming.stretch / current.duration
-                self.summary.output_frames += 1
                 tolerance = max(min(self.tolerance, spacing / 4), Fraction(1, 2048))
-                yield functools.partial(_timed, pair.job(output.frame, tolerance), output.time, output.duration)
+                yield Slot(output.time, output.duration, before), pair.job(output.frame, tolerance)
 
     def between(self, frame0: Tensor, frame1: Tensor) -> Between:
         model = self.method
@@ -152,10 +193,6 @@ class Engine:
             self._predicting, self._since = self._predicting + change, now
 
 
-def _timed(job: Callable[[], Made], start: Fraction, duration: Fraction) -> Timed[Made]:
-    return Timed(job(), start, duration)
-
-
 class Pair:
     """Two neighbouring source frames. The last frame of all has no neighbour, and is held."""
 
@@ -166,13 +203,20 @@ class Pair:
     def _between(self) -> Between | None:
         if self.last is None or colour.same_samples(self.first.native, self.last.native):
             return None
-        if self.engine.detect_cuts and cuts.is_cut(self.first.thumbnail, self.last.thumbnail):
+        if self.engine.detect_cuts and cut_finder.is_cut(self.first.preview, self.last.preview):
             self.engine.summary.cuts += 1
             return None
         tensors = [torch.from_numpy(each.floats)[None].to(self.engine.device) for each in (self.first, self.last)]
         if tensors[0].shape[1] != tensors[1].shape[1]:  # One of two images has alpha, so the other is opaque.
             tensors = [F.pad(each, (0, 0, 0, 0, 0, 4 - each.shape[1]), value=1.0) for each in tensors]
-        return self.engine.between(tensors[0], tensors[1])
+        if not (self.first.is_unbounded and isinstance(self.engine.method, Interpolator)):
+            return self.engine.between(tensors[0], tensors[1])
+        # The network sees the picture as it is shown, and its kernels filter the true values as further channels.
+        shown = [_as_shown(each.floats[:3], each.native) for each in (self.first, self.last)]
+        first, last = (torch.cat([torch.from_numpy(a)[None].to(b), b], 1) for a, b in zip(shown, tensors, strict=True))
+        between = self.engine.between(first, last)
+        lowest, highest = (reduce(torch.cat(tensors), (0, 2, 3), True) for reduce in (torch.amin, torch.amax))
+        return lambda *when: between(*when)[:, 3:].clamp(lowest, highest)  # A bright light would ring far below zero.
 
     def job(self, position: Fraction, tolerance: Fraction) -> Callable[[], Made]:
         """Only the model's work is left to the job."""
@@ -183,4 +227,8 @@ class Pair:
         deeper = max(
             self.first.native, self.last.native, key=lambda each: getattr(getattr(each, "pixels", None), "itemsize", 0)
         )
+        if isinstance(deeper, Picture) and not all(
+            getattr(each.native, "is_grey", False) for each in (self.first, self.last)
+        ):
+            deeper = dataclasses.replace(deeper, is_grey=False, icc_profile=None) if deeper.is_grey else deeper
         return lambda: Made(deeper, between(position, tolerance)[0].float().cpu().numpy())

@@ -6,11 +6,17 @@ from fractions import Fraction
 
 import av
 
-from sepconv_lab.convert.sources import Footage
+from sepconv_lab.convert.footage import Footage
 from sepconv_lab.media import colour
 
 Step = tuple[str, str | None]
 _MATRIX_NAMES = {1: "bt709", 4: "fcc", 5: "bt470", 6: "smpte170m", 7: "smpte240m", 9: "bt2020", 10: "bt2020"}
+_JPEG = ("bt470", "full")
+
+
+def is_yuv(pixel_format: str) -> bool:
+    described = av.VideoFormat(pixel_format)
+    return not (described.is_rgb or described.has_palette)
 
 
 def upright_steps(display_matrix: bytes | None) -> list[Step]:
@@ -34,7 +40,7 @@ class Target:
 class Renderer:
     def __init__(self, footage: Footage, target: Target) -> None:
         self.target = target
-        self.turns = upright_steps(footage.display_matrix) if target.upright else []
+        self.turns = upright_steps(footage.side_data.get("DISPLAYMATRIX")) if target.upright else []
         width, height = colour.size_of(footage.first)
         self.scaled = (max(1, round(width * footage.pixel_shape)) if target.square_pixels else width, height)
         turned = ("transpose", "cclock_flip") in self.turns
@@ -54,11 +60,13 @@ class Renderer:
     def _build(self, frame: av.VideoFrame) -> av.filter.Graph:
         target, paletted = self.target, self.target.pixel_format == "pal8"
         scale = f"{self.scaled[0]}:{self.scaled[1]}:flags=bicubic+accurate_rnd+full_chroma_int+full_chroma_inp"
-        to_yuv = target.pixel_format.startswith("yuv")
+        to_yuv, is_jpeg = is_yuv(target.pixel_format), target.pixel_format.startswith("yuvj")
         if not frame.format.is_rgb:
             coding = _MATRIX_NAMES[colour.matrix_of(frame)], "full" if colour.is_full_range(frame) else "limited"
             scale += ":in_color_matrix={}:in_range={}".format(*coding)
-            scale += ":out_color_matrix={}:out_range={}".format(*coding) if to_yuv else ""
+            scale += ":out_color_matrix={}:out_range={}".format(*(_JPEG if is_jpeg else coding)) if to_yuv else ""
+        elif is_jpeg:
+            scale += ":out_color_matrix={}:out_range={}".format(*_JPEG)
         elif to_yuv:
             scale += f":out_color_matrix={_MATRIX_NAMES[target.matrix or colour.BT709]}:out_range=limited"
         graph = av.filter.Graph()

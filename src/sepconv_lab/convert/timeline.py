@@ -18,17 +18,19 @@ class Timed(Generic[T]):
 
 @dataclass(frozen=True)
 class Retiming:
-    """Either `factor` frames for each source frame, played `stretch` times slower, or a constant `rate`."""
+    """Either `factor` frames for each source frame, or a constant `rate`; and either played `stretch` times slower."""
 
     factor: int = 2
-    stretch: int = 1
+    stretch: Fraction = Fraction(1)
     rate: Fraction | None = None
 
     def output_rate(self, source_rate: Fraction) -> Fraction:
         return self.rate or source_rate * self.factor / self.stretch
 
-    def output_count(self, frames: int, duration: Fraction) -> int:
-        return math.ceil(duration * self.rate) if self.rate else frames * self.factor
+    def output_count(self, frames: int | None, duration: Fraction | None) -> int | None:
+        if frames is None or duration is None:
+            return None
+        return math.ceil(duration * self.stretch * self.rate) if self.rate else frames * self.factor
 
     def positions(self, start: Fraction, length: Fraction, first_time: Fraction) -> Iterator[Timed[Fraction]]:
         """The output frames during one source frame, each as its share of the way to the next."""
@@ -36,9 +38,15 @@ class Retiming:
             for position in (Fraction(index, self.factor) for index in range(self.factor)):
                 yield Timed(position, (start + position * length) * self.stretch, length * self.stretch / self.factor)
             return
-        for index in range(*(math.ceil((time - first_time) * self.rate) for time in (start, start + length))):
-            time = first_time + index / self.rate
-            yield Timed((time - start) / length, time, 1 / self.rate)
+        rate = self.rate * self.stretch  # In the source's time.
+        for index in range(*(max(math.ceil((time - first_time) * rate), 0) for time in (start, start + length))):
+            time = first_time + index / rate
+            yield Timed((time - start) / length, time * self.stretch, 1 / self.rate)
+
+
+def clock_face(seconds: float | Fraction) -> str:
+    minutes, rest = divmod(round(max(float(seconds), 0), 2), 60)
+    return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{rest:05.2f}" if minutes >= 60 else f"{minutes:.0f}:{rest:05.2f}"
 
 
 def intervals(frames: Iterable[Timed[T]]) -> Iterator[tuple[Timed[T], T | None]]:

@@ -3,104 +3,164 @@
 import contextlib
 import io
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from fractions import Fraction
-from itertools import chain
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import av
-from av.container import InputContainer, OutputContainer
-from av.stream import Discard, Disposition
+from av.container import OutputContainer
+from av.stream import Disposition
 
-from sepconv_lab.media.video import open_video
+from sepconv_lab.convert import sound
+from sepconv_lab.convert.footage import Footage
+from sepconv_lab.convert.labels import lasting_tags
+
+Track = Callable[[Any], Iterable[Any]]  # From a source packet, or None at the end, to the output's packets.
 
 # FFmpeg will put more than these in an MP4, PCM included, but players will not play it.
 _MP4_AUDIO = ("aac", "mp3", "ac3", "eac3", "alac", "opus", "flac")
 _TEXT_SUBTITLES = ("subrip", "srt", "ass", "ssa", "mov_text", "webvtt", "text")
 _SUBTITLE_ENCODERS = {"mp4": "mov_text", "mov": "mov_text", "matroska": "ass", "webm": "webvtt"}
-_STALE_TAGS = (
-    "encoder",
-    "major_brand",
-    "minor_version",
-    "compatible_brands",
-    "duration",
-    "bps",
-    "number_of_",
-    "_statistics",
-    "vendor_id",
-)
+_SILENT = ("gif", "apng", "yuv4mpegpipe")
+_READ_AHEAD_SECONDS = 1  # Files hold sound a little before or after its picture.
+_LATE_START = 0.01  # In seconds.
 
 logger = logging.getLogger(__name__)
 
 
-def lasting_tags(tags: dict[str, str]) -> dict[str, str]:
-    """Those that do not describe the old file's own encoding."""
-    return {key: value for key, value in tags.items() if not key.lower().startswith(_STALE_TAGS)}
+class Tracks:
+    """Everything beside the picture, fed to the muxer in step with it."""
 
+    def __init__(
+        self,
+        footage: Footage,
+        output: OutputContainer,
+        stretch: Fraction,
+        keeps_sound: bool,
+        stack: contextlib.ExitStack,
+    ) -> None:
+        assert footage.reel is not None
+        self.footage, self.reel, self.output, self.stretch = footage, footage.reel, output, stretch
+        end = self.reel.excerpt.end
+        self.length = None if end is None else footage.first_time + (footage.duration or end - footage.zero)
+        self.clock = stack.enter_context(self.reel.open())
+        self.packets = self._piped() if self.reel.piped else self.clock.packets()
+        self.tracks: dict[int, Track] = {}
+        self.last_stamps: dict[int, int] = {}
+        for stream in self.clock.container.streams:
+            if stream.index != self.clock.video.index and (keeps_sound or stream.type != "audio"):
+                self._add(stream)
+        self.reel.wants_other_packets = bool(self.tracks)
 
-class Track:
-    """Packets for one output stream, fed to the muxer in step with the picture."""
+    def _piped(self) -> Iterator[Any]:
+        """What the picture's reader has put aside so far, and None when that has run out."""
+        while True:
+            yield self.reel.beside_the_picture.popleft() if self.reel.beside_the_picture else None
 
-    def __init__(self, packets: Iterator[Any]) -> None:
-        self.packets, self.waiting = packets, None
+    def mux_until(self, time: Fraction | None) -> None:
+        """In the output's time. None is to the end."""
+        limit = self.length if time is None else time / self.stretch
+        until = (
+            float("inf")
+            if limit is None
+            else float(limit + self.footage.zero) + _READ_AHEAD_SECONDS * (1 + 2 * (time is None))
+        )
+        while self.tracks and (self.reel.piped or self.clock.shown_until <= until):
+            if (packet := next(self.packets, None)) is None:
+                break
+            if track := self.tracks.get(packet.stream.index):
+                self.output.mux(list(track(packet)))
+        for track in self.tracks.values() if time is None else ():
+            self.output.mux(list(track(None)))
 
-    def mux_until(self, output: OutputContainer, time: Fraction | None) -> None:
-        while (packet := self.waiting if self.waiting is not None else next(self.packets, None)) is not None:
-            self.waiting = packet
-            if time is not None and (packet.dts or packet.pts or 0) * (packet.time_base or 0) > time:
-                return
-            self.waiting = None
-            output.mux(packet)
-
-
-def add_tracks(
-    path: Path, output: OutputContainer, origin: Fraction, stretch: int, stack: contextlib.ExitStack
-) -> list[Track]:
-    kind, tracks = output.format.name, []
-    with open_video(path) as (container, picture):
-        indices = [stream.index for stream in container.streams if stream.index != picture.index]
-    for index in indices:
-        # A reader for each, so that no track waits on how the source happens to be interleaved.
-        container, _ = stack.enter_context(open_video(path))
-        stream: Any = container.streams[index]
-        if stream.type == "data" and stream.metadata.get("handler_name") == "SubtitleHandler" and container.chapters():
-            continue  # MP4's own copy of the chapters, which the muxer makes again.
+    def _add(self, stream: Any) -> None:
+        kind = self.output.format.name
+        is_made_again = stream.metadata.get("handler_name") == "SubtitleHandler" and self.clock.container.chapters()
+        if stream.type == "data" and (
+            is_made_again or ("timecode" in stream.metadata and kind in ("mov", "mp4", "matroska"))
+        ):
+            return  # MP4's own copy of the chapters or of the timecode, which `labels` carries.
         codec = stream.codec_context.codec.canonical_name if stream.codec_context else stream.type
-        name = f"{'cover art' if _is_cover(stream) else stream.type} track {index} ({codec})"
-        packets = _retimed(container, stream, origin, stretch)
-        if stream.type == "audio" and stretch > 1:
-            logger.warning("%s is dropped, because slow motion has no sound", name)
-            continue
+        name = f"{'cover art' if _is_cover(stream) else stream.type} track {stream.index} ({codec})"
+        is_sound = stream.type == "audio" and stream.codec_context and stream.rate and kind not in _SILENT
+        reason = self._reason_to_transcode(stream, codec) if is_sound else None
         added: Any
-        if _can_copy(stream, codec, kind):
-            added = output.add_stream_from_template(stream, opaque=True)
-            packets = _copied(packets, added)
-        elif stream.type == "audio" and stream.codec_context and kind != "gif":
-            added = _add_audio_encoder(output, stream)
-            logger.warning(
-                "%s is transcoded to %s, because players do not expect it in %s", name, added.codec_context.name, kind
-            )
-            packets = _transcoded_audio(packets, stream, added)
+        if reason:
+            added = sound.add_encoder(self.output, stream)
+            level = logging.INFO if self.stretch != 1 else logging.WARNING
+            logger.log(level, "%s is transcoded to %s, because %s", name, added.codec_context.name, reason)
+            transcoder = sound.Transcoder(stream, added, self.stretch, self.length, self.footage.damage)
+            self.tracks[stream.index] = lambda packet: transcoder.push(self._from_zero(packet))
+        elif _can_copy(stream, codec, kind):
+            added = self.output.add_stream_from_template(stream, opaque=True)
+            self.tracks |= {} if stream.type == "attachment" else {stream.index: partial(self._copied, added)}
         elif codec in _TEXT_SUBTITLES and kind in _SUBTITLE_ENCODERS:
-            added = output.add_stream(_SUBTITLE_ENCODERS[kind])
-            packets = _transcoded_subtitles(packets, stream, added)
+            added = self.output.add_stream(_SUBTITLE_ENCODERS[kind])
             added.time_base = added.codec_context.time_base = Fraction(1, 1000)
-            stream.codec_context.open()
+            stream.codec_context.open(strict=False)
             added.codec_context.subtitle_header = stream.codec_context.subtitle_header
+            self.tracks[stream.index] = partial(self._transcoded_subtitle, added)
         else:
-            reason = (
-                "only one picture track is converted"
-                if stream.type == "video" and not _is_cover(stream)
-                else f"{kind} cannot hold it"
-            )
+            is_picture = stream.type == "video" and not _is_cover(stream)
+            reason = "only one picture track is converted" if is_picture else f"{kind} cannot hold it"
             logger.warning("%s is dropped, because %s", name, reason)
-            continue
+            return
         added.metadata.update(lasting_tags(stream.metadata))
         added.disposition = stream.disposition.value
-        if stream.type != "attachment":
-            tracks.append(Track(packets))
-    return tracks
+
+    def _reason_to_transcode(self, stream: Any, codec: str) -> str | None:
+        kind = self.output.format.name
+        start = float((stream.start_time or 0) * stream.time_base) - self.clock.origin
+        if self.stretch != 1:
+            return "it is slowed down"
+        if stream.index in self.reel.found.uneven_sound:
+            return "it has gaps, joins or changes of layout"
+        is_piped = getattr(self.output, "file", None) is not None
+        if is_piped and codec == "aac" and not stream.codec_context.extradata and kind != "mpegts":
+            return "a pipe's header needs its settings before they are known"
+        if kind == "avi" and (self.footage.zero or abs(start) > _LATE_START):
+            return "avi cannot say when it starts"
+        return None if _can_copy(stream, codec, kind) else f"players do not expect it in {kind}"
+
+    def _from_zero(self, packet: Any) -> Any:
+        if packet is not None and packet.pts is not None:
+            packet.pts = packet.dts = packet.pts - round(self.footage.zero / packet.time_base)
+        return packet
+
+    def _retimed(self, packet: Any) -> bool:
+        """False if it lies outside the excerpt."""
+        if packet is None or packet.pts is None or _is_cover(packet.stream):
+            return packet is not None
+        start, index = self._from_zero(packet).pts, packet.stream.index
+        end = start + (packet.duration or 0)
+        if (self.footage.zero and end <= 0) or (self.length and start * packet.time_base >= self.length):
+            return False
+        if packet.stream.type != "audio":
+            start = max(start, 0)
+            end = min(end, round(self.length / packet.time_base)) if self.length else end
+        # Muxers refuse times that stand still.
+        stamp = self.last_stamps[index] = max(round(start * self.stretch), self.last_stamps.get(index, -(2**62)) + 1)
+        packet.pts, packet.dts, packet.duration = stamp, stamp, round(max(end - start, 0) * self.stretch)
+        return True
+
+    def _copied(self, added: Any, packet: Any) -> Iterator[Any]:
+        if self._retimed(packet):
+            packet.stream = added
+            yield packet
+
+    def _transcoded_subtitle(self, added: Any, packet: Any) -> Iterator[Any]:
+        try:
+            subtitle = packet.stream.codec_context.decode2(packet) if self._retimed(packet) else None
+        except av.FFmpegError:
+            self.footage.damage.note(self.clock.shown_until, "a subtitle cannot be decoded")
+            return
+        if subtitle is not None and len(subtitle):
+            encoded = added.codec_context.encode_subtitle(subtitle)
+            encoded.stream = added
+            encoded.pts = encoded.dts = packet.pts
+            encoded.duration, encoded.time_base = packet.duration, packet.time_base
+            yield encoded
 
 
 def _is_cover(stream: Any) -> bool:
@@ -114,7 +174,7 @@ def _can_copy(stream: Any, codec: str, kind: str) -> bool:
         return _is_cover(stream) and kind == "mp4" and codec in ("mjpeg", "png")
     if (
         stream.codec_context is None
-        or kind == "gif"
+        or kind in _SILENT
         or (stream.type == "audio" and kind == "mp4" and codec not in _MP4_AUDIO)
     ):
         return False
@@ -127,87 +187,3 @@ def _can_copy(stream: Any, codec: str, kind: str) -> bool:
     except (av.FFmpegError, ValueError):
         return False
     return True
-
-
-def _retimed(container: InputContainer, stream: Any, origin: Fraction, stretch: int) -> Iterator[Any]:
-    for other in container.streams:
-        other.discard = Discard.default if other.index == stream.index else Discard.all
-    shift, last = round(origin / stream.time_base), None
-    for packet in container.demux(stream):
-        if not packet.size:
-            continue
-        if packet.pts is not None and not _is_cover(stream):
-            # Muxers refuse times that go back, which joined or repaired recordings have.
-            if (
-                last is not None
-                and (last - (packet.pts - shift) * stretch) * stream.time_base > 1
-                and stream.type == "audio"
-            ):
-                shift = packet.pts - last - (packet.duration or 1)
-            time = (packet.pts - shift) * stretch
-            last = time if last is None else max(time, last + 1)
-            packet.pts = packet.dts = last
-            packet.duration = (packet.duration or 0) * stretch
-        yield packet
-
-
-def _copied(packets: Iterator[Any], added: Any) -> Iterator[Any]:
-    for packet in packets:
-        packet.stream = added
-        yield packet
-
-
-def _add_audio_encoder(output: OutputContainer, stream: Any) -> Any:
-    encoder = av.Codec("libopus" if output.format.name == "webm" else "aac", "w")
-    rate = stream.rate if stream.rate in (encoder.audio_rates or ()) else 48000
-    channels = stream.codec_context.channels
-    layout = {1: "mono", 2: "stereo", 3: "3.0", 4: "quad", 5: "5.0", 6: "5.1", 7: "6.1", 8: "7.1"}.get(
-        channels, "stereo"
-    )
-    added: Any = output.add_stream(encoder.name, rate, layout=layout)
-    added.bit_rate = min(128_000, 4 * rate) * added.codec_context.channels
-    return added
-
-
-def _transcoded_audio(packets: Iterator[Any], stream: Any, added: Any) -> Iterator[Any]:
-    """Through `aresample=async`, which fills gaps, so that sound stays where its timestamps put it."""
-    graph = None
-    for packet in chain(packets, [None]):
-        for frame in stream.codec_context.decode(packet):
-            frame.time_base = stream.time_base
-            if graph is None:
-                graph = av.filter.Graph()
-                source = graph.add_abuffer(
-                    sample_rate=frame.sample_rate,
-                    format=frame.format.name,
-                    layout=frame.layout.name,
-                    time_base=stream.time_base,
-                )
-                wanted = (
-                    f"sample_fmts={added.format.name}:channel_layouts={added.layout.name}:sample_rates={added.rate}"
-                )
-                steps = graph.add("aresample", "async=1:min_hard_comp=0.02"), graph.add("aformat", wanted)
-                graph.link_nodes(source, *steps, graph.add("abuffersink")).configure()
-            graph.push(frame)
-            yield from _encode_available(graph, added)
-    if graph is not None:
-        graph.push(None)
-        yield from _encode_available(graph, added)
-    yield from added.encode(None)
-
-
-def _encode_available(graph: av.filter.Graph, added: Any) -> Iterator[Any]:
-    with contextlib.suppress(av.BlockingIOError, av.EOFError):
-        while True:
-            yield from added.encode(graph.pull())
-
-
-def _transcoded_subtitles(packets: Iterator[Any], stream: Any, added: Any) -> Iterator[Any]:
-    for packet in packets:
-        subtitle = stream.codec_context.decode2(packet)
-        if subtitle is not None and len(subtitle):
-            encoded = added.codec_context.encode_subtitle(subtitle)
-            encoded.stream = added
-            encoded.pts = encoded.dts = packet.pts
-            encoded.duration, encoded.time_base = packet.duration, stream.time_base
-            yield encoded

@@ -7,6 +7,7 @@ import logging
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -100,7 +101,7 @@ def _write_onnx(program: torch.export.ExportedProgram, path: Path) -> Callable[[
         program, input_names=_NAMES, output_names=["frame"], opset_version=_OPSET, verbose=False
     )
     assert converted is not None
-    proto = converted.model_proto
+    proto: Any = converted.model_proto
     for value in (*proto.graph.input, *proto.graph.output):
         for axis, name in ((0, "batch"), (2, "height"), (3, "width")):
             value.type.tensor_type.shape.dim[axis].dim_param = name

@@ -4,6 +4,7 @@ Nothing is clipped or rounded on the way in, and chroma is repeated and later av
 model leaves alone returns to the very same codes. That is why new and source frames do not flicker.
 """
 
+import dataclasses
 import functools
 import re
 from typing import cast
@@ -12,7 +13,7 @@ import av
 import numpy as np
 from av.video.reformatter import ColorRange
 
-from sepconv_lab.media.images import Picture
+from sepconv_lab.media.picture import Picture
 
 Native = av.VideoFrame | Picture  # A video frame here is always planar.
 
@@ -27,6 +28,8 @@ _LUMA = {
     9: (0.2627, 0.0593),
     10: (0.2627, 0.0593),
 }
+TAGS = ("colorspace", "color_range", "color_primaries", "color_trc")
+_LARGEST_HALF = 65504.0
 _PLANAR = re.compile(r"(yuv[aj]?4[0-4][0-4]|gbra?)p(\d+le)?")
 
 
@@ -56,7 +59,8 @@ def to_native(frame: av.VideoFrame, alpha: bool) -> Native:
         return frame
     if pixel_format.is_rgb or pixel_format.has_palette or len(pixel_format.components) < 3:
         layout = ("rgba64le" if alpha else "rgb48le") if deep else ("rgba" if alpha else "rgb24")
-        return Picture(np.ascontiguousarray(frame.to_ndarray(format=layout)))
+        is_grey = len(pixel_format.components) < 3 and not pixel_format.has_palette
+        return Picture(np.ascontiguousarray(frame.to_ndarray(format=layout)), is_grey=is_grey)
     subsampling = "444" if pixel_format.chroma_width(4) == 4 else "422" if pixel_format.chroma_height(4) == 4 else "420"
     return frame.reformat(format=f"yuv{subsampling}p" + (f"{bit_depth(pixel_format)}le" if deep else ""))
 
@@ -104,8 +108,12 @@ def _subsampling(frame: av.VideoFrame) -> tuple[int, int]:
 def to_floats(native: Native) -> np.ndarray:
     """[3 or 4, H, W] float32, nominally in 0..1. Colour is multiplied by alpha, so hidden colours cannot leak."""
     if isinstance(native, Picture):
-        floats = np.ascontiguousarray(native.pixels.transpose(2, 0, 1), np.float32)
-        floats /= np.iinfo(native.pixels.dtype).max
+        floats = np.array(native.pixels.transpose(2, 0, 1), np.float32, order="C")
+        floats /= native.white
+        if native.pixels.dtype.kind == "f":
+            np.nan_to_num(floats, copy=False, posinf=_LARGEST_HALF, neginf=-_LARGEST_HALF)
+        if native.is_linear:
+            return floats
     elif native.format.is_rgb:
         green, blue, red, *alpha = planes(native)
         floats = np.stack([red, green, blue, *alpha]) / np.float32(2 ** bit_depth(native.format) - 1)
@@ -126,17 +134,45 @@ def to_floats(native: Native) -> np.ndarray:
     return floats
 
 
+def without_alpha(planar_format: str) -> str:
+    return planar_format.replace("yuva", "yuv").replace("gbrap", "gbrp")
+
+
+def blank_like(like: av.VideoFrame, pixel_format: str) -> av.VideoFrame:
+    frame = av.VideoFrame(like.width, like.height, pixel_format)
+    for tag in TAGS:
+        setattr(frame, tag, getattr(like, tag))
+    return frame
+
+
+def alpha_of(native: Native) -> tuple[np.ndarray, float] | None:
+    """Its samples, and the one that is opaque."""
+    if isinstance(native, Picture):
+        return (native.pixels[..., 3], native.white) if native.pixels.shape[2] == 4 else None
+    return (planes(native)[3], 2 ** bit_depth(native.format) - 1) if len(native.planes) == 4 else None
+
+
+def is_see_through(native: Native) -> bool:
+    return (alpha := alpha_of(native)) is not None and bool(alpha[0].min() < alpha[1])
+
+
+def luma(native: Native) -> np.ndarray:
+    """A view or a quick copy of what stands for brightness, in 8-bit levels, for finding things by."""
+    if isinstance(native, Picture):
+        green = native.for_display().pixels[..., 1]
+        return green if green.dtype == np.uint8 else (green >> 8).astype(np.uint8)
+    first, extra_bits = planes(native)[0], bit_depth(native.format) - 8
+    return (first >> extra_bits).astype(np.uint8) if extra_bits else first
+
+
 def from_floats(floats: np.ndarray, like: Native) -> Native:
     """The inverse of `to_floats`, in the format and with the tags of `like`."""
-    if len(floats) == 4:
+    if len(floats) == 4 and not (isinstance(like, Picture) and like.is_linear):
         floats = np.concatenate([floats[:3] / np.maximum(floats[3], 1e-4), floats[3:]])
     if isinstance(like, Picture):
-        highest = np.iinfo(like.pixels.dtype).max
-        pixels = np.rint(floats * highest).clip(0, highest).astype(like.pixels.dtype)
-        return Picture(np.ascontiguousarray(pixels.transpose(1, 2, 0)), like.icc_profile)
-    frame = av.VideoFrame(like.width, like.height, like.format.name)
-    for tag in ("colorspace", "color_range", "color_primaries", "color_trc"):
-        setattr(frame, tag, getattr(like, tag))
+        pixels = floats if like.pixels.dtype.kind == "f" else np.rint(floats * like.white).clip(0, like.white)
+        return dataclasses.replace(like, pixels=pixels.transpose(1, 2, 0).astype(like.pixels.dtype, order="C"))
+    frame = blank_like(like, like.format.name if len(floats) == 4 else without_alpha(like.format.name))
     bits = bit_depth(like.format)
     codes = floats[[1, 2, 0]] * (2**bits - 1) if like.format.is_rgb else _yuv_codes(floats[:3], like)
     for plane, values in zip(planes(frame), [*codes, *(floats[3:] * (2**bits - 1))], strict=True):
@@ -162,4 +198,5 @@ def to_video_frame(native: Native) -> av.VideoFrame:
     if not isinstance(native, Picture):
         return native
     layouts = {(3, 1): "rgb24", (4, 1): "rgba", (3, 2): "rgb48le", (4, 2): "rgba64le"}
-    return av.VideoFrame.from_ndarray(native.pixels, layouts[native.pixels.shape[2], native.pixels.itemsize])
+    pixels = native.for_display().pixels
+    return av.VideoFrame.from_ndarray(pixels, layouts[pixels.shape[2], pixels.itemsize])

@@ -1,13 +1,16 @@
-"""Tells a hard cut from fast motion: after a cut, no motion explains one frame by the other."""
+"""Tells a hard cut from fast motion: after a cut, no motion explains one frame by the other.
+
+`is_cut` decides which triplets of a clip are trained on, and so runs' names: it must not change.
+"""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from PIL import Image
 
-# Chosen by benchmarks/cuts.py.
 CUT_THRESHOLD = 0.34
 
 _ROWS, _COLUMNS, _BLOCK, _REACH = 48, 64, 8, 3
+THUMBNAIL_SIZE = (_COLUMNS, _ROWS)
 _CONTRAST_FLOOR = 8.0  # In 8-bit levels: keeps the noise of a flat frame from being magnified into content.
 
 

@@ -1,10 +1,10 @@
 """Still images, as a viewer shows them."""
 
 import contextlib
+import dataclasses
 import io
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Container, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +13,7 @@ from PIL import Image, ImageOps
 from sepconv_lab import storage
 from sepconv_lab.errors import InputError, first_line
 from sepconv_lab.limits import MAX_FRAME_PIXELS, check_frame_size
+from sepconv_lab.media.picture import Picture, from_channels
 
 IMAGE_FORMATS = {
     ".png": "PNG",
@@ -24,13 +25,19 @@ IMAGE_FORMATS = {
     ".tiff": "TIFF",
     ".ppm": "PPM",
 }
-_EXIF_ORIENTATION, _TIFF_BITS = 0x0112, 258
-
-
-@dataclass(frozen=True)
-class Picture:
-    pixels: np.ndarray  # [H, W, 3 or 4], uint8 or uint16: RGB, and straight alpha if there is any.
-    icc_profile: bytes | None = None
+# Training data is never taken from these, since renderers keep depth and motion in them, beside the frames.
+MORE_FORMATS = {
+    ".exr": "EXR",
+    ".dpx": "DPX",
+    ".tga": "TGA",
+    ".avif": "AVIF",
+    ".heic": "HEIF",
+    ".heif": "HEIF",
+    ".pgm": "PPM",
+}
+ALL_FORMATS = IMAGE_FORMATS | MORE_FORMATS
+_PILLOW_READS = ("PNG", "JPEG", "WEBP", "BMP", "TIFF", "PPM", "GIF", "AVIF")
+_EXIF_ORIENTATION = 0x0112
 
 
 def is_image(path: Path) -> bool:
@@ -43,15 +50,17 @@ def natural_key(path: Path) -> list[tuple[int, str]]:
     return [(int(part), "") if index % 2 else (0, part) for index, part in enumerate(parts)] + [(-1, path.name)]
 
 
-def list_frames(folder: Path) -> list[Path]:
-    return sorted((path for path in folder.iterdir() if is_image(path) and path.is_file()), key=natural_key)
+def list_frames(folder: Path, suffixes: Container[str] = IMAGE_FORMATS) -> list[Path]:
+    named = (path for path in folder.iterdir() if path.suffix.lower() in suffixes and not path.name.startswith("."))
+    return sorted(filter(Path.is_file, named), key=natural_key)
 
 
 @contextlib.contextmanager
-def _opened(path: Path) -> Iterator[Image.Image]:
+def opened(path: Path) -> Iterator[Image.Image]:
     with path.open("rb") as file:
         try:
-            image = Image.open(file, formats=[*dict.fromkeys(IMAGE_FORMATS.values()), "GIF"])
+            # TGA has no mark, so nearly anything would pass for it.
+            image = Image.open(file, formats=[*_PILLOW_READS, *["TGA"] * (path.suffix.lower() == ".tga")])
             check_frame_size(image.width, image.height, path)
             yield image
         except InputError:
@@ -60,35 +69,53 @@ def _opened(path: Path) -> Iterator[Image.Image]:
             raise InputError(f"{path} is past the limit of {MAX_FRAME_PIXELS:,} pixels") from error
         except Image.UnidentifiedImageError as error:
             raise InputError(f"{path} is not an image") from error
-        except (OSError, ValueError, SyntaxError) as error:
+        except (OSError, ValueError, SyntaxError, EOFError, RuntimeError) as error:
             raise InputError(f"{path} is damaged: {first_line(error)}") from error
 
 
 def read_picture(path: Path) -> Picture:
-    with _opened(path) as image:
-        return _decode(image, path)
+    kind = ALL_FORMATS.get(path.suffix.lower())
+    if kind in ("EXR", "DPX", "HEIF", "TIFF"):
+        from sepconv_lab.media import deep_images
+
+        if kind != "TIFF":
+            return _with_fitting_profile(
+                (deep_images.read_heif if kind == "HEIF" else deep_images.read_with_ffmpeg)(path)
+            )
+        if found := deep_images.read_tiff(path):
+            return _with_fitting_profile(dataclasses.replace(found[0], pixels=_upright(found[0].pixels, found[1])))
+    with opened(path) as image:
+        return _with_fitting_profile(_decode(image, path))
 
 
-def picture_size(path: Path) -> tuple[int, int]:
-    """Width and height as shown, from the header alone."""
-    with _opened(path) as image:
-        # Pillow has already turned a TIFF's size, and would decode a whole PNG in search of late EXIF data.
-        known = image.format != "TIFF" and (image.format != "PNG" or "exif" in image.info)
+def _with_fitting_profile(picture: Picture) -> Picture:
+    fits = (picture.icc_profile or b"")[16:20] == (b"GRAY" if picture.is_grey else b"RGB ")
+    return picture if fits else dataclasses.replace(picture, icc_profile=None)
+
+
+def picture_size(path: Path) -> tuple[int, int] | None:
+    """Width and height as shown, if the header alone gives them."""
+    if ALL_FORMATS.get(path.suffix.lower()) in ("EXR", "DPX", "HEIF", "TIFF"):
+        return None
+    with opened(path) as image:
+        # Pillow would decode a whole PNG in search of late EXIF data.
+        known = image.format != "PNG" or "exif" in image.info
         return image.size[::-1] if known and image.getexif().get(_EXIF_ORIENTATION, 1) in (5, 6, 7, 8) else image.size
 
 
 def read_rgb(path: Path) -> np.ndarray:
     """[H, W, 3] uint8."""
-    pixels = read_picture(path).pixels[..., :3]
-    return pixels if pixels.dtype == np.uint8 else np.rint(pixels / 257).astype(np.uint8)
+    return read_picture(path).in_8_bits().pixels[..., :3]
 
 
 def _decode(image: Image.Image, path: Path) -> Picture:
     profile = image.info.get("icc_profile") or None
-    kept_profile = profile if profile and profile[16:20] == b"RGB " else None
-    if _is_16_bit(image):
-        pixels = _decode_16_bit(path, image.has_transparency_data)
-        return Picture(_upright(pixels, image.getexif().get(_EXIF_ORIENTATION, 1)), kept_profile)
+    if _is_deep(image, path):
+        from sepconv_lab.media.deep_images import read_with_ffmpeg
+
+        deep = read_with_ffmpeg(path)
+        pixels = _upright(deep.pixels, image.getexif().get(_EXIF_ORIENTATION, 1))
+        return dataclasses.replace(deep, pixels=pixels, icc_profile=profile)
     ImageOps.exif_transpose(image, in_place=True)
     if image.mode == "CMYK" and profile:
         from PIL import ImageCms
@@ -97,25 +124,19 @@ def _decode(image: Image.Image, path: Path) -> Picture:
             ImageCms.profileToProfile(image, io.BytesIO(profile), ImageCms.createProfile("sRGB"), outputMode="RGB")
             or image
         )
-    return Picture(np.array(image.convert("RGBA" if image.has_transparency_data else "RGB")), kept_profile)
+    mode = ("L" if image.mode in ("1", "L", "LA") else "RGB") + "A" * image.has_transparency_data
+    return from_channels(np.atleast_3d(np.array(image.convert(mode))), icc_profile=profile)
 
 
-def _is_16_bit(image: Image.Image) -> bool:
+def _is_deep(image: Image.Image, path: Path) -> bool:
     tiles = getattr(image, "tile", [])
-    deep_tiff = max(getattr(image, "tag_v2", {}).get(_TIFF_BITS, (8,))) == 16
-    return (
-        image.mode.startswith("I")
-        or deep_tiff
-        or any(";16" in str(tile[3]) and image.format == "PNG" for tile in tiles)
-    )
-
-
-def _decode_16_bit(path: Path, alpha: bool) -> np.ndarray:
-    """Through FFmpeg's decoders, since Pillow reads 16-bit colour as 8."""
-    import av
-
-    with path.open("rb") as file, av.open(file, "r") as container:
-        return next(container.decode(video=0)).to_ndarray(format="rgba64le" if alpha else "rgb48le").copy()
+    if image.format == "AVIF" and not image.has_transparency_data:  # FFmpeg would leave its alpha out.
+        with path.open("rb") as file:
+            depth = re.search(rb"pixi\0{4}.(.)", file.read(4096), re.DOTALL)
+        return bool(depth and depth[1][0] > 8)
+    if image.format == "PPM":
+        return image.mode in ("I", "F") or any(isinstance(tile[3], tuple) and tile[3][-1] > 255 for tile in tiles)
+    return image.mode.startswith("I") or any(";16" in str(tile[3]) and image.format == "PNG" for tile in tiles)
 
 
 def _upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
@@ -125,43 +146,34 @@ def _upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
     return np.ascontiguousarray(pixels[::rows, ::columns])
 
 
+def holds_alpha(suffix: str) -> bool:
+    return ALL_FORMATS[suffix.lower()] not in ("JPEG", "PPM", "BMP")
+
+
 def encode_picture(picture: Picture, suffix: str) -> bytes:
-    """Lossless wherever the format allows, and 16-bit in PNG and TIFF."""
-    kind, pixels = IMAGE_FORMATS[suffix.lower()], picture.pixels
-    if pixels.dtype == np.uint16:
-        if kind in ("PNG", "TIFF"):
-            return _encode_16_bit(picture, kind)
-        pixels = np.rint(pixels / 257).astype(np.uint8)
-    options = {
+    """Lossless wherever the format allows: 16-bit in PNG, TIFF and DPX, and floats in EXR and TIFF."""
+    kind = ALL_FORMATS[suffix.lower()]
+    if kind == "HEIF":
+        raise InputError(f"{suffix} files can be read but not written: use .png or .avif")
+    if kind in ("EXR", "DPX") or (kind in ("PNG", "TIFF") and picture.pixels.dtype != np.uint8):
+        from sepconv_lab.media import deep_images
+
+        if kind in ("PNG", "DPX"):
+            return (deep_images.encode_png if kind == "PNG" else deep_images.encode_dpx)(picture.for_display())
+        return deep_images.encode_exr(picture.in_linear_light()) if kind == "EXR" else deep_images.encode_tiff(picture)
+    options: dict[str, object] = {
         "PNG": {"compress_level": 2},
         "JPEG": {"quality": 97, "subsampling": 0},
         "WEBP": {"lossless": True, "exact": True},
-    }.get(kind, {})
+        "AVIF": {"quality": 90, "subsampling": "4:4:4"},
+    }.get(kind, {})  # type: ignore[assignment]
     if picture.icc_profile:
-        options = {**options, "icc_profile": picture.icc_profile}  # type: ignore[dict-item]
+        options = {**options, "icc_profile": picture.icc_profile}
+    channels = picture.in_8_bits().stored_channels
+    channels = channels[..., :-1] if channels.shape[2] % 2 == 0 and not holds_alpha(suffix) else channels
     buffer = io.BytesIO()
-    Image.fromarray(pixels[..., :3] if kind in ("JPEG", "PPM", "BMP") else pixels).save(buffer, kind, **options)  # type: ignore[arg-type]
+    Image.fromarray(channels[..., 0] if channels.shape[2] == 1 else channels).save(buffer, kind, **options)
     return buffer.getvalue()
-
-
-def _encode_16_bit(picture: Picture, kind: str) -> bytes:
-    import zlib
-
-    import av
-    from PIL import PngImagePlugin
-
-    layout = "rgba64" if picture.pixels.shape[2] == 4 else "rgb48"
-    encoder = av.VideoCodecContext.create(kind.lower(), "w")
-    assert isinstance(encoder, av.VideoCodecContext)
-    encoder.height, encoder.width = picture.pixels.shape[:2]
-    encoder.pix_fmt = layout + ("be" if kind == "PNG" else "le")
-    frame = av.VideoFrame.from_ndarray(np.ascontiguousarray(picture.pixels), layout + "le")
-    content = b"".join(bytes(packet) for packet in [*encoder.encode(frame), *encoder.encode(None)])
-    if kind != "PNG" or not picture.icc_profile:
-        return content
-    chunk, header_end = io.BytesIO(), 33
-    PngImagePlugin.putchunk(chunk, b"iCCP", b"ICC\0\0" + zlib.compress(picture.icc_profile))
-    return content[:header_end] + chunk.getvalue() + content[header_end:]
 
 
 def write_picture(path: Path, picture: Picture) -> None:

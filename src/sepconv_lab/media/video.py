@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 import av
 import numpy as np
@@ -39,14 +40,14 @@ _EXACT_AREA = 0x20 | 0x2000 | 0x4000 | 0x40000 | 0x80000
 
 
 @contextlib.contextmanager
-def open_video(path: Path) -> Iterator[tuple[InputContainer, av.VideoStream]]:
-    """The file and its main picture stream, which is never its cover art."""
-    if not path.is_file():
+def open_video(path: Path, pipe: BinaryIO | None = None) -> Iterator[tuple[InputContainer, av.VideoStream]]:
+    """The file, or the pipe of that name, and its main picture stream, which is never its cover art."""
+    if pipe is None and not path.is_file():
         raise InputError(f"no such file: {path}")
     try:
         # An absolute path, so that a name like `a:b.mp4` is not taken for a protocol.
         options = {"protocol_whitelist": "file", "max_pixels": str(2 * MAX_FRAME_PIXELS)}
-        container = av.open(str(path.absolute()), "r", options=options, metadata_errors="replace")
+        container = av.open(pipe or str(path.absolute()), "r", options=options, metadata_errors="replace")
     except av.FFmpegError as error:
         raise InputError(f"{path} is not a video, or is damaged: {first_line(error)}") from error
     with container:

@@ -28,7 +28,7 @@ class Conv(nn.Conv2d):
         from sepconv_lab.ops.winograd import conv3x3
 
         assert self.bias is not None
-        slope = activation.weight if isinstance(activation, PReLU) else activation and features.new_zeros(1)
+        slope = activation.weight if isinstance(activation, PReLU) else features.new_zeros(1) if activation else None
         return conv3x3(features, self.weight, self.bias, slope)
 
     def _suits_winograd(self, features: Tensor) -> bool:

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 
@@ -14,7 +15,7 @@ def tf32(allowed: bool) -> Iterator[None]:
     disagree. Setting the older sets both; reading the newer never raises.
     """
     backends = torch.backends
-    newer = [backends.cuda.matmul, backends.mkldnn.matmul, backends.cudnn.conv, backends.cudnn.rnn]  # type: ignore[attr-defined]
+    newer: list[Any] = [backends.cuda.matmul, backends.mkldnn.matmul, backends.cudnn.conv, backends.cudnn.rnn]  # type: ignore[attr-defined]
     before, older = [each.fp32_precision for each in newer], "highest"
     with contextlib.suppress(RuntimeError):
         older = torch.get_float32_matmul_precision()

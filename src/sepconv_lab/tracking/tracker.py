@@ -87,13 +87,14 @@ class Tracker:
                 resume="allow",
                 reinit="create_new",
                 settings=wandb.Settings(silent=True, console="off", disable_git=True, **limits),  # type: ignore[arg-type]
-                **options | {"name": request.name or account.settings().run_name or options.get("name")},
+                **options,
             )
 
         try:
             if (mode := account.choose_mode(request)) == "disabled":
                 return
             self.mode = mode
+            options["name"] = request.name or account.settings().run_name or options.get("name")
             if mode == "online":
                 if was_started and account.is_missing(request, options["id"]):
                     options["id"], self.rows = storage.digest(options["id"])[: len(options["id"])], 0

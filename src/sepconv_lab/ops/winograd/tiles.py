@@ -160,8 +160,8 @@ class Grid:
                             (self.strip + tile * (4 * 6 * lanes))[(6 * x + y) * lanes] = vector
                 rows, finish = [self.row(tensor, run, y, channel) for y in range(4)], finisher(run, channel, count)
                 with emit.loop(0, emit.min(run.tiles * 4, self.width - run.x)) as column:
-                    x, line_at = run.x + column, self.strip + column * (6 * lanes)
+                    place, line_at = run.x + column, self.strip + column * (6 * lanes)
                     pixels = output_transform([line_at[y * lanes] for y in range(6)])
                     # Upwards: a row below the tensor lands on its last one, and the true one then overwrites it.
                     for y in reversed(range(4)):
-                        (rows[y] + tensor.strides[3] * x).store_first(count, finish(pixels[y], y, x))
+                        (rows[y] + tensor.strides[3] * place).store_first(count, finish(pixels[y], y, place))

@@ -1,0 +1,221 @@
+"""One conversion, stage by stage."""
+
+import contextlib
+import functools
+import logging
+import sys
+from collections.abc import Callable, Iterator
+from fractions import Fraction
+from importlib import metadata
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from sepconv_lab import storage
+from sepconv_lab.convert import frame_writer, places
+from sepconv_lab.convert.background import BLACK, laid_on
+from sepconv_lab.convert.choose import Choices, Chooser
+from sepconv_lab.convert.encoding import CONTAINERS, choose_encoding
+from sepconv_lab.convert.engine import Engine, Made, Slot, Summary, sources
+from sepconv_lab.convert.footage import Footage
+from sepconv_lab.convert.frame_writer import FrameWriter
+from sepconv_lab.convert.options import Options
+from sepconv_lab.convert.places import Inputs, Output
+from sepconv_lab.convert.read_images import open_animation, open_images
+from sepconv_lab.convert.read_video import open_video_footage
+from sepconv_lab.convert.resume import Progress, Workbench, workbench
+from sepconv_lab.convert.threads import read_ahead, side_by_side, write_behind
+from sepconv_lab.convert.timeline import Timed
+from sepconv_lab.convert.video_writer import GIF_RATE, KEYFRAME_SECONDS, PartedVideoWriter, VideoSettings, VideoWriter
+from sepconv_lab.errors import InputError
+from sepconv_lab.media import colour, images
+from sepconv_lab.media.picture import Picture
+from sepconv_lab.progress import progress
+
+# A part that was cut off is encoded again, so it is no more than a slow encoder does in half a minute.
+_MOST_PART_PIXELS = 150 * 1920 * 1080
+_FASTEST = {".gif": Fraction(GIF_RATE), ".webp": Fraction(90)}  # Browsers slow down shorter delays.
+_OWN_FRAME_FORMATS = (".exr", ".dpx", ".tga")
+
+logger = logging.getLogger(__name__)
+
+
+def open_footage(inputs: Inputs, options: Options, stack: contextlib.ExitStack) -> Footage:
+    if inputs.kind == "images":
+        return open_images(inputs.paths, options.input_fps, options.excerpt, options.fill_gaps, inputs.is_pair)
+    if options.fill_gaps:
+        raise InputError("--fill-gaps is for numbered images")
+    (path,), pipe = inputs.paths, None
+    if inputs.kind == "animation":
+        return open_animation(path, options.excerpt)
+    if inputs.kind == "pipe":
+        pipe = (
+            _standard_stream(sys.stdin)
+            if str(path) in (places.PIPE, "/dev/stdin")
+            else stack.enter_context(path.open("rb"))
+        )
+    return open_video_footage(path, options.excerpt, options.allow_truncated, pipe, stack)
+
+
+def _standard_stream(stream: Any) -> BinaryIO:
+    if stream.isatty():
+        raise InputError("a video cannot come from or go to a terminal: join a pipe to it, or name a file")
+    return stream.buffer
+
+
+class Conversion:
+    def __init__(self, inputs: Inputs, output: Output, options: Options, stack: contextlib.ExitStack) -> None:
+        """Everything that can be refused before a model is loaded."""
+        self.inputs, self.output, self.options, self.stack = inputs, output, options, stack
+        self.footage = footage = open_footage(inputs, options, stack)
+        self.retiming = options.retiming(
+            footage.rate, _FASTEST.get(output.suffix) if output.kind != "pattern" else None
+        )
+        self.rate = self.retiming.output_rate(footage.rate)
+        if self.rate < options.retiming(footage.rate).output_rate(footage.rate):
+            logger.warning("viewers slow down a faster %s, so it has %s frames a second", output.suffix, self.rate)
+        if footage.top_field_first is not None and not options.deinterlace:
+            logger.warning(
+                "%s is marked as interlaced, and is treated as whole frames: add --deinterlace", inputs.paths[0]
+            )
+        self.video, self.frame_suffix, background = None, ".png", options.background
+        if output.kind in ("folder", "pattern"):
+            self.frame_suffix = output.suffix or _own_frame_format(footage)
+            if background is None and not images.holds_alpha(self.frame_suffix):
+                background = BLACK
+                if footage.is_see_through:
+                    logger.warning(
+                        "%s has no transparency, so frames are laid on black: choose a --background", self.frame_suffix
+                    )
+        elif output.suffix in CONTAINERS:
+            self.video = self._video_settings()
+            background = background or (None if self.video.encoding.has_alpha else BLACK)
+        elif options.codec or options.encoder_options or not 0 <= (options.quality or 0) <= 100:
+            raise InputError(f"{output.suffix} has one codec, which takes only a --quality from 0 to 100")
+        if _exceeds_white(footage.first) and (
+            output.kind not in ("folder", "pattern") or self.frame_suffix not in (".exr", ".tif", ".tiff")
+        ):
+            logger.warning("values above 1 are clipped, since only EXR and TIFF frames can hold them")
+        self.chooser = Chooser(
+            footage, Choices(background, options.deinterlace, options.dedup, options.loop, not options.fill_gaps)
+        )
+
+    def _video_settings(self) -> VideoSettings:
+        options, footage, kind = self.options, self.footage, CONTAINERS[self.output.suffix]
+        first = colour.to_video_frame(
+            laid_on(footage.first, options.background) if options.background else footage.first
+        )
+        is_plain_pipe = self.output.kind == "pipe" and kind == "matroska" and options.quality is None
+        codec = options.codec or ("ffv1" if is_plain_pipe else None)  # The next program will compress it.
+        encoding = choose_encoding(footage, first, kind, codec, options.quality, options.encoder_options)
+        if self.output.kind == "animation" and encoding.encoder != kind:
+            raise InputError(f"{self.output.path} cannot hold {encoding.encoder} video")
+        return VideoSettings(str(self.output.path), kind, encoding, self.rate, self.retiming.stretch, options.sound)
+
+    def run(self, engine: Engine, overwrite: bool, show_progress: bool) -> Summary:
+        footage, output = self.footage, self.output
+        if output.kind == "pipe":
+            assert self.video is not None
+            is_standard = str(output.path) in (places.PIPE, "/dev/stdout")
+            pipe = _standard_stream(sys.stdout) if is_standard else self.stack.enter_context(output.path.open("wb"))
+            self._make(engine, VideoWriter(pipe, footage, self.video, self.stack), None, show_progress)
+            pipe.flush()
+        else:
+            with workbench(
+                output.path.resolve() if output.kind == "folder" else output.path, self._identity(engine)
+            ) as bench:
+                made = self._make_on(bench, engine, show_progress)
+                places.check_output(output, self.inputs.paths, overwrite)  # Something may have appeared meanwhile.
+                places.deliver(made, output)
+        for hint in self.chooser.hints():
+            logger.info("Hint: %s", hint)
+        engine.summary.damaged_places = len(footage.damage.seconds)
+        return engine.summary
+
+    def _identity(self, engine: Engine) -> dict[str, Any]:
+        """None stands for what cannot be known again: a pipe's content, or a function."""
+        stamps = None
+        if self.inputs.kind != "pipe":
+            stamps = storage.digest(
+                [(str(path.resolve()), (stat := path.stat()).st_size, stat.st_mtime_ns) for path in self.inputs.paths]
+            )
+        versions = [metadata.version(name) for name in ("av", "pillow")] + [
+            storage.file_digest(*sorted(Path(__file__).parent.glob("*.py")))
+        ]
+        return {
+            "input": stamps,
+            "model": engine.fingerprint(),
+            "setting": repr((self.options, self.output.suffix, engine.settings)),
+            "version": versions,
+        }
+
+    def _make_on(self, bench: Workbench, engine: Engine, show_progress: bool) -> Path:
+        """The finished file or folder, still on the workbench."""
+        whole, saved = bench.folder / f"whole{self.output.suffix}", bench.progress.writer
+        if self.output.kind == "video":
+            assert self.video is not None
+            with contextlib.ExitStack() as stack:
+                if bench.can_continue:
+                    self._make(
+                        engine, PartedVideoWriter(whole, self.footage, self.video, stack, saved), bench, show_progress
+                    )
+                else:
+                    self._make(engine, VideoWriter(whole, self.footage, self.video, stack), None, show_progress)
+            return whole
+        frames = FrameWriter(bench.folder / "frames", self.frame_suffix, self.footage, saved)
+        frame_writer.warn_of_losses(self.footage, self.output.suffix or "a folder of frames")
+        self._make(engine, frames, bench, show_progress)
+        if self.output.kind != "animation":
+            return frames.folder
+        if self.video:
+            frame_writer.join_by_ffmpeg(frames, whole, self.video)
+        else:
+            frame_writer.join_by_pillow(frames, whole, images.ALL_FORMATS[self.output.suffix], self.options.quality)
+        return whole
+
+    def _make(self, engine: Engine, writer: Any, bench: Workbench | None, show_progress: bool) -> None:
+        done, (width, height) = bench.progress if bench else Progress(), colour.size_of(self.footage.first)
+        since, summary = Fraction(done.time), engine.summary
+        summary.source_frames, summary.output_frames, summary.cuts = done.source_frames, done.output_frames, done.cuts
+        part_frames = max(1, min(round(KEYFRAME_SECONDS * self.rate), _MOST_PART_PIXELS // (width * height)))
+
+        def to_do(jobs: Iterator[tuple[Slot, Callable[[], Made]]]) -> Iterator[Callable[[], tuple[Slot, Made]]]:
+            for slot, job in jobs:
+                if slot.time >= since or not done.output_frames:
+                    kept = bench.kept(slot.time) if bench else None
+                    yield functools.partial(_done, slot, job if kept is None else functools.partial(Made, kept))
+
+        def write_one(result: tuple[Slot, Made]) -> None:
+            slot, native = result[0], result[1].native()
+            if bench and summary.output_frames == bench.progress.output_frames + part_frames:
+                bench.save(Progress(str(slot.time), summary.output_frames, *slot.before, writer.end_part()))
+            if bench and result[1].floats is not None:
+                bench.keep(slot.time, native)
+            writer.write(Timed(native, slot.time, slot.duration))
+            summary.output_frames += 1
+
+        with (
+            read_ahead(sources(self.chooser.steps(since / self.retiming.stretch))) as steps,
+            write_behind(write_one) as write,
+            side_by_side(
+                to_do(engine.retime(steps, self.retiming, self.footage.first_time)), engine.workers(width, height)
+            ) as results,
+        ):
+            total = self.retiming.output_count(self.footage.count, self.footage.duration)
+            shown = {"total": total, "initial": done.output_frames, "disable": not show_progress}
+            for result in progress(results, unit="frame", smoothing=0.02, **shown):
+                write(result)
+        writer.finish()
+
+
+def _done(slot: Slot, job: Callable[[], Made]) -> tuple[Slot, Made]:
+    return slot, job()
+
+
+def _exceeds_white(first: colour.Native) -> bool:
+    return isinstance(first, Picture) and bool(first.pixels.max() > first.white)
+
+
+def _own_frame_format(footage: Footage) -> str:
+    """PNG, unless the frames come in a format whose users want it back, or that holds more."""
+    is_float = isinstance(footage.first, Picture) and footage.first.pixels.dtype.kind == "f"
+    return footage.suffix if footage.suffix in _OWN_FRAME_FORMATS else ".tif" if is_float else ".png"
