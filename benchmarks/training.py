@@ -1,11 +1,16 @@
 """A whole training step (data, forward, backward, optimiser), with and without the contextual loss.
 
-    python benchmarks/training.py [--device cuda] [scale=paper ...]
+    python benchmarks/training.py [--device cuda] [--against OTHER_CHECKOUT] [scale=paper ...]
 
-VGG has random weights here, which take the same time as real ones.
+VGG has random weights here, which take the same time as real ones. With --against, the same settings are
+timed in another version of the package, in turns with this one.
 """
 
+import argparse
 import itertools
+import os
+import subprocess
+import sys
 import tempfile
 from collections import Counter
 from collections.abc import Callable
@@ -21,10 +26,10 @@ from sepconv_lab.experiments.plan import make_plan
 from sepconv_lab.experiments.schema import parse
 from sepconv_lab.experiments.train import build_module
 from sepconv_lab.models import hardware
-from sepconv_lab.ops.precision import tf32
 
+STEPS_AT_A_TIME = 20  # SOAP renews its basis once in so many.
 PARTS = {
-    "convolutions": ("aten::convolution", "aten::convolution_backward", "winograd"),
+    "convolutions": ("aten::convolution", "aten::convolution_backward", "_Convolution", "_ConvolutionBackward"),
     "operator": ("sepconv_lab::filter", "sepconv_lab::kernel_gradients"),
     "data": ("data",),
     "optimiser": ("optimiser",),
@@ -53,7 +58,7 @@ def make_step(overrides: list[str], device: torch.device) -> Callable[[], None]:
     def step() -> None:
         with torch.profiler.record_function("data"):
             batch = next(loader).to(device)
-        with tf32(plan.precision != "float32"):
+        with hardware.tf32(plan.precision != "float32"):
             with torch.autocast(device.type, half, enabled=half is not None):
                 loss = module.losses(batch)["loss"]
             loss.backward()
@@ -84,17 +89,61 @@ def shares(step: Callable[[], None], device: torch.device) -> dict[str, float]:
     return {part: sum(totals[key] for key in keys) / whole for part, keys in PARTS.items()}
 
 
+def elsewhere(checkout: Path, overrides: list[str]) -> Callable[[], None]:
+    """Steps in a process that imports the package from another checkout."""
+    process = subprocess.Popen(
+        [sys.executable, __file__, "--serve", "--device", "cpu", *overrides],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        env=os.environ | {"PYTHONPATH": str(checkout / "src")},
+    )
+    process.stdout.readline()
+
+    def steps() -> None:
+        process.stdin.write(b"\n")
+        process.stdin.flush()
+        if not process.stdout.readline():
+            sys.exit(f"{checkout} could not take a step")
+
+    return steps
+
+
+def serve(overrides: list[str], device: torch.device) -> None:
+    step = make_step(overrides, device)
+    print(flush=True)
+    for _ in sys.stdin:
+        for _ in range(STEPS_AT_A_TIME):
+            step()
+        print(flush=True)
+
+
+def compare(checkout: Path, overrides: list[str]) -> None:
+    print_row(["Row", "ms per step", "There", "Times as fast"], heading=True)
+    for row in ("baseline", "kernel_norm", "contextual"):
+        places = {"here": Path(__file__).parents[1], "there": checkout}
+        steps = {name: elsewhere(place, [f"+ablation={row}", *overrides]) for name, place in places.items()}
+        times = race(steps, torch.device("cpu"), 3)
+        milliseconds = [f"{1000 * times[name] / STEPS_AT_A_TIME:.0f}" for name in places]
+        print_row([row, *milliseconds, f"{times['there'] / times['here']:.2f}"])
+
+
 if __name__ == "__main__":
     parser = make_parser(__doc__)
     parser.add_argument("overrides", nargs="*")
-    arguments = parser.parse_args()
+    parser.add_argument("--against", type=Path, metavar="CHECKOUT")
+    parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
+    arguments = parser.parse_intermixed_args()
     hardware.reuse_freed_memory()
+    if arguments.serve:
+        sys.exit(serve(arguments.overrides, arguments.device))
     introduce(arguments.device)
-    operator_yardsticks(arguments.device)
     with tempfile.TemporaryDirectory() as folder:
         vgg = torch.nn.Sequential(torch.nn.Conv2d(3, 64, 3), torch.nn.ReLU(), torch.nn.Conv2d(64, 64, 3))
         torch.save(vgg.state_dict(), Path(folder, "vgg.pth"))
         overrides = [f"vgg_weights={folder}/vgg.pth", *arguments.overrides]
+        if arguments.against:
+            sys.exit(compare(arguments.against, overrides))
+        operator_yardsticks(arguments.device)
         steps = {
             row: make_step([f"+ablation={row}", *overrides], arguments.device) for row in ("kernel_norm", "contextual")
         }

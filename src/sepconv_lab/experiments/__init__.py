@@ -1,1 +1,1 @@
-"""Hydra tasks, run identity and W&B. Config objects go no further down than this package."""
+"""Hydra tasks and run identity. Config objects go no further down than this package."""
