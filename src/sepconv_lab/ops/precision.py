@@ -32,5 +32,5 @@ def tf32(allowed: bool) -> Iterator[None]:
 
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[object]:
     """Autocast is off inside. The meta device, on which FLOPs are counted, has none to turn off."""
-    is_on = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    is_on = device.type != "meta" and torch.is_autocast_enabled(device.type)
     return torch.autocast(device.type, enabled=False) if is_on else contextlib.nullcontext()

@@ -122,14 +122,15 @@ class Variable:
     """A value that changes inside a run-time loop. LLVM keeps it in a register."""
 
     def __init__(self, initial: Value) -> None:
-        self.emitter = initial.emitter
+        self.emitter, self.type = initial.emitter, initial.raw.type
         with self.emitter.builder.goto_entry_block():
-            self.slot = self.emitter.builder.alloca(initial.raw.type)
+            self.slot = self.emitter.builder.alloca(self.type)
+        self.slot.type = _POINTER  # llvmlite 0.45 would call a pointer's slot "ptr*", which LLVM refuses.
         self.value = initial
 
     @property
     def value(self) -> Value:
-        return Value(self.emitter, self.emitter.builder.load(self.slot))
+        return Value(self.emitter, self.emitter.builder.load(self.slot, typ=self.type))
 
     @value.setter
     def value(self, new: Value) -> None:

@@ -19,7 +19,9 @@ def kernel(function: Callable[..., None]) -> Any:
 
 
 @triton.jit
-def locate(height: tl.tensor, width: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -> tuple[Any, Any, Any]:
+def locate(
+    height: tl.tensor, width: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
     """This program's sample and first pixel. The grid has one axis, since the others end at 65,535."""
     across, down = tl.cdiv(width, COLUMNS), tl.cdiv(height, ROWS)
     program = tl.program_id(0).to(tl.int64)

@@ -5,8 +5,6 @@ GROUP loads of the image and ROWS loads of a kernel feed GROUP x ROWS multiply-a
 contiguous, and blocks are indexed [group, row, column]. Kernels are cast as they are loaded.
 """
 
-from typing import Any
-
 import triton
 import triton.language as tl
 
@@ -16,7 +14,7 @@ from sepconv_lab.ops.triton.common import clamp, guarded_divisor, kernel, locate
 @triton.jit
 def _pixels(
     y: tl.tensor, x: tl.tensor, height: tl.tensor, width: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr
-) -> tuple[Any, Any, Any, Any]:
+) -> tuple[tl.tensor, tl.tensor, tl.tensor, tl.tensor]:
     """Rows within the block, columns, offsets in a plane (clamped, so loads need no mask), and which are real."""
     row = tl.arange(0, ROWS)[None, :, None]
     column = x.to(tl.int32) + tl.arange(0, COLUMNS)[None, None, :]

@@ -11,8 +11,6 @@ Products take their inputs as DOT (float32 meaning TF32, or a 16-bit type) and a
 Kernels are channels-last, as the network makes them; the other tensors are contiguous.
 """
 
-from typing import Any
-
 import triton
 import triton.language as tl
 
@@ -22,7 +20,9 @@ SIDE = tl.constexpr(8)
 
 
 @triton.jit
-def _pixels(height: tl.tensor, width: tl.tensor) -> tuple[Any, Any, Any, Any, Any, Any]:
+def _pixels(
+    height: tl.tensor, width: tl.tensor
+) -> tuple[tl.tensor, tl.tensor, tl.tensor, tl.tensor, tl.tensor, tl.tensor]:
     """The tile's sample and first pixel; each pixel's row and column in it, and whether it is real."""
     sample, y, x = locate(height, width, SIDE, SIDE)
     row, column = tl.arange(0, SIDE * SIDE) // SIDE, tl.arange(0, SIDE * SIDE) % SIDE
@@ -32,7 +32,7 @@ def _pixels(height: tl.tensor, width: tl.tensor) -> tuple[Any, Any, Any, Any, An
 @triton.jit
 def _band(
     pixel: tl.tensor, shift: tl.tensor, real: tl.tensor, taps: tl.tensor, WINDOW: tl.constexpr
-) -> tuple[Any, Any]:
+) -> tuple[tl.tensor, tl.tensor]:
     """Offsets and mask of a banded matrix."""
     position = tl.arange(0, WINDOW)[None, :]
     tap = position - shift[:, None]
