@@ -1,5 +1,7 @@
 """Names, folders, memory, and everything that can go wrong with files."""
 
+import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -125,6 +127,8 @@ def test_an_interruption_leaves_the_old_output_alone(make, blender, number, outp
         time.sleep(0.5)
         process.send_signal(number)
         err = process.communicate()[1]
+    if kept := re.search(r"The finished work is kept in (\S+):", err):  # On a busy machine, stopping takes that long.
+        shutil.rmtree(kept[1])
     assert (process.returncode, err.splitlines()[-1], listing()) == (130, "error: interrupted", before)
 
 

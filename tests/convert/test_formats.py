@@ -198,3 +198,10 @@ def test_a_float_image_goes_to_a_function_as_it_is(tmp_path):
         [tmp_path / "a.tif", tmp_path / "b.tif"], tmp_path / "mid.tif", model=lambda a, b: (a + b) / 2
     )
     assert (tifffile.imread(tmp_path / "mid.tif") == np.full((8, 8), 4)).all()
+
+
+def test_a_tag_that_is_not_utf8_is_borne(run, convert):
+    run("T -frames:v 2 -metadata title=cafX -c:v mpeg4 in.avi")
+    Path("in.avi").write_bytes(Path("in.avi").read_bytes().replace(b"cafX", b"caf\xe9"))
+    convert("in.avi", "-o", "out.mkv")
+    assert b"caf" in Path("out.mkv").read_bytes()[:2000]

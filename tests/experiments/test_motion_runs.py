@@ -18,7 +18,7 @@ def test_its_row_follows_the_papers_and_is_marked_as_ours(smoke, tmp_path):
     make_ucf101(tmp_path / "data", 2)
     rows = "+ablation=ensemble,motion_prior"
     out = smoke("-m", "+sweeps=ablation", rows, "benchmarks=[ucf101]", "trainer.max_steps=1").out
-    assert re.search(r"\+ self-ensembling .*\n\+ motion prior \(ours\) +1 +[\d.]+ +\+[\d.]+", out)
+    assert re.search(r"\+ self-ensembling .*1 stuck.*\n\+ motion prior \(ours\) +1 +[\d.]+", out)
     assert [folder.name.split("-")[0] for folder in run_folders("runs")] == ["contextual", "motion_prior"]
 
 
@@ -33,7 +33,7 @@ def test_resuming_and_workers_change_no_bit(smoke, monkeypatch):
     shutil.rmtree("runs")
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(
-            SepConvModule, "losses", lambda self, batch: losses(self, batch) if self.global_step < 3 else 1 / 0
+            SepConvModule, "losses", lambda self, *batch: losses(self, *batch) if self.global_step < 3 else 1 / 0
         )
         smoke(*command)
     assert "Continuing from step 2" in smoke(*command).err

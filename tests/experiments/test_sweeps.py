@@ -93,8 +93,10 @@ def test_a_failing_job_stops_no_other(sweep, monkeypatch):
     monkeypatch.setattr(
         SepConvModule,
         "losses",
-        lambda self, batch: (
-            1 / 0 if self.model.settings.delayed_padding and not self.model.settings.input_norm else losses(self, batch)
+        lambda self, *batch: (
+            1 / 0
+            if self.model.settings.delayed_padding and not self.model.settings.input_norm
+            else losses(self, *batch)
         ),
     )
     done = sweep("+sweeps=ablation", "+ablation=baseline,delayed_padding,input_norm", "wandb.mode=offline", status=1)

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import av
 import numpy as np
@@ -37,6 +37,8 @@ VIDEO_SUFFIXES = frozenset(
 )
 # swscale's area, full_chroma_int, full_chroma_inp, accurate_rnd and bitexact, which older PyAV has no names for.
 _EXACT_AREA = 0x20 | 0x2000 | 0x4000 | 0x40000 | 0x80000
+# Old files have tags that are not UTF-8. PyAV bears them unasked from 19 on.
+_ANY_TAGS: dict[str, Any] = {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
 
 
 @contextlib.contextmanager
@@ -47,7 +49,7 @@ def open_video(path: Path, pipe: BinaryIO | None = None) -> Iterator[tuple[Input
     try:
         # An absolute path, so that a name like `a:b.mp4` is not taken for a protocol.
         options = {"protocol_whitelist": "file", "max_pixels": str(2 * MAX_FRAME_PIXELS)}
-        container = av.open(pipe or str(path.absolute()), "r", options=options, metadata_errors="replace")
+        container = av.open(pipe or str(path.absolute()), "r", options=options, **_ANY_TAGS)
     except av.FFmpegError as error:
         raise InputError(f"{path} is not a video, or is damaged: {first_line(error)}") from error
     with container:
