@@ -225,7 +225,7 @@ def test_predictions_are_saved_as_scored_and_for_the_hidden_test(lab, tmp_path):
         ("+sede=1", "did you mean seed?"),
         ("ablation=network", "did you mean +ablation?"),
         ("+ablation=kernel", "choose from baseline"),
-        ("scale=huge", "choose from paper, small, smoke"),
+        ("scale=huge", "choose from medium, paper, quick, small, smoke"),
         ("techniques.network=maybe", "techniques.network=maybe: should be a valid boolean"),
         ("model.kernel_size=4", "must be odd"),
         ("ensemble.size=3", "1, 2, 4, 8 or 16"),

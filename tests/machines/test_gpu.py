@@ -251,8 +251,9 @@ def test_the_built_in_model_refuses_a_trace_and_a_compiled_kernel_a_strange_tens
     from sepconv_lab.ops.cpu.forward_kernel import forward_kernel
     from sepconv_lab.ops.cpu.plan import Plan
 
-    with pytest.raises(sepconv_lab.InputError, match="cannot be traced"), pytest.warns():
-        torch.jit.trace(sepconv_lab.load(), tuple(torch.rand(2, 1, 3, 32, 32)))
+    if hasattr(torch.jit, "trace"):  # It is gone from torch 2.16.
+        with pytest.raises(sepconv_lab.InputError, match="cannot be traced"), pytest.warns():
+            torch.jit.trace(sepconv_lab.load(), tuple(torch.rand(2, 1, 3, 32, 32)))
     for strange in (torch.ones(1, 1, 1, 1, device="meta"), torch.ones(1, 1, 1, 1).double(), torch.tensor(3.0)):
         with pytest.raises(TypeError, match="plain 4-D CPU tensors"):
             runtime.run(forward_kernel, Plan(runtime.host_processor(), 4, 3, 3), [strange])

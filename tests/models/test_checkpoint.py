@@ -1,3 +1,4 @@
+import io
 import pickle
 import runpy
 import zipfile
@@ -10,7 +11,7 @@ from PIL import Image
 
 import sepconv_lab
 from sepconv_lab import InputError
-from sepconv_lab.models import checkpoint, released
+from sepconv_lab.models import checkpoint, old_torch_files, released
 
 
 @pytest.fixture(scope="module")
@@ -100,6 +101,23 @@ def test_bad_files_are_refused_in_one_line(saved, damage, message):
         sepconv_lab.load(path)
     assert "\n" not in str(caught.value)
     assert not path.with_name("ran").exists()
+
+
+def test_torchs_old_format_is_read_without_torch(tmp_path):
+    def read(content, cut=0):
+        torch.save(content, buffer := io.BytesIO(), _use_new_zipfile_serialization=False)
+        data = buffer.getvalue()[: -cut or None]
+        assert data.startswith(old_torch_files.MARK)
+        return old_torch_files.read(io.BytesIO(data), len(data))
+
+    whole = torch.rand(5, 7)
+    content = torch.nn.BatchNorm2d(3).state_dict()
+    content.update(view=whole[1:, ::2].T, whole=torch.nn.Parameter(whole), half=whole.half(), empty=torch.zeros(0))
+    torch.testing.assert_close(read(content), content, rtol=0, atol=0)
+    with pytest.raises(pickle.UnpicklingError, match="cut short"):
+        read({"whole": whole}, cut=1)
+    with pytest.raises(pickle.UnpicklingError, match="Path is not part of a tensor"):
+        read({"path": tmp_path})
 
 
 def test_an_archive_past_the_limit_is_refused_unopened(tmp_path, monkeypatch):

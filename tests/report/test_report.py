@@ -103,7 +103,7 @@ def test_part_of_a_benchmark_is_a_column_of_its_own(tmp_path):
 
 def test_factorial_effects_match_least_squares(tmp_path):
     names, levels = list(NAMES)[:3], np.array(list(itertools.product([0, 1], repeat=3)))
-    scores = np.random.default_rng(0).normal(30, 1, 8)
+    scores = np.random.default_rng(0).normal(33, 1, 8)
     for row, psnr in zip(levels, scores, strict=True):
         fake_run(tmp_path, itertools.compress(names, row), 0, psnr)
     centred = levels - 0.5
@@ -169,7 +169,7 @@ def test_the_page_works_in_chromium(lab, tmp_path):
     widest = max(samples[0], key=lambda name: np.ptp([each[name]["psnr"] for each in samples]))
     with playwright.sync_playwright() as driver:
         page, events = driver.chromium.launch(executable_path=chromium).new_page(), []
-        page.on("pageerror", events.append)
+        page.on("pageerror", lambda error: events.append(error))
         page.on("request", lambda request: request.url.startswith("data:") or events.append(request.url))
         page.goto(url := (tmp_path / "report/report.html").as_uri())
         shown, sample = page.locator(".prediction:visible"), page.locator("option:checked")

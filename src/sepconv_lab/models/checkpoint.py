@@ -4,16 +4,18 @@ import dataclasses
 import io
 import logging
 import os
+import pickle
 import warnings
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import torch
 
 from sepconv_lab import storage
 from sepconv_lab.errors import InputError, first_line
 from sepconv_lab.limits import MAX_CHECKPOINT_BYTES
+from sepconv_lab.models import old_torch_files
 from sepconv_lab.models.interpolator import Interpolator
 from sepconv_lab.models.motion.estimators import Estimator, patches
 from sepconv_lab.models.released import URLS, convert_released
@@ -50,7 +52,7 @@ def read_tensors(path: Path) -> dict[str, Any]:
             _check_archive(path)
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # About pickle protocols, on files that are then refused.
-                content = torch.load(file, map_location="cpu", weights_only=True)
+                content = _load(file, path.stat().st_size)
         except (InputError, MemoryError):
             raise
         except Exception as error:  # Arbitrary bytes fail in arbitrary ways.
@@ -60,6 +62,17 @@ def read_tensors(path: Path) -> dict[str, Any]:
     if isinstance(content.get(HEADER_KEY), dict):
         storage.check_format(path, content[HEADER_KEY].get("format", 0), FORMAT)
     return content
+
+
+def _load(file: BinaryIO, size: int) -> Any:
+    try:
+        return torch.load(file, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError:
+        file.seek(0)
+        if file.read(len(old_torch_files.MARK)) != old_torch_files.MARK:
+            raise
+    file.seek(0)
+    return old_torch_files.read(file, size)
 
 
 def _check_archive(path: Path) -> None:
