@@ -4,10 +4,10 @@ Only torch's lowest calls are replaced. Lightning, autocast, the gradient scaler
 """
 
 import contextlib
-import weakref
 from types import SimpleNamespace
 
 import torch
+from torch.multiprocessing.reductions import StorageWeakRef
 from torch.overrides import TorchFunctionMode
 
 from sepconv_lab.ops import backends, library, proven_triton
@@ -21,18 +21,20 @@ class Gpus(TorchFunctionMode):
     def __init__(self, count, capability):
         super().__init__()
         self.count, self.capability, self.current = count, capability, 0
-        self.labels = weakref.WeakKeyDictionary()  # By storage, so that views and `.data =` carry them.
+        self.labels = {}  # By storage, so that views and `.data =` carry them.
         self.touched, self.operator_calls, self.convolution_dtypes = set(), [], set()
         self.running_on = CPU  # Of the call in progress, inside which torch shows us nothing.
 
     def device_of(self, tensor):
         with torch._C.DisableTorchFunction():
-            return self.labels.get(tensor.untyped_storage(), CPU) if tensor.device == CPU else tensor.device
+            if tensor.device != CPU:
+                return tensor.device
+            return self.labels.get(StorageWeakRef(tensor.untyped_storage()), CPU)
 
     def label(self, value, device):
         with torch._C.DisableTorchFunction():
             for tensor in _tensors(value):
-                self.labels[tensor.untyped_storage()] = device
+                self.labels[StorageWeakRef(tensor.untyped_storage())] = device
         self.touched.add(device.index)
         return value
 

@@ -17,8 +17,10 @@ for override in sys.argv[2:]:
 assert main(["-m", "scale=smoke", "wandb.mode=disabled"]) == 0
 assert sepconv_lab.load().takes_time
 """
+import pytest
 
 
+@pytest.mark.slow
 def test_the_wheel_works_from_an_empty_folder(tmp_path):
     subprocess.run(
         [sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, ROOT], check=True, capture_output=True

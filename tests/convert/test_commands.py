@@ -15,6 +15,7 @@ from sepconv_lab.models import checkpoint
     ("source", "kind"),
     [("-", "-c:v rawvideo -c:a pcm_s16le -f nut"), ("/dev/stdin", "-c:v libx264 -qp 0 -c:a aac -f mpegts")],
 )
+@pytest.mark.slow
 def test_a_pipeline_with_ffmpeg(run, ffmpeg, blender, decode, listen, source, kind):
     run("T A -c:v ffv1 -c:a pcm_s16le in.mkv")
     command = [*COMMAND, "interpolate", source, "-o", "-", "--model", blender]

@@ -112,6 +112,7 @@ def test_overwrite_replaces_an_earlier_output(make, convert, probe):
 
 
 @pytest.mark.parametrize(("number", "output"), [(signal.SIGINT, "out.mp4"), (signal.SIGTERM, "frames")])
+@pytest.mark.slow
 def test_an_interruption_leaves_the_old_output_alone(make, blender, number, output, monkeypatch):
     model = "compact" if number == signal.SIGINT else blender  # The first has workers to stop.
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
@@ -142,6 +143,7 @@ assert not {"pytorch_lightning", "wandb", "hydra"} & set(sys.modules)
 """
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_length(make):
     for name, frames in (("short.mp4", 100), ("long.mp4", 5000)):
         make(name, "-pix_fmt", "yuv420p", "-preset", "ultrafast", frames=frames, size="96x64")

@@ -35,6 +35,7 @@ def test_n_frames_become_n_times_k(make, convert, probe, decode, factor, output)
         assert np.abs(made[1:-1:2] - (source[:-1] + source[1:]) / 2).max() <= 0.5
 
 
+@pytest.mark.slow
 def test_ten_minutes_at_a_television_rate(ffmpeg, lab, probe):
     """From Matroska, whose millisecond timestamps must not leak into the rate."""
     picture = "color=size=16x16:rate=24000/1001,trim=end_frame=14386"

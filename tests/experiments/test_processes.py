@@ -15,6 +15,7 @@ from sepconv_lab.experiments.config_sources import resource_root
 CPU = "trainer.accelerator=cpu"
 
 
+@pytest.mark.slow
 def test_a_multirun_under_ddp_matches_one_process(smoke, lab, tmp_path):
     make_ucf101(tmp_path / "data", 5)
     settings = "+ablation=kernel_norm", "optimizer.name=adamax", "benchmarks=[ucf101]", CPU
@@ -41,6 +42,7 @@ def test_a_multirun_under_ddp_matches_one_process(smoke, lab, tmp_path):
         assert by_two["benchmarks"]["ucf101"][key] == by_one["benchmarks"]["ucf101"][key]
 
 
+@pytest.mark.slow
 def test_the_motion_prior_under_ddp_matches_one_process(smoke):
     settings = "+ablation=kernel_norm", "techniques.motion_prior=true", "benchmarks=[]", CPU
     smoke(*settings, "trainer.devices=2")
@@ -50,6 +52,7 @@ def test_the_motion_prior_under_ddp_matches_one_process(smoke):
     torch.testing.assert_close(by_two, by_one, rtol=1e-4, atol=0)
 
 
+@pytest.mark.slow
 def test_three_processes_from_torchrun_score_five_samples_once_each(lab, tmp_path):
     make_ucf101(tmp_path / "data", 5)
     settings = ["task=evaluate", "method=blend", "benchmarks=[ucf101]", "wandb.mode=disabled", CPU]
@@ -73,6 +76,7 @@ def test_three_processes_from_torchrun_score_five_samples_once_each(lab, tmp_pat
 @pytest.mark.parametrize(
     ("launcher", "plugin", "seeds"), [("parallel", "joblib", "0,1"), ("submitit_local", "submitit", "0")]
 )
+@pytest.mark.slow
 def test_launchers(smoke, launcher, plugin, seeds):
     pytest.importorskip(f"hydra_plugins.hydra_{plugin}_launcher")
     smoke("-m", f"hydra/launcher={launcher}", f"seed={seeds}", f"run_root={Path('runs').resolve()}")

@@ -35,6 +35,7 @@ def assert_same_as_uninterrupted(smoke, *settings):
 
 
 @pytest.mark.parametrize(("number", "optimizer"), [(signal.SIGTERM, "soap"), (signal.SIGINT, "adamax")])
+@pytest.mark.slow
 def test_a_signal_saves_and_the_same_command_continues(smoke, at_step, number, optimizer):
     settings = *SETTINGS, f"optimizer.name={optimizer}"
     at_step[5] = at_step[8] = lambda _: signal.raise_signal(number)
@@ -151,6 +152,7 @@ main(sys.argv[1:])
 """
 
 
+@pytest.mark.slow
 def test_sigkill_changes_no_bit(smoke):
     settings = [*SETTINGS, "trainer.max_steps=60"]
     arguments = ["scale=smoke", "wandb.mode=disabled", *settings]

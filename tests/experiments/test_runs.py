@@ -171,6 +171,7 @@ def test_half_precision_reaches_the_model_and_never_the_benchmark(smoke):
     assert half["benchmarks"]["synthetic"]["samples"] == full["benchmarks"]["synthetic"]["samples"]
 
 
+@pytest.mark.slow
 def test_the_papers_scale_takes_steps_on_vimeo(lab, tmp_path, vgg_file):
     make_vimeo(tmp_path / "data", size=(32, 40))
     overrides = (

@@ -28,6 +28,7 @@ def table():
         return {row["row"].lstrip("'"): row for row in csv.DictReader(file) if row["metric"] == "psnr"}
 
 
+@pytest.mark.slow
 def test_ablation_over_two_seeds_is_12_trainings_and_14_rows(sweep):
     first = sweep("+sweeps=ablation", "seed=0,1")
     assert len(re.findall(r"Training [\d,]+ parameters", first.err)) == len(run_folders("runs")) == 12
@@ -54,6 +55,7 @@ def test_ensemble_computes_each_prediction_once(sweep, monkeypatch):
     assert rows["mean of 2"]["value"] == rows["median of 2"]["value"] != rows["single"]["value"]
 
 
+@pytest.mark.slow
 def test_methods_ranks_and_logs_a_summary(sweep):
     out = sweep("+sweeps=methods", "wandb.mode=offline").out
     assert re.search(r"\nblend +1 +[\d.]+ #[34] +[\d.]+ #[34]", out)
@@ -82,6 +84,7 @@ def test_methods_ranks_and_logs_a_summary(sweep):
         ),
     ],
 )
+@pytest.mark.slow
 def test_sweeps_beyond_the_paper(sweep, arguments, trainings, rows):
     sweep(*arguments.split())
     assert len(run_folders("runs")) == trainings

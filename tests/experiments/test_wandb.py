@@ -59,6 +59,7 @@ def test_training_outlives_wandb_and_catches_up_later(smoke, monkeypatch):
 
 
 @pytest.mark.parametrize(("key", "reason"), [("", "you are not logged in"), ("a" * 40, "does not answer")])
+@pytest.mark.slow
 def test_no_login_or_no_network_means_offline(lab, tmp_path, monkeypatch, key, reason):
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))

@@ -145,6 +145,7 @@ def users_code(tmp_path, monkeypatch):
         ("task=evaluate", "method=compact"),
     ],
 )
+@pytest.mark.slow
 def test_an_estimator_that_is_a_module(smoke, users_code, gpus, task):
     smoke(*task, "estimator=external", "estimator.model._target_=on_a_gpu.Estimator", PORTABLE)
     assert scores("runs") > 15

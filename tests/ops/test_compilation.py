@@ -29,6 +29,7 @@ def with_gradients(backend="cpu", layout=torch.contiguous_format):
     return [out.detach(), *torch.autograd.grad(out.sum(), tensors)]
 
 
+@pytest.mark.slow
 def test_triton_compiles_for_gpus_without_spills():
     pytest.importorskip("triton")
     script = Path(__file__).parents[2] / "benchmarks" / "triton_compile.py"
