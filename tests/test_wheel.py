@@ -4,6 +4,8 @@ import sys
 import zipfile
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 
 COMPOSE_EVERYTHING = """
@@ -17,7 +19,6 @@ for override in sys.argv[2:]:
 assert main(["-m", "scale=smoke", "wandb.mode=disabled"]) == 0
 assert sepconv_lab.load().takes_time
 """
-import pytest
 
 
 @pytest.mark.slow

@@ -31,11 +31,14 @@ def with_gradients(backend="cpu", layout=torch.contiguous_format):
 
 @pytest.mark.slow
 def test_triton_compiles_for_gpus_without_spills():
-    pytest.importorskip("triton")
+    triton = pytest.importorskip("triton")
     script = Path(__file__).parents[2] / "benchmarks" / "triton_compile.py"
     done = subprocess.run(
         [sys.executable, script, "--quick", "--targets", "sm_80", "sm_90"], capture_output=True, text=True
     )
+    assert len(re.findall(r"sm_\d0 \| tile\..* \| True", done.stdout)) == 4, done.stdout + done.stderr
+    if done.returncode and triton.__version__.startswith("3.5."):
+        pytest.xfail("Triton 3.5 spills 24 bytes of one kernel, as docs/performance.md says")
     assert done.returncode == 0, done.stdout + done.stderr
     assert len(re.findall(r"sm_\d0 \| tile\..* 0 \| True", done.stdout)) == 4
 
