@@ -106,12 +106,19 @@ from sepconv_lab.__main__ import main
 from sepconv_lab.convert import api, conversion, engine, resume
 conversion.KEYFRAME_SECONDS, resume.WORTH_KEEPING_SECONDS = {PARTS}, 0.05
 real, draw = engine.Engine._predict, random.Random(0)
-engine.Engine._predict = lambda *given: (time.sleep(0.05), print("predicted", flush=True), real(*given))[2]
+def predict(*given):
+    os.write(told, b".")
+    time.sleep(0.05)
+    print("predicted", flush=True)
+    return real(*given)
+engine.Engine._predict = predict
 for kill in [True] * 10 + [False]:
-    wait = draw.uniform(0.1, 0.9)
+    wait, (heard, told) = draw.uniform(0.1, 0.7), os.pipe()
     if not (child := os.fork()):
         os._exit(main(sys.argv[1:]))
+    os.close(told)
     if kill:
+        os.read(heard, 1)  # However busy the machine is, each kill falls in the midst of the work.
         time.sleep(wait)
         os.kill(child, signal.SIGKILL)
     assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == (-9 if kill else 0)
@@ -121,9 +128,9 @@ for kill in [True] * 10 + [False]:
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")
 def test_ten_kills_change_no_frame_and_no_sound(run, ffmpeg, convert, blender, decode):
-    run("-f lavfi -i testsrc2=s=64x48:r=25:d=6 -f lavfi -i sine=d=6 in.mp4")
+    run("-f lavfi -i testsrc2=s=128x96:r=25:d=6 -f lavfi -i sine=d=6 in.mp4")
     flags = "in.mp4", "--codec", "ffv1", "--precision", "float32"
-    convert(*flags, "-o", "whole.mkv")
+    assert "0 cuts held" in convert(*flags, "-o", "whole.mkv").err
     command = [sys.executable, "-c", KILLER, "interpolate", *flags, "-o", "out.mkv", "--model", blender]
     out = subprocess.check_output(command, text=True, env=os.environ | {"OMP_NUM_THREADS": "1"})
     assert np.array_equal(decode("out.mkv"), decode("whole.mkv"))
