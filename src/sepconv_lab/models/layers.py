@@ -54,7 +54,7 @@ def in_a_row(layers: Sequence[nn.Module], features: Tensor) -> Tensor:
     waiting = None
     for layer, following in zip(layers, [*layers[1:], None], strict=True):
         # Someone's hook on an activation must see it run.
-        if isinstance(layer, PReLU | nn.ReLU) and isinstance(following, Conv) and not layer._forward_hooks:
+        if isinstance(layer, (PReLU, nn.ReLU)) and isinstance(following, Conv) and not layer._forward_hooks:
             waiting = layer
         else:
             features, waiting = layer(features, waiting) if waiting else layer(features), None
