@@ -11,8 +11,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from sepconv_lab.experiments.provenance import environment
 from sepconv_lab.models.hardware import choose_device
+from sepconv_lab.runs.provenance import environment
 
 TAPS = 51
 
@@ -82,7 +82,7 @@ def operator_yardsticks(device: torch.device) -> None:
 def rivals(device: torch.device, *operands: Tensor) -> dict[str, Callable[[], Tensor]]:
     found = {"plain operator": lambda: plain_sepconv(*operands)}
     if device.type == "cuda":
-        from sepconv_lab.ops.triton.published_design import published_sepconv
+        from sepconv_lab.ops.separable.triton.published_design import published_sepconv
 
         found["published design"] = lambda: published_sepconv(*operands)
     return found

@@ -25,14 +25,14 @@ from common import (
 from torch import Tensor, nn
 
 import sepconv_lab
+from sepconv_lab.architectures.sepconv.released import SEPCONV_PLUS_PLUS
 from sepconv_lab.data.benchmarks import open_benchmark
 from sepconv_lab.evaluation.scoring import Scorer
 from sepconv_lab.models import hardware, layers
 from sepconv_lab.models.checkpoint import save_model
 from sepconv_lab.models.ensemble import Ensemble
-from sepconv_lab.models.input_norm import normalise_inputs
 from sepconv_lab.models.interpolator import Interpolator
-from sepconv_lab.models.released import SEPCONV_PLUS_PLUS
+from sepconv_lab.techniques.input_norm import normalise_inputs
 
 GFLOP_AT_512 = 250
 

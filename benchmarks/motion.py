@@ -23,13 +23,13 @@ from scipy import stats
 from torch import Tensor
 
 import sepconv_lab
-from sepconv_lab.convert.halving import DEFAULT_TOLERANCE, Halving
+from sepconv_lab.architectures.motion_prior.heads import Flow
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.evaluation.protocol import SCORES, quantise
 from sepconv_lab.media.video import decode_rgb
 from sepconv_lab.models.baselines import blend
+from sepconv_lab.models.halving import DEFAULT_TOLERANCE, Halving
 from sepconv_lab.models.hardware import reuse_freed_memory
-from sepconv_lab.models.motion_prior import Flow
 
 MINTERPOLATE = "minterpolate=fps=50:mi_mode=mci:mc_mode=aobmc:me_mode=bidir:vsbmc=1"
 

@@ -24,7 +24,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.runtime.jit import mangle_type
 
-from sepconv_lab.ops.triton import launch
+from sepconv_lab.ops.separable.triton import launch
 
 TARGETS = {f"sm_{arch}": GPUTarget("cuda", arch, 32) for arch in (75, 80, 89, 90)} | {
     "gfx942": GPUTarget("hip", "gfx942", 64)

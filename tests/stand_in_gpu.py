@@ -10,7 +10,7 @@ import torch
 from torch.multiprocessing.reductions import StorageWeakRef
 from torch.overrides import TorchFunctionMode
 
-from sepconv_lab.ops import backends, library, proven_triton
+from sepconv_lab.ops.separable import backends, library, proven_triton
 
 CPU = torch.device("cpu")
 _INDEXING = ("__getitem__", "__setitem__", "index_put_")  # Their indices may be on the CPU.

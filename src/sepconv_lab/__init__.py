@@ -10,9 +10,9 @@ from sepconv_lab.errors import InputError
 if TYPE_CHECKING:
     from os import PathLike
 
+    from sepconv_lab.architectures.motion_prior.estimators import Estimator
     from sepconv_lab.convert.api import interpolate_file, interpolate_frames
     from sepconv_lab.models.interpolator import Interpolator
-    from sepconv_lab.models.motion.estimators import Estimator
 
 __all__ = ["InputError", "interpolate_file", "interpolate_frames", "load"]
 

@@ -9,11 +9,11 @@ from PIL import Image
 from skimage.metrics import peak_signal_noise_ratio
 
 import sepconv_lab
+from sepconv_lab.architectures.motion_prior.estimators import patches
 from sepconv_lab.data.benchmarks import open_benchmark
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.evaluation.pictures import to_pixels
 from sepconv_lab.models.checkpoint import model_file
-from sepconv_lab.models.motion.estimators import patches
 
 RECORD = Path(__file__).parents[2] / "docs/results/compact"
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import sepconv_lab
-from sepconv_lab.convert.halving import Halving
 from sepconv_lab.models.baselines import blend
+from sepconv_lab.models.halving import Halving
 
 SINE = ("-f", "lavfi", "-i", "sine=duration=1")
 SUBTITLES = "1\n00:00:00,200 --> 00:00:00,500\nHéllo 李\n\n2\n00:00:00,600 --> 00:00:00,900\nBye\n"

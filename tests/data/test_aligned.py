@@ -5,13 +5,13 @@ import pytest
 import torch
 from helpers import make_vimeo, pan, save_clip
 
-from sepconv_lab.data.aligned import AlignedStream
+from sepconv_lab.architectures.motion_prior.alignment import mix
+from sepconv_lab.architectures.motion_prior.crops import AlignedStream
+from sepconv_lab.architectures.motion_prior.estimators import patches
 from sepconv_lab.data.staged import staged_data
 from sepconv_lab.data.synthetic import synthetic_data
 from sepconv_lab.data.videos import video_data
 from sepconv_lab.data.vimeo import vimeo_data
-from sepconv_lab.models.motion.alignment import mix
-from sepconv_lab.models.motion.estimators import patches
 
 
 def data_set(name, folder):

@@ -13,7 +13,7 @@ from PIL import Image
 from sepconv_lab import InputError, fetch, storage
 from sepconv_lab.data import download, xiph
 from sepconv_lab.data.benchmarks import MIDDLEBURY_SCENES, open_benchmark
-from sepconv_lab.training import vgg
+from sepconv_lab.models import vgg
 
 
 def make_middlebury(folder, inputs, truths):

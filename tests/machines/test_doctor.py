@@ -4,7 +4,7 @@ import pytest
 from helpers import make_ucf101
 
 from sepconv_lab.doctor import computing
-from sepconv_lab.ops import portable
+from sepconv_lab.ops.separable import portable
 
 
 @pytest.mark.slow

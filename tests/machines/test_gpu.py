@@ -13,8 +13,9 @@ from stand_in_gpu import stand_in_gpus
 import sepconv_lab
 from sepconv_lab.media.video import decode_rgb
 from sepconv_lab.models.checkpoint import save_model
-from sepconv_lab.ops import backends, sepconv
+from sepconv_lab.ops import sepconv
 from sepconv_lab.ops.precision import tf32
+from sepconv_lab.ops.separable import backends
 
 pytestmark = [
     pytest.mark.skipif(torch.cuda.is_available(), reason="this machine has a real GPU"),
@@ -189,7 +190,7 @@ class TestTritonProvesItself:
     @pytest.fixture
     def launch(self):
         pytest.importorskip("triton")
-        return importlib.import_module("sepconv_lab.ops.triton.launch")
+        return importlib.import_module("sepconv_lab.ops.separable.triton.launch")
 
     def test_a_sound_kernel_is_checked_once(self, launch, gpus, monkeypatch, caplog):
         launches, real = [], launch.launch
@@ -248,9 +249,9 @@ class TestTritonProvesItself:
 
 
 def test_the_built_in_model_refuses_a_trace_and_a_compiled_kernel_a_strange_tensor():
-    from sepconv_lab.ops.cpu import runtime
-    from sepconv_lab.ops.cpu.forward_kernel import forward_kernel
-    from sepconv_lab.ops.cpu.plan import Plan
+    from sepconv_lab.compiler import runtime
+    from sepconv_lab.ops.separable.cpu.forward_kernel import forward_kernel
+    from sepconv_lab.ops.separable.cpu.plan import Plan
 
     if hasattr(torch.jit, "trace"):  # It is gone from torch 2.16.
         with pytest.raises(sepconv_lab.InputError, match="cannot be traced"), pytest.warns():

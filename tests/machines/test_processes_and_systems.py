@@ -12,7 +12,7 @@ import torch
 from helpers import make_vimeo, read_json, run_folders, tiny_model, weights
 
 from sepconv_lab import storage
-from sepconv_lab.data import aligned
+from sepconv_lab.architectures.motion_prior import crops as aligned
 from sepconv_lab.data.synthetic import synthetic_data
 from sepconv_lab.data.triplets import Positions
 from sepconv_lab.training import batches

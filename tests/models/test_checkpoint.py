@@ -11,7 +11,8 @@ from PIL import Image
 
 import sepconv_lab
 from sepconv_lab import InputError
-from sepconv_lab.models import checkpoint, old_torch_files, released
+from sepconv_lab.architectures.sepconv import released
+from sepconv_lab.models import checkpoint, old_torch_files
 
 
 @pytest.fixture(scope="module")

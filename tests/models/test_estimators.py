@@ -9,8 +9,8 @@ import torch
 from helpers import texture
 from scipy import ndimage
 
+from sepconv_lab.architectures.motion_prior.estimators import patches
 from sepconv_lab.data.triplets import to_floats
-from sepconv_lab.models.motion.estimators import patches
 
 
 def errors(first, last, truth):

@@ -11,16 +11,16 @@ import torch.nn.functional as F
 from helpers import lively, read_json, texture, tiny_model, vgg_state
 
 from sepconv_lab import InputError
-from sepconv_lab.data.aligned import AlignedCrops, AlignedStream
+from sepconv_lab.architectures.motion_prior.alignment import Alignment, Evidence, mix
+from sepconv_lab.architectures.motion_prior.crops import AlignedCrops, AlignedStream
+from sepconv_lab.architectures.motion_prior.estimators import patches
+from sepconv_lab.architectures.motion_prior.guesses import GUESSES, Motion
+from sepconv_lab.architectures.motion_prior.heads import Flow
 from sepconv_lab.data.synthetic import synthetic_data
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.models import hardware
 from sepconv_lab.models.ensemble import Ensemble
-from sepconv_lab.models.motion.alignment import Alignment, Evidence, mix
-from sepconv_lab.models.motion.estimators import patches
-from sepconv_lab.models.motion.guesses import GUESSES, Motion
-from sepconv_lab.models.motion_prior import Flow
-from sepconv_lab.training.contextual import ContextualLoss
+from sepconv_lab.techniques.contextual import ContextualLoss
 from sepconv_lab.training.module import Schedule, SepConvModule, log_mse
 
 FULL = {"delayed_padding": True, "input_norm": True, "network": True, "kernel_norm": True, "motion_prior": True}
@@ -138,7 +138,7 @@ def test_any_size_and_strips_change_nothing(seed, monkeypatch):
     height, width = [(1, 1), (1, 400), (300, 2), (17, 31), (70, 66)][seed % 5]
     frames = torch.rand(2, 1, 3, height, width)
     whole = model(*frames, 0.4)
-    monkeypatch.setattr("sepconv_lab.models.motion.sampling._STRIP_CELLS", 64)
+    monkeypatch.setattr("sepconv_lab.architectures.motion_prior.sampling._STRIP_CELLS", 64)
     model.requires_grad_(False).strip_rows = draw.choice([1, 5, 32])
     assert whole.shape == frames[0].shape
     for backend in ("cpu", "reference"):  # The second works in strips, as a GPU does.

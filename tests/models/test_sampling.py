@@ -8,9 +8,11 @@ import numpy as np
 import pytest
 import torch
 
-from sepconv_lab.models.motion.sampling import Sampler, to_sources
-from sepconv_lab.ops.cpu import blocks, cell_filter, patch_search, runtime
-from sepconv_lab.ops.cpu.plan import Plan, Processor
+from sepconv_lab.architectures.motion_prior.cpu import blocks, cell_filter, patch_search
+from sepconv_lab.architectures.motion_prior.sampling import Sampler, to_sources
+from sepconv_lab.compiler import runtime
+from sepconv_lab.compiler.processor import Processor
+from sepconv_lab.ops.separable.cpu.plan import Plan
 
 
 def sampler_for(seed):
@@ -30,7 +32,7 @@ def doubled(sampler):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_the_kernels_match_float64(seed, monkeypatch):
-    monkeypatch.setattr("sepconv_lab.models.motion.sampling._STRIP_CELLS", 50)
+    monkeypatch.setattr("sepconv_lab.architectures.motion_prior.sampling._STRIP_CELLS", 50)
     sampler, frames = sampler_for(seed)
     weights = torch.rand_like(sampler.velocities)
     probes = torch.randn(2, 2, *((side + 1) // 2 for side in frames.shape[3:]), 4)

@@ -9,10 +9,10 @@ import torch.nn.functional as F
 from helpers import lively, tiny_model, vgg_state
 
 from sepconv_lab.models.ensemble import Ensemble, predict_members
-from sepconv_lab.models.input_norm import normalise_inputs
-from sepconv_lab.models.kernel_norm import pixel_weights
 from sepconv_lab.ops import sepconv
-from sepconv_lab.training.contextual import ContextualLoss
+from sepconv_lab.techniques.contextual import ContextualLoss
+from sepconv_lab.techniques.input_norm import normalise_inputs
+from sepconv_lab.techniques.kernel_norm import pixel_weights
 from sepconv_lab.training.module import Schedule, SepConvModule
 
 

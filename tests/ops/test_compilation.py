@@ -8,11 +8,12 @@ from pathlib import Path
 import pytest
 import torch
 
+from sepconv_lab.compiler import runtime
+from sepconv_lab.compiler.processor import Processor
 from sepconv_lab.ops import sepconv
-from sepconv_lab.ops.cpu import runtime
-from sepconv_lab.ops.cpu.backward_kernels import kernel_gradients_kernel
-from sepconv_lab.ops.cpu.forward_kernel import forward_kernel
-from sepconv_lab.ops.cpu.plan import Plan, Processor
+from sepconv_lab.ops.separable.cpu.backward_kernels import kernel_gradients_kernel
+from sepconv_lab.ops.separable.cpu.forward_kernel import forward_kernel
+from sepconv_lab.ops.separable.cpu.plan import Plan
 
 PROCESSORS = {
     "avx512": Processor("x86_64-unknown-linux-gnu", "skylake-avx512", "+avx,+avx2,+fma,+avx512f"),
@@ -45,7 +46,7 @@ def test_triton_compiles_for_gpus_without_spills():
 
 def test_the_gpu_benchmarks_yardstick_is_right():
     pytest.importorskip("triton")
-    from sepconv_lab.ops.triton.published_design import published_sepconv as published
+    from sepconv_lab.ops.separable.triton.published_design import published_sepconv as published
 
     device = "cuda" if torch.cuda.is_available() else "cpu"
     operands = [torch.rand(shape, device=device) for shape in [(2, 3, 7, 8), (2, 3, 5, 6), (2, 3, 5, 6)]]

@@ -9,8 +9,9 @@ import torch.nn.functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from sepconv_lab.errors import InputError
-from sepconv_lab.ops import backends, portable, sepconv, synthesize
-from sepconv_lab.ops.library import filter_op
+from sepconv_lab.ops import sepconv, synthesize
+from sepconv_lab.ops.separable import backends, portable
+from sepconv_lab.ops.separable.library import filter_op
 
 TOLERANCE = 2e-5
 
@@ -230,7 +231,7 @@ def test_a_vanishing_kernel_sum(backend, kernel_sum, expected):
 @pytest.fixture
 def launched(monkeypatch):
     """The modules of the Triton kernels that have run."""
-    launch = pytest.importorskip("sepconv_lab.ops.triton.launch")
+    launch = pytest.importorskip("sepconv_lab.ops.separable.triton.launch")
     if not launch.has_tensor_cores(torch.device(device_for("triton"))):
         pytest.skip("this GPU has no tensor cores for TF32")
     modules, real_launch = set(), launch.launch

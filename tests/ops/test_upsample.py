@@ -2,7 +2,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from sepconv_lab.ops.cpu.upsample import Upsample
+from sepconv_lab.ops.upsample import Upsample
 
 
 @pytest.mark.parametrize("align_corners", [False, True])

@@ -11,7 +11,6 @@ from sepconv_lab.convert.background import BLACK, laid_on, parse_colour
 from sepconv_lab.convert.conversion import Conversion, open_footage
 from sepconv_lab.convert.engine import Engine, Made, ModelSource, Pair, Source, Summary, sources
 from sepconv_lab.convert.footage import Excerpt, check_same_size
-from sepconv_lab.convert.halving import DEFAULT_TOLERANCE
 from sepconv_lab.convert.options import MAX_FACTOR, Number, Options
 from sepconv_lab.convert.places import Location, Output, check_output, find_inputs, find_output
 from sepconv_lab.convert.timeline import Retiming, Timed, intervals
@@ -20,6 +19,7 @@ from sepconv_lab.media import colour, images
 from sepconv_lab.media.colour import Native
 from sepconv_lab.media.picture import Picture
 from sepconv_lab.models.checkpoint import DEFAULT_MODEL
+from sepconv_lab.models.halving import DEFAULT_TOLERANCE
 
 
 def interpolate_file(

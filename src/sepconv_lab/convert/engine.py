@@ -15,8 +15,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from sepconv_lab.architectures.motion_prior.estimators import patches
 from sepconv_lab.convert import cut_finder
-from sepconv_lab.convert.halving import Halving
 from sepconv_lab.convert.timeline import Retiming, Timed
 from sepconv_lab.errors import InputError
 from sepconv_lab.media import colour
@@ -25,9 +25,9 @@ from sepconv_lab.media.picture import Picture
 from sepconv_lab.models import hardware
 from sepconv_lab.models.checkpoint import load_model
 from sepconv_lab.models.ensemble import Ensemble, Method
+from sepconv_lab.models.halving import Halving
 from sepconv_lab.models.interpolator import Interpolator
-from sepconv_lab.models.motion.estimators import patches
-from sepconv_lab.ops.backends import choose_backend
+from sepconv_lab.ops.separable.backends import choose_backend
 
 ModelSource = str | os.PathLike[str] | Method
 Between = Callable[[Fraction, Fraction], Tensor]  # The frame at a time, or within a tolerance of it.

@@ -15,8 +15,8 @@ from sepconv_lab.doctor.findings import REPORT_IT, Finding
 from sepconv_lab.errors import InputError, describe
 from sepconv_lab.models import hardware
 from sepconv_lab.ops import sepconv
-from sepconv_lab.ops.backends import obstacle_to
 from sepconv_lab.ops.precision import tf32
+from sepconv_lab.ops.separable.backends import obstacle_to
 
 _TAPS, _TOLERANCE = 51, 2e-5
 
@@ -113,7 +113,7 @@ def backends(name: str) -> Iterator[Finding]:
 
 
 def _published_design(operands: list[Tensor]) -> Finding:
-    from sepconv_lab.ops.triton.published_design import published_sepconv
+    from sepconv_lab.ops.separable.triton.published_design import published_sepconv
 
     theirs = _milliseconds(lambda: published_sepconv(*operands))
     ours = _milliseconds(lambda: sepconv(operands[0], operands[1], operands[2], "triton"))

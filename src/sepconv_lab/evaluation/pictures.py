@@ -7,7 +7,7 @@ from torch import Tensor
 
 from sepconv_lab.evaluation.protocol import quantise
 from sepconv_lab.models.interpolator import Interpolator
-from sepconv_lab.models.kernel_norm import pixel_weights
+from sepconv_lab.techniques.kernel_norm import pixel_weights
 
 ERROR_AT_WHITE = 64  # In 8-bit levels. The same for every picture, so that they can be compared.
 

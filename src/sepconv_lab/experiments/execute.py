@@ -19,15 +19,15 @@ from sepconv_lab.experiments.cluster import Team, join_team
 from sepconv_lab.experiments.job import Launch
 from sepconv_lab.experiments.methods import training_estimator
 from sepconv_lab.experiments.plan import Plan, make_plan
-from sepconv_lab.experiments.provenance import environment
 from sepconv_lab.experiments.publish import Publisher
-from sepconv_lab.experiments.run_log import log_to_file
 from sepconv_lab.experiments.schema import Config
 from sepconv_lab.experiments.score import ScoreBook, score_missing
 from sepconv_lab.models import hardware
 from sepconv_lab.models.checkpoint import load_model
 from sepconv_lab.models.ensemble import Method
 from sepconv_lab.models.interpolator import Interpolator
+from sepconv_lab.runs.log import log_to_file
+from sepconv_lab.runs.provenance import environment
 from sepconv_lab.tracking.tracker import Tracker
 
 logger = logging.getLogger(__name__)

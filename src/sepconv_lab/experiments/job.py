@@ -46,7 +46,7 @@ def run_job(composed: DictConfig) -> None:
         return
     # In a sweep a failure is an outcome: the other jobs go on, and `SweepCallback` reports it at the end.
     from sepconv_lab.experiments.cluster import is_first_process
-    from sepconv_lab.experiments.run_log import log_to_file
+    from sepconv_lab.runs.log import log_to_file
 
     folder = Path(hydra.runtime.output_dir)
     with log_to_file(folder / "log.txt"):

@@ -10,14 +10,14 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
 from sepconv_lab import storage
+from sepconv_lab.architectures.motion_prior.estimators import Estimator, patches
+from sepconv_lab.architectures.motion_prior.heads import Flow
 from sepconv_lab.errors import InputError, describe
 from sepconv_lab.experiments.schema import Config, ExternalEstimator, ExternalMethod
 from sepconv_lab.models import baselines
 from sepconv_lab.models.checkpoint import MODEL_FILE, load_model, model_file, read_tensors
 from sepconv_lab.models.ensemble import Method
 from sepconv_lab.models.external import Adapted, load_exported
-from sepconv_lab.models.motion.estimators import Estimator, patches
-from sepconv_lab.models.motion_prior import Flow
 
 
 @dataclass(frozen=True)

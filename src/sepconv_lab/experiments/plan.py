@@ -18,9 +18,9 @@ from sepconv_lab.experiments.methods import Scored, open_estimator, open_method
 from sepconv_lab.experiments.schema import Config, SyntheticData, VideoData, VimeoData, unknown_key
 from sepconv_lab.models.ensemble import SIZES, Ensemble
 from sepconv_lab.models.hardware import Precision, choose_precision
-from sepconv_lab.ops.backends import choose_backend
+from sepconv_lab.models.vgg import load_vgg_weights, vgg_digest
+from sepconv_lab.ops.separable.backends import choose_backend
 from sepconv_lab.runs import RunFolder
-from sepconv_lab.training.vgg import load_vgg_weights, vgg_digest
 
 # Where and how fast a run trains changes its weights by rounding alone, so a run may move between machines.
 _NEUTRAL_TRAINER_ARGUMENTS = {

@@ -18,11 +18,11 @@ from sepconv_lab.evaluation.protocol import SCORES
 from sepconv_lab.evaluation.scoring import Scorer, Scores
 from sepconv_lab.experiments.cluster import Team
 from sepconv_lab.experiments.plan import Plan
-from sepconv_lab.experiments.provenance import environment
 from sepconv_lab.media.images import Picture, write_picture
 from sepconv_lab.models.baselines import blend
 from sepconv_lab.models.ensemble import Ensemble, Method
 from sepconv_lab.progress import aligned
+from sepconv_lab.runs.provenance import environment
 
 
 @dataclass(frozen=True)

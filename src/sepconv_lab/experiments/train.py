@@ -15,9 +15,9 @@ from sepconv_lab.experiments.schema import Config, ExternalEstimator
 from sepconv_lab.models.checkpoint import save_model
 from sepconv_lab.models.interpolator import Interpolator
 from sepconv_lab.models.settings import ModelSettings
+from sepconv_lab.techniques.contextual import ContextualLoss
 from sepconv_lab.tracking.tracker import Tracker
 from sepconv_lab.training.batches import Loading, Sampling
-from sepconv_lab.training.contextual import ContextualLoss
 from sepconv_lab.training.fit import fit
 from sepconv_lab.training.module import Schedule, SepConvModule
 from sepconv_lab.training.warm_up import WarmUp

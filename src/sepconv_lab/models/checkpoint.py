@@ -13,12 +13,12 @@ from typing import Any, BinaryIO
 import torch
 
 from sepconv_lab import storage
+from sepconv_lab.architectures.motion_prior.estimators import Estimator, patches
+from sepconv_lab.architectures.sepconv.released import URLS, convert_released
 from sepconv_lab.errors import InputError, first_line
 from sepconv_lab.limits import MAX_CHECKPOINT_BYTES
 from sepconv_lab.models import old_torch_files
 from sepconv_lab.models.interpolator import Interpolator
-from sepconv_lab.models.motion.estimators import Estimator, patches
-from sepconv_lab.models.released import URLS, convert_released
 from sepconv_lab.models.settings import ModelSettings
 
 FORMAT = 1

@@ -7,20 +7,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from sepconv_lab.architectures.motion_prior.alignment import Alignment, Candidates, Evidence
+from sepconv_lab.architectures.motion_prior.estimators import Estimator, patches
+from sepconv_lab.architectures.motion_prior.guesses import Motion
+from sepconv_lab.architectures.motion_prior.heads import MotionPrior, Repairs, pad_hint
+from sepconv_lab.architectures.sepconv.network import ImprovedNetwork
+from sepconv_lab.architectures.sepconv.original_network import OriginalNetwork
 from sepconv_lab.errors import InputError
 from sepconv_lab.limits import check_frame_size
-from sepconv_lab.models.delayed_padding import network_margin, pad_for_network
-from sepconv_lab.models.input_norm import normalise_inputs
 from sepconv_lab.models.layers import cut_to, initialise, is_eager_cpu
-from sepconv_lab.models.motion.alignment import Alignment, Candidates, Evidence
-from sepconv_lab.models.motion.estimators import Estimator, patches
-from sepconv_lab.models.motion.guesses import Motion
-from sepconv_lab.models.motion_prior import MotionPrior, Repairs, pad_hint
-from sepconv_lab.models.network import ImprovedNetwork
-from sepconv_lab.models.original_network import OriginalNetwork
 from sepconv_lab.models.settings import HeadInit, ModelSettings
-from sepconv_lab.ops import exportable, synthesize
-from sepconv_lab.ops.backends import choose_backend
+from sepconv_lab.ops import synthesize
+from sepconv_lab.ops.separable import exportable
+from sepconv_lab.ops.separable.backends import choose_backend
+from sepconv_lab.techniques.delayed_padding import network_margin, pad_for_network
+from sepconv_lab.techniques.input_norm import normalise_inputs
 
 # Pixels whose kernels exist at one time. A CPU gains from staying near its cache, a GPU from large launches.
 _CPU_STRIP_PIXELS, _GPU_STRIP_PIXELS = 1 << 16, 1 << 20
@@ -100,7 +101,7 @@ class Interpolator(nn.Module):
 
     def render(self, look: Look) -> Tensor:
         if isinstance(look.features, Repairs) and self._runs_cpu_kernels(look.frames[0]):
-            from sepconv_lab.ops.cpu import cell_filter
+            from sepconv_lab.architectures.motion_prior.cpu import cell_filter
 
             taps, shares = look.features
             if cell_filter.suits(look.frames[0], taps):

@@ -78,7 +78,7 @@ def _is_cpu_inference(features: Tensor, weight: Tensor) -> bool:
 
 def upsample(features: Tensor, align_corners: bool = False) -> Tensor:
     if features.requires_grad and _is_plain_float32(features) and features.numel() >= _FEWEST_VECTORISED_VALUES // 4:
-        from sepconv_lab.ops.cpu.upsample import LARGEST_SIDE, SMALLEST_SIDE, Upsample
+        from sepconv_lab.ops.upsample import LARGEST_SIDE, SMALLEST_SIDE, Upsample
 
         if all(SMALLEST_SIDE <= side <= LARGEST_SIDE for side in features.shape[2:]):
             return Upsample.apply(features, align_corners)

@@ -4,6 +4,6 @@ Dimension letters, here and in the models: B batch, C channels, H and W the rows
 output, K the taps of one kernel.
 """
 
-from sepconv_lab.ops.functional import sepconv, synthesize
+from sepconv_lab.ops.separable.functional import sepconv, synthesize
 
 __all__ = ["sepconv", "synthesize"]

@@ -11,6 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from sepconv_lab import storage
+from sepconv_lab.architectures.motion_prior.heads import Flow
 from sepconv_lab.data.benchmarks import Sample, open_benchmark
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.errors import InputError
@@ -21,7 +22,6 @@ from sepconv_lab.models.checkpoint import load_model
 from sepconv_lab.models.ensemble import Ensemble, Method, predict_members
 from sepconv_lab.models.hardware import choose_device
 from sepconv_lab.models.interpolator import Interpolator
-from sepconv_lab.models.motion_prior import Flow
 from sepconv_lab.progress import progress
 from sepconv_lab.report.records import Column, Run
 from sepconv_lab.report.table import Row, Table

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader
 
-from sepconv_lab.data.aligned import AlignedCrops, AlignedStream, slot_of
+from sepconv_lab.architectures.motion_prior.crops import AlignedCrops, AlignedStream, slot_of
 from sepconv_lab.data.selection import Hardest, Mixed, Turned
 from sepconv_lab.data.synthetic import synthetic_data
 from sepconv_lab.data.triplets import CropStream, Positions, TrainingData, Triplets

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sepconv_lab.ops.cpu import runtime
-from sepconv_lab.ops.cpu.plan import Processor
-from sepconv_lab.ops.cpu.runtime import Flat
+from sepconv_lab.compiler import runtime
+from sepconv_lab.compiler.processor import Processor
+from sepconv_lab.compiler.runtime import Flat
 from sepconv_lab.ops.winograd import kernels
 from sepconv_lab.ops.winograd.tiles import TILES, ConvPlan
 

@@ -1,0 +1,1 @@
+"""One module or folder for each network. `models.architecture` is what they have in common."""

@@ -1,0 +1,1 @@
+"""The motion prior's compiled kernels."""

@@ -1,0 +1,98 @@
+"""Training crops for the motion prior. Motion is estimated on a larger window, and the crop is taken afterwards.
+
+A window costs as much as several steps on its crops, so it serves a number of them, spread over nearby batches.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from sepconv_lab.architectures.motion_prior.alignment import Alignment, Evidence
+from sepconv_lab.architectures.motion_prior.estimators import Estimator
+from sepconv_lab.architectures.motion_prior.guesses import Motion
+from sepconv_lab.architectures.motion_prior.sampling import weigh
+from sepconv_lab.data.triplets import Triplets, flip_at_random, item_at
+
+# Windows in use at a time. With fewer, the network learns their accidents.
+_SLOTS = 192
+_CROPS_PER_WINDOW = 8
+_WINDOW_MARGIN = 96  # Pixels by which a window is larger than its crops.
+
+
+class AlignedCrops(NamedTuple):
+    evidence: Evidence
+    candidates: Tensor
+    truth: Tensor
+
+    def weighted(self, weights: Tensor) -> Tensor:
+        return weigh(self.candidates, weights)
+
+    @staticmethod
+    def join(parts: Sequence["AlignedCrops"]) -> "AlignedCrops":
+        evidence, candidates, truths = zip(*parts, strict=True)
+        joined = Evidence(*map(torch.cat, zip(*evidence, strict=True)))
+        return AlignedCrops(joined, torch.cat(candidates), torch.cat(truths))
+
+    def reordered(self, order: Tensor) -> "AlignedCrops":
+        return AlignedCrops(
+            Evidence(*(each[order] for each in self.evidence)), self.candidates[order], self.truth[order]
+        )
+
+
+def slot_of(position: int) -> int:
+    """Crops of one window share this."""
+    return position % _SLOTS
+
+
+class _Target(NamedTuple):
+    alignment: Alignment
+    truth: Tensor
+    chances: np.ndarray  # Of each even corner.
+
+
+class AlignedStream(torch.utils.data.Dataset[AlignedCrops]):
+    """As in `CropStream`, sample n is a function of the seed and n alone."""
+
+    def __init__(self, triplets: Triplets, size: int, seed: int, estimator: Estimator) -> None:
+        self.triplets, self.size, self.seed, self.estimator = triplets, size, seed, estimator
+        self.slots: dict[int, tuple[int, list[_Target]]] = {}
+
+    @torch.no_grad()
+    def __getitem__(self, positions: Sequence[int]) -> AlignedCrops:
+        return AlignedCrops.join(list(map(self._crop, positions)))
+
+    def _crop(self, position: int) -> AlignedCrops:
+        turn, slot = divmod(position, _SLOTS)
+        window = (turn + slot) // _CROPS_PER_WINDOW * _SLOTS + slot  # Slots move on at different turns.
+        if slot not in self.slots or self.slots[slot][0] != window:
+            self.slots[slot] = window, self._targets(window)
+        targets = self.slots[slot][1]
+        alignment, truth, chances = targets[(turn + slot // 2) % len(targets)]
+        corner = np.random.default_rng([self.seed, 5, position]).choice(chances.size, p=chances.ravel())
+        top, left = (2 * index for index in divmod(int(corner), chances.shape[1]))
+        crop = alignment.crop(top, left, self.size)
+        truth = truth[:, top : top + self.size, left : left + self.size]
+        return AlignedCrops(crop.evidence(), crop.candidates(), truth[None])
+
+    def _targets(self, window: int) -> list[_Target]:
+        generator = np.random.default_rng([self.seed, 4, window])
+        item = item_at(self.seed, window, self.triplets.count)
+        frames, times = self.triplets.window(item, generator, self.size + _WINDOW_MARGIN)
+        frames, is_reversed = flip_at_random(frames, generator)
+        times = [1 - time for time in reversed(times)] if is_reversed else times
+        motion = Motion(frames[:1], frames[-1:], self.estimator)
+        alignments = [Alignment.at(motion, time) for time in times[1:-1]]
+        return [_Target(each, truth, self._chances(each)) for each, truth in zip(alignments, frames[1:-1], strict=True)]
+
+    def _chances(self, alignment: Alignment) -> np.ndarray:
+        """Most of a frame needs no repair, so crops lean to where few pixels land that both frames show."""
+        doubt = (1 - alignment.density[:, :2].amin(1, keepdim=True)).clamp(0, 1).nan_to_num(0).square()
+        cells = (self.size + 1) // 2
+        crops = F.avg_pool2d(F.avg_pool2d(doubt, (cells, 1), 1), (1, cells), 1)[0, 0]
+        rows, columns = ((side - self.size) // 2 + 1 for side in (alignment.height, alignment.width))
+        chances = (crops[:rows, :columns].double() + 0.005).square().numpy()
+        return chances / chances.sum()

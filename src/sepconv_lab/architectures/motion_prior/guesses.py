@@ -1,0 +1,94 @@
+"""From the motion between two frames to eight guesses at the velocity of each cell at a time between them.
+
+One estimate is wrong at every moving edge, where it smears one side's motion over the other. There, a
+neighbour's motion, a smoothed one or no motion at all is often right.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from sepconv_lab.architectures.motion_prior.estimators import Estimator
+from sepconv_lab.architectures.motion_prior.grids import look_up, reached, replicate, smooth, to_cells
+from sepconv_lab.architectures.motion_prior.sampling import to_sources
+from sepconv_lab.errors import InputError
+
+_NEIGHBOURS = ((4, 1), (-3, 3), (-2, -6), (2, 9))  # (x, y) in cells.
+# The log of each guess's weight before any evidence: the two estimates, neighbours', smoothed, and still.
+BELIEFS = tuple(map(math.log, (1, 1, 0.5, 0.5, 0.45, 0.35, 0.4, 0.1)))
+GUESSES = len(BELIEFS)
+_NOISE = 0.004  # One 8-bit level: frames that differ by less agree.
+
+
+def log_of_mismatch(mismatch: Tensor) -> Tensor:
+    return (mismatch + _NOISE).log_().add_(4)
+
+
+class Motion:
+    """All that can be worked out about two [B, C, H, W] frames before the time is known."""
+
+    @torch.no_grad()
+    def __init__(self, frame0: Tensor, frame1: Tensor, estimator: Estimator) -> None:
+        if torch.jit.is_tracing():
+            raise InputError("the motion prior cannot be traced: a trace would not see its compiled kernels run")
+        frames = torch.stack([frame0, frame1], 1).float()
+        self.size = frames.shape[3], frames.shape[4]
+        self.channels, self.sources = frames.shape[2], to_sources(frames)
+        colours = frames[:, :, :3]
+        swapped = colours.flip(1)
+        self.flows = to_cells(
+            _both_ways(estimator, colours, swapped)
+        )  # [B, 2 frames, 2, h, w], towards the other frame.
+        found = look_up(swapped.flatten(0, 1), self.flows.flatten(0, 1), self.size).unflatten(0, frames.shape[:2])
+        self.mismatch = found.sub_(to_cells(colours)).abs_().mean(2)  # High for what the other frame hides.
+        velocity, hidden = self.flows * self.flows.new_tensor([1, -1]).view(2, 1, 1, 1), log_of_mismatch(self.mismatch)
+        self.probes = torch.stack([*velocity.unbind(2), hidden, hidden], 4)  # Padded to a whole vector.
+
+    @torch.no_grad()
+    def guesses(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        """Velocities at times [B], as [B, 2, GUESSES, h, w], and how densely each frame lands there, [B, 4, h, w]."""
+        velocities, density = self._carry(torch.stack([t, 1 - t], 1))
+        velocities[:, 1] *= -1
+        estimates = velocities.transpose(1, 2)
+        height, width = estimates.shape[3:]
+        reach = max(max(map(abs, offset)) for offset in _NEIGHBOURS)
+        wide = replicate(estimates, reach)
+        neighbours = [
+            wide[:, :, index % 2, None, reach + y : reach + y + height, reach + x : reach + x + width]
+            for index, (x, y) in enumerate(_NEIGHBOURS)
+        ]
+        smoothed = smooth(estimates.mean(2, keepdim=True), 1, 2, 4, 6)
+        return torch.cat([estimates, *neighbours, smoothed, torch.zeros_like(smoothed)], 2), density
+
+    def _carry(self, elapsed: Tensor) -> tuple[Tensor, Tensor]:
+        """Move each flow along itself. Where two cells land together, the one that both frames show is in front."""
+        flows, (height, width) = self.flows, self.flows.shape[3:]
+        travel = flows * elapsed[..., None, None, None]
+        x, y = reached(travel).div_(2).floor_().unbind(2)
+        # Whatever leaves the frame lands on a rim that is cut off again.
+        places = ((y.clamp(-1, height).long() + 1) * (width + 2) + x.clamp(-1, width).long() + 1).flatten(2)[:, :, None]
+        weight = self.mismatch.mul(-60).clamp_min_(-8).exp_()[:, :, None]
+        carried = torch.cat([flows * weight, weight, torch.ones_like(weight)], 2).flatten(3)
+        sums = carried.new_zeros(*carried.shape[:3], (height + 2) * (width + 2))
+        sums.scatter_add_(3, places.expand_as(carried), carried)
+        sums = sums.unflatten(3, (height + 2, width + 2))[..., 1:-1, 1:-1]
+        sums = torch.lerp(sums, smooth(sums, 1), 0.3)
+        # Where nothing lands, look back along the flow that is there.
+        behind = look_up(flows.flatten(0, 1), travel.neg_().flatten(0, 1), (2 * height, 2 * width)).view_as(flows)
+        velocities = behind.mul_(1e-5).add_(sums[:, :, :2]).div_(sums[:, :, 2:3] + 1e-5)
+        return velocities, smooth(sums[:, :, 2:].flatten(1, 2), 1)
+
+
+def _both_ways(estimator: Estimator, frames: Tensor, swapped: Tensor) -> Tensor:
+    source, target = frames.flatten(0, 1), swapped.flatten(0, 1)
+    wanted = (len(source), 2, *source.shape[2:])
+    # A model holds its estimator in a partial, where `.to()` does not reach.
+    if isinstance(module := getattr(estimator, "func", estimator), torch.nn.Module):
+        module.to(source.device)
+    flows = estimator(source, target) if len(source) else source.new_zeros(wanted)
+    if not isinstance(flows, Tensor) or flows.shape != wanted:
+        found = tuple(flows.shape) if isinstance(flows, Tensor) else f"a {type(flows).__name__}"
+        raise InputError(f"the motion estimator must return a tensor of shape {wanted}, not {found}")
+    farthest = float(max(source.shape[2:]))
+    return flows.to(source).nan_to_num(0).clamp_(-farthest, farthest).unflatten(0, frames.shape[:2])

@@ -1,0 +1,1 @@
+"""The adaptive separable convolution. `reference` defines it, and the other backends make it fast."""
