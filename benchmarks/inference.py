@@ -22,6 +22,7 @@ from common import (
     race,
     seconds,
 )
+from sepconv_lab.models.interpolator import Interpolator
 from torch import Tensor, nn
 
 import sepconv_lab
@@ -31,7 +32,6 @@ from sepconv_lab.evaluation.scoring import Scorer
 from sepconv_lab.models import hardware, layers
 from sepconv_lab.models.checkpoint import save_model
 from sepconv_lab.models.ensemble import Ensemble
-from sepconv_lab.models.interpolator import Interpolator
 from sepconv_lab.techniques.input_norm import normalise_inputs
 
 GFLOP_AT_512 = 250

@@ -1,7 +1,17 @@
 # docs/configuration.md explains every key.
 defaults:
   - _self_
+  - technique/delayed_padding
+  - technique/input_norm
+  - technique/network
+  - technique/kernel_norm
+  - technique/contextual
+  - technique/ensemble
+  - technique/motion_prior
   - scale: quick
+  - architecture: sepconv
+  - loss: l1
+  - optimizer: null
   - data: synthetic
   - method: model
   - estimator: patches
@@ -10,21 +20,12 @@ defaults:
 task: train # or evaluate; auto evaluates if there is a checkpoint or a method
 seed: 0
 
-techniques:
-  delayed_padding: false
-  input_norm: false
-  network: false
-  kernel_norm: false
-  contextual: false
-  ensemble: false
-  motion_prior: false # ours, not the paper's
+init: null # weights to start from, whose network's settings are then taken
+freeze: [] # parts of the model that do not learn
 
 model:
   max_width: null # channels stop doubling here
   head_init: centre # or random
-  input_norm_mode: joint_channel # or joint_global, frame_channel, frame_global
-
-loss: l1 # or log_mse
 
 optimizer:
   decay_share: 0 # of the steps, at the end, over which the rate falls to zero
@@ -40,21 +41,16 @@ sampling:
   generated_share: 0 # of the crops, taken from generated scenes in place of the data
   generated_motion: 12
 
-contextual:
-  weight: 0.1
-vgg_weights: null # null downloads VGG-19 once
-
-ensemble:
-  size: null # null is 8 with techniques.ensemble, and otherwise 1
-  reduction: mean # or median
-  every_size: false # also score all smaller sizes, under both reductions
-
 checkpoint: null # what task=evaluate scores
-benchmarks: [synthetic]
+benchmarks: [synthetic] # names, or folders of your own
+metrics: [] # beside the usual four: lpips, ssim_3d
+lpips_weights: null # null downloads AlexNet once
 save_predictions: null # or images, middlebury
 
 data_root: ${oc.env:SEPCONV_LAB_DATA,data}
 run_root: runs
+code_path: [] # folders with your Python files, beside any --config-dir
+from_run: null # a run folder, whose config this command repeats
 fresh: false # set an existing run aside and start again
 
 backend: auto

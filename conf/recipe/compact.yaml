@@ -3,6 +3,7 @@
 defaults:
   - override /scale: small
   - override /data: staged
+  - override /loss: log_mse
 
 techniques:
   delayed_padding: true
@@ -17,7 +18,6 @@ model:
   kernel_size: 7
 crop: 64
 batch_size: 6
-loss: log_mse
 optimizer:
   name: soap
   lr: 0.002

@@ -11,16 +11,31 @@ if TYPE_CHECKING:
     from os import PathLike
 
     from sepconv_lab.architectures.motion_prior.estimators import Estimator
+    from sepconv_lab.architectures.sepconv import SepConv
     from sepconv_lab.convert.api import interpolate_file, interpolate_frames
-    from sepconv_lab.models.interpolator import Interpolator
+    from sepconv_lab.models.architecture import Architecture
+    from sepconv_lab.models.kernel_architecture import KernelArchitecture
+    from sepconv_lab.models.technique import Technique
 
-__all__ = ["InputError", "interpolate_file", "interpolate_frames", "load"]
+__all__ = [
+    "Architecture", "InputError", "KernelArchitecture", "SepConv", "Technique", "interpolate_file", "interpolate_frames",
+    "load", "save",
+]  # fmt: skip
+
+_HOMES = {
+    "Architecture": "models.architecture",
+    "KernelArchitecture": "models.kernel_architecture",
+    "SepConv": "architectures.sepconv",
+    "Technique": "models.technique",
+    "interpolate_file": "convert.api",
+    "interpolate_frames": "convert.api",
+}
 
 
 def __getattr__(name: str) -> Any:
     """Late, so that importing the package imports neither torch nor PyAV."""
-    if name in ("interpolate_file", "interpolate_frames"):
-        return getattr(importlib.import_module("sepconv_lab.convert.api"), name)
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
@@ -30,7 +45,7 @@ def load(
     backend: str = "auto",
     delayed_padding: bool | None = None,
     estimator: Estimator | None = None,
-) -> Interpolator:
+) -> Architecture:
     """Open the built-in model, a checkpoint, a run folder or one of the authors' files, as a module in eval mode.
 
     `model(frame0, frame1, t=0.5)` takes RGB floats in 0..1, [B, 3, H, W], and returns the frame between them,
@@ -43,4 +58,20 @@ def load(
     """
     from sepconv_lab.models.checkpoint import load_model
 
-    return load_model(path, backend=backend, delayed_padding=delayed_padding, estimator=estimator)
+    return load_model(path, backend, {"delayed_padding": delayed_padding}, estimator=estimator)
+
+
+def save(model: Architecture, path: str | PathLike[str]) -> None:
+    """Write a checkpoint that `load`, `checkpoint=`, `init=` and `interpolate --model` open."""
+    from pathlib import Path
+
+    from sepconv_lab.models.architecture import Architecture
+    from sepconv_lab.models.checkpoint import save_model
+
+    for wrapper in ("module", "_orig_mod"):  # Those of DistributedDataParallel and torch.compile.
+        model = model if isinstance(model, Architecture) else getattr(model, wrapper, model)
+    if not isinstance(model, Architecture):
+        raise InputError(f"save(model, path) takes a sepconv_lab.Architecture, not a {type(model).__name__}")
+    if (target := Path(path).expanduser()).is_dir():
+        raise InputError(f"{target} is a folder: name a file, such as {target / 'model.ckpt'}")
+    save_model(target, model)

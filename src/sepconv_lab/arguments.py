@@ -4,6 +4,7 @@ import argparse
 from typing import NoReturn
 
 from sepconv_lab.errors import InputError
+from sepconv_lab.user_code import import_plugin
 
 
 class Parser(argparse.ArgumentParser):
@@ -15,5 +16,14 @@ class Parser(argparse.ArgumentParser):
             f"sepconv-lab {tool}", None, description, examples, formatter_class=formatter, allow_abbrev=False
         )
 
+    def add_plugins(self) -> None:
+        text = "a Python file or module of your own, with the architecture or technique that a checkpoint needs"
+        self.add_argument("--plugin", action="append", default=[], metavar="FILE", help=text)
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see {self.prog} --help")
+
+
+def import_plugins(names: list[str]) -> None:
+    for name in names:
+        import_plugin(name)

@@ -12,12 +12,12 @@ import pytest
 import torch
 from helpers import pan, save_image, tiny_model
 from PIL import Image
+from sepconv_lab.models.interpolator import Interpolator
 
 import sepconv_lab
 from sepconv_lab.architectures.motion_prior.estimators import patches
 from sepconv_lab.convert.engine import Engine
 from sepconv_lab.convert.threads import side_by_side
-from sepconv_lab.models.interpolator import Interpolator
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import threading
 from pathlib import Path
 from typing import Any
 
-from sepconv_lab.arguments import Parser
+from sepconv_lab.arguments import Parser, import_plugins
 from sepconv_lab.errors import InputError, is_out_of_memory
 from sepconv_lab.startup import import_torch_quickly
 
@@ -66,6 +66,7 @@ def _parser() -> Parser:
     add("--device", default="auto", help="cpu, cuda, cuda:1, mps, xpu (default: the fastest)")
     add("--backend", default="auto", help="the operator's: cpu, triton, portable, reference (default: the fastest)")
     add("--precision", default="auto", help="float32, tf32, bfloat16, float16 (default: bfloat16 if in hardware)")
+    parser.add_plugins()
     return parser
 
 
@@ -77,6 +78,7 @@ def main(arguments: list[str]) -> None:
     options["encoder_options"] = dict(each.lstrip("-").split("=", 1) for each in options.pop("encoder_option"))
     os.environ.setdefault("SVT_LOG", "1")  # The AV1 encoder prints a banner otherwise.
     import_torch_quickly()
+    import_plugins(options.pop("plugin"))
 
     from sepconv_lab.convert import batch
     from sepconv_lab.convert.places import find_inputs

@@ -15,7 +15,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from sepconv_lab.architectures.motion_prior.estimators import patches
 from sepconv_lab.convert import cut_finder
 from sepconv_lab.convert.timeline import Retiming, Timed
 from sepconv_lab.errors import InputError
@@ -23,10 +22,10 @@ from sepconv_lab.media import colour
 from sepconv_lab.media.colour import Native
 from sepconv_lab.media.picture import Picture
 from sepconv_lab.models import hardware
-from sepconv_lab.models.checkpoint import load_model
+from sepconv_lab.models.architecture import Architecture
+from sepconv_lab.models.checkpoint import header, load_model
 from sepconv_lab.models.ensemble import Ensemble, Method
 from sepconv_lab.models.halving import Halving
-from sepconv_lab.models.interpolator import Interpolator
 from sepconv_lab.ops.separable.backends import choose_backend
 
 ModelSource = str | os.PathLike[str] | Method
@@ -109,7 +108,7 @@ class Engine:
         if backend != "auto":
             choose_backend(backend, self.device.type)
         self.method: Method = load_model(model) if isinstance(model, str | os.PathLike) else model
-        if backend != "auto" and isinstance(self.method, Interpolator):
+        if backend != "auto" and isinstance(self.method, Architecture):
             self.method.backend = backend
         if isinstance(self.method, torch.nn.Module):
             self.method.to(self.device)
@@ -123,23 +122,17 @@ class Engine:
     def fingerprint(self) -> str | None:
         """Of a model that is all weights and settings. Anyone's code could have changed unseen."""
         model = self.method
-        if type(model) is not Interpolator or model.estimator.func is not patches:
+        if not (isinstance(model, Architecture) and model.is_all_ours):
             return None
-        state = hashlib.sha256(repr(model.settings).encode())
+        state = hashlib.sha256(repr(header(model)).encode())
         for weight in model.state_dict().values():
             state.update(weight.cpu().float().contiguous().numpy().tobytes())
         return state.hexdigest()
 
     def workers(self, width: int, height: int) -> int:
-        """How many of `retime`'s jobs to run at once.
-
-        The motion prior takes many short steps, between which a CPU's threads wait for each other, so a frame
-        for each thread is faster. Other models are not held up so, and users' code may not be safe in threads.
-        """
+        """How many of `retime`'s jobs to run at once."""
         model = self.method
-        if self.device.type != "cpu" or not (isinstance(model, Interpolator) and model.takes_time):
-            return 1
-        if model.estimator.func is not patches or choose_backend(model.backend, "cpu", torch.float32) != "cpu":
+        if self.device.type != "cpu" or not (isinstance(model, Architecture) and model.prefers_a_frame_per_thread):
             return 1
         most = min(_MOST_WORKERS, _MOST_PIXELS_AT_ONCE // (width * height))
         return max((count for count in range(1, most + 1) if torch.get_num_threads() % count == 0), default=1)
@@ -160,7 +153,7 @@ class Engine:
 
     def between(self, frame0: Tensor, frame1: Tensor) -> Between:
         model = self.method
-        if not (isinstance(model, Interpolator) and model.takes_time):
+        if not (isinstance(model, Architecture) and model.takes_time):
             return Halving(frame0, frame1, lambda *pair: self._predict(self.ensemble.predict, model, *pair)).at
         if self.ensemble.size > 1:
             return lambda t, _: self._predict(self.ensemble.predict, model, frame0, frame1, float(t))
@@ -209,7 +202,8 @@ class Pair:
         tensors = [torch.from_numpy(each.floats)[None].to(self.engine.device) for each in (self.first, self.last)]
         if tensors[0].shape[1] != tensors[1].shape[1]:  # One of two images has alpha, so the other is opaque.
             tensors = [F.pad(each, (0, 0, 0, 0, 0, 4 - each.shape[1]), value=1.0) for each in tensors]
-        if not (self.first.is_unbounded and isinstance(self.engine.method, Interpolator)):
+        model = self.engine.method
+        if not (self.first.is_unbounded and isinstance(model, Architecture) and model.moves_pixels()):
             return self.engine.between(tensors[0], tensors[1])
         # The network sees the picture as it is shown, and its kernels filter the true values as further channels.
         shown = [_as_shown(each.floats[:3], each.native) for each in (self.first, self.last)]

@@ -1,55 +1,23 @@
 """The test sets, in each layout that users have them in."""
 
+import difflib
+import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from sepconv_lab import storage
-from sepconv_lab.data import synthetic, vimeo, xiph
+from sepconv_lab.data import later_benchmarks, synthetic, vimeo, xiph
 from sepconv_lab.data.lists import read_list
+from sepconv_lab.data.samples import Benchmark, Sample, from_files
 from sepconv_lab.errors import InputError
-from sepconv_lab.media.images import natural_key, read_rgb
+from sepconv_lab.media.images import natural_key
 
 MIDDLEBURY_SCENES = (
     "Beanbags", "Dimetrodon", "DogDance", "Grove2", "Grove3", "Hydrangea",
     "MiniCooper", "RubberWhale", "Urban2", "Urban3", "Venus", "Walking",
 )  # fmt: skip
-
-
-@dataclass(frozen=True)
-class Sample:
-    name: str
-    files: Sequence[Path]
-    load: Callable[[], np.ndarray]  # [first, truth, last] of [H, W, 3] uint8.
-
-
-@dataclass(frozen=True)
-class Benchmark:
-    name: str
-    samples: list[Sample]
-    published_count: int
-
-    @property
-    def fingerprint(self) -> str:
-        sizes = [(sample.name, [path.stat().st_size for path in sample.files]) for sample in self.samples]
-        return storage.digest([self.name, sizes])[:16]
-
-
-def _read_triplet(files: Sequence[Path]) -> np.ndarray:
-    frames = [read_rgb(path) for path in files]
-    for path, frame in zip(files, frames, strict=True):
-        if frame.shape != frames[0].shape:
-            sizes = [f"{each.shape[1]}x{each.shape[0]}" for each in (frames[0], frame)]
-            raise InputError(f"{files[0]} is {sizes[0]}, but {path} is {sizes[1]}")
-    return np.stack(frames)
-
-
-def _from_files(triplets: dict[str, list[Path]]) -> list[Sample]:
-    present = {name: files for name, files in triplets.items() if all(path.is_file() for path in files)}
-    return [Sample(name, files, partial(_read_triplet, files)) for name, files in present.items()]
 
 
 def _middlebury(root: Path) -> list[Sample]:
@@ -61,29 +29,34 @@ def _middlebury(root: Path) -> list[Sample]:
         for names in (("", ""), ("other-data", "other-gt-interp"), ("input", "gt"))
         for inputs, truths in [[root / "middlebury" / name for name in names]]
     ]
-    return max(map(_from_files, layouts), key=len)
+    return max(map(from_files, layouts), key=len)
 
 
 def _ucf101(root: Path) -> list[Sample]:
     def in_folder(parent: Path) -> list[Sample]:
         folders = sorted(parent.glob("[0-9]*"), key=natural_key)
         names = "frame_00.png", "frame_01_gt.png", "frame_02.png"
-        return _from_files({folder.name: [folder / name for name in names] for folder in folders})
+        return from_files({folder.name: [folder / name for name in names] for folder in folders})
 
     return max(
         map(in_folder, (root / "ucf101", root / "ucf101/ucf101_interp_ours", root / "ucf101_interp_ours")), key=len
     )
 
 
-def _vimeo90k(root: Path) -> list[Sample]:
-    def listed(folder: Path, frames: str) -> list[Sample]:
-        listing = folder / "tri_testlist.txt"
-        entries = sorted(read_list(listing)) if listing.is_file() else []
-        return _from_files({entry: [folder / frames / entry / name for name in vimeo.FRAMES] for entry in entries})
+def _listed_triplets(folder: Path, frames: str) -> list[Sample]:
+    listing = folder / "tri_testlist.txt"
+    entries = sorted(read_list(listing)) if listing.is_file() else []
+    return from_files({entry: [folder / frames / entry / name for name in vimeo.FRAMES] for entry in entries})
 
+
+def _vimeo90k(root: Path) -> list[Sample]:
     test_only = root / "vimeo_interp_test", root / "vimeo_triplet/vimeo_interp_test", root / "vimeo_triplet"
     return max(
-        [listed(root / "vimeo_triplet", "sequences"), *(listed(folder, "target") for folder in test_only)], key=len
+        [
+            _listed_triplets(root / "vimeo_triplet", "sequences"),
+            *(_listed_triplets(folder, "target") for folder in test_only),
+        ],
+        key=len,
     )
 
 
@@ -103,23 +76,70 @@ def _synthetic(_root: Path) -> list[Sample]:
     return [Sample(f"v{synthetic.VERSION}-{index:02}", [], partial(_render_sample, index)) for index in range(16)]
 
 
-# How to find each, its published size, and its folder under the data root.
-_BENCHMARKS: dict[str, tuple[Callable[[Path], list[Sample]], int, str]] = {
+# How to find each, its published size, and its folder under the data root. None is a size that we do not know.
+_BENCHMARKS: dict[str, tuple[Callable[[Path], list[Sample]], int | None, str]] = {
     "synthetic": (_synthetic, 16, ""),
     "middlebury": (_middlebury, 12, "middlebury"),
     "vimeo90k": (_vimeo90k, 3782, "vimeo_triplet"),
     "ucf101": (_ucf101, 379, "ucf101"),
     "xiph_1k": (partial(_xiph, size=(1024, 540)), 392, "xiph"),
     "xiph_2k": (partial(_xiph, size=(2048, 1080)), 392, "xiph"),
+    "xiph_4k": (later_benchmarks.xiph_4k, 392, "xiph"),
+    **{
+        f"snu_film_{level}": (partial(later_benchmarks.snu_film, level=level), 310, "snu_film")
+        for level in later_benchmarks.SNU_FILM_LEVELS
+    },
+    "vimeo_septuplet": (lambda root: later_benchmarks.septuplets(root / "vimeo_septuplet"), 7824, "vimeo_septuplet"),
+    "x_test": (later_benchmarks.x_test, 105, "x_test"),
+    "x_test_2k": (partial(later_benchmarks.x_test, size=(2048, 1080)), 105, "x_test"),
+    "gopro": (later_benchmarks.gopro, None, "gopro"),
 }
+NAMES = tuple(_BENCHMARKS)
+_LISTED = ", ".join(NAMES)
+_DOWNLOADS = ("middlebury", "vimeo90k", "ucf101", "xiph")
 
 
-def open_benchmark(name: str, root: Path) -> Benchmark:
-    find, published_count, folder = _BENCHMARKS[name]
-    samples = find(root)
-    if not samples:
-        download = name.partition("_")[0]
-        raise InputError(
-            f"no {name} samples in {root / folder}: set data_root, or run `sepconv-lab download {download}`"
+def open_benchmarks(entries: Sequence[str], root: Path) -> list[Benchmark]:
+    levels = [f"snu_film_{level}" for level in later_benchmarks.SNU_FILM_LEVELS]
+    entries = [name for entry in entries for name in (levels if entry == "snu_film" else [entry])]
+    found: dict[str, Benchmark] = {}
+    for benchmark in (open_benchmark(entry, root) for entry in entries):
+        if found.setdefault(benchmark.name, benchmark).folder != benchmark.folder:
+            raise InputError(
+                f"two benchmarks would be called {benchmark.name}: rename {benchmark.folder}, or link to it"
+            )
+    return list(found.values())
+
+
+def open_benchmark(entry: str, root: Path) -> Benchmark:
+    """A known name, or else a folder or video of the user's own, from here or from `root`."""
+    if entry not in _BENCHMARKS:
+        return _own(entry, root)
+    find, published_count, folder = _BENCHMARKS[entry]
+    if not (samples := find(root)):
+        download = entry.partition("_")[0]
+        remedy = f"run `sepconv-lab download {download}`" if download in _DOWNLOADS else "see docs/data.md"
+        raise InputError(f"no {entry} samples in {root / folder}: set data_root, or {remedy}")
+    return Benchmark(entry, samples, published_count or len(samples))
+
+
+def _own(entry: str, root: Path) -> Benchmark:
+    from sepconv_lab.data.own_benchmark import own_samples, video_samples
+
+    path = next((each for each in (Path(entry).expanduser(), root / entry) if entry and each.exists()), None)
+    if path is None:
+        near = "".join(f": did you mean {name!r}?" for name in difflib.get_close_matches(entry, NAMES, 1))
+        raise InputError(f"benchmarks: {entry!r} is neither a folder nor a known name{near or f' ({_LISTED})'}")
+    path = Path(os.path.abspath(path))  # noqa: PTH100  # A link keeps its own name.
+    if path.is_file():
+        samples = video_samples(path, path.stem)
+    else:  # A set with a list of test sequences holds those for training too.
+        listed = (
+            later_benchmarks.septuplets(path) or _listed_triplets(path, "sequences") or _listed_triplets(path, "target")
         )
-    return Benchmark(name, samples, published_count)
+        samples = listed or own_samples(path)
+    if not samples:
+        raise InputError(f"benchmarks: {entry} holds no triplets, no sequences of 3 or more frames, and no videos")
+    name = path.stem if path.is_file() else path.name
+    # Under a known name, it would stand beside that set's published figures.
+    return Benchmark(f"own_{name}" if name in _BENCHMARKS else name, samples, len(samples), path)

@@ -68,6 +68,24 @@ class CropStream(torch.utils.data.Dataset[Tensor]):
         return torch.stack([frames for frames, _ in map(flip_at_random, crops, generators)])
 
 
+class TimedCropStream(torch.utils.data.Dataset[tuple[Tensor, Tensor]]):
+    """For a model that takes a time: crops as `CropStream`'s, and the time of each middle frame."""
+
+    def __init__(self, triplets: Triplets, size: int, seed: int) -> None:
+        self.triplets, self.size, self.seed = triplets, size, seed
+
+    def __getitem__(self, positions: Sequence[int]) -> tuple[Tensor, Tensor]:
+        crops, times = zip(*map(self._crop, positions), strict=True)
+        return torch.stack(crops), torch.tensor(times)
+
+    def _crop(self, position: int) -> tuple[Tensor, float]:
+        generator = np.random.default_rng([self.seed, 6, position])
+        frames, times = self.triplets.window(item_at(self.seed, position, self.triplets.count), generator, self.size)
+        target = int(generator.integers(1, len(times) - 1))
+        frames, is_reversed = flip_at_random(frames[[0, target, -1]], generator)
+        return frames, float(1 - times[target] if is_reversed else times[target])
+
+
 def item_at(seed: int, position: int, count: int | None) -> int:
     return int(_epoch_order(seed, position // count, count)[position % count]) if count else position
 

@@ -14,7 +14,9 @@ from torch import Tensor
 from sepconv_lab import storage
 from sepconv_lab.data import clip_cache
 from sepconv_lab.data.clip_cache import Clip, cached_clip
+from sepconv_lab.data.lists import read_list
 from sepconv_lab.data.triplets import TrainingData, Window, random_corner, random_window, to_floats
+from sepconv_lab.data.vimeo import TRAINING_LISTS
 from sepconv_lab.errors import InputError
 from sepconv_lab.media.images import is_image
 from sepconv_lab.media.video import VIDEO_SUFFIXES
@@ -52,6 +54,18 @@ class ClipTriplets:
         return self.clips[index], int(self.clips[index].starts[item - self.firsts[index]])
 
 
+def _listed_sequences(folder: Path) -> list[Path]:
+    """Vimeo's layout, from its top or from `sequences`. Its test sequences lie among the others."""
+    top = folder.absolute().parent if folder.name == "sequences" else folder
+    lists = [top / name for name in TRAINING_LISTS if (top / name).is_file()]
+    if not lists or not (top / "sequences").is_dir():
+        return []
+    found = [path for each in lists for entry in read_list(each) if (path := top / "sequences" / entry).is_dir()]
+    if not found:
+        raise InputError(f"none of the sequences in {lists[0]} is under {top / 'sequences'}")
+    return found
+
+
 def find_clips(root: Path) -> list[Path]:
     if not root.is_dir():
         raise InputError(f"data.root is not a folder: {root}")
@@ -62,6 +76,10 @@ def find_clips(root: Path) -> list[Path]:
             subfolders.clear()
             continue
         seen.add(folder.resolve())
+        if listed := _listed_sequences(folder):
+            found += listed
+            subfolders.clear()
+            continue
         subfolders[:] = [each for each in subfolders if not each.startswith(".")]
         paths = [folder / file for file in files if not file.startswith(".")]
         videos = [path for path in paths if path.suffix.lower() in VIDEO_SUFFIXES]

@@ -1,4 +1,4 @@
-"""Vimeo-90k's triplets (Xue et al., 2019)."""
+"""Vimeo-90k's triplets and septuplets (Xue et al., 2019)."""
 
 import os
 from collections.abc import Sequence
@@ -16,6 +16,7 @@ from sepconv_lab.media.images import read_rgb
 from sepconv_lab.progress import progress
 
 FRAMES = ("im1.png", "im2.png", "im3.png")
+TRAINING_LISTS = {"tri_trainlist.txt": 3, "sep_trainlist.txt": 7}  # And the frames in each of their sequences.
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class VimeoTriplets:
     sequences: Path
     entries: np.ndarray  # An array, since forked workers would each end up copying a list of strings.
     crop: int
+    length: int = 3
 
     @property
     def count(self) -> int:
@@ -31,19 +33,23 @@ class VimeoTriplets:
     def crops(self, items: Sequence[int], generators: Sequence[np.random.Generator], size: int) -> Tensor:
         crops = []
         for item, generator in zip(items, generators, strict=True):
-            frames = self.read(item, size)
+            gap = int(generator.integers(1, 4)) if self.length > 3 else 1
+            first = int(generator.integers(self.length - 2 * gap)) if self.length > 3 else 0
+            frames = self.read(item, size, (first, first + gap, first + 2 * gap))
             top, left = random_corner(*frames.shape[1:3], size, generator)  # type: ignore[call-arg]
             crops.append(frames[:, top : top + size, left : left + size])
         return to_floats(np.stack(crops))
 
     def window(self, item: int, generator: np.random.Generator, size: int) -> Window:
-        frames = self.read(item, self.crop)
+        """Any three in order."""
+        first, middle, last = sorted(generator.choice(7, 3, replace=False).tolist()) if self.length > 3 else (0, 1, 2)
+        frames = self.read(item, self.crop, (first, middle, last))
         rows, columns = random_window(frames.shape[1], frames.shape[2], size, generator)
-        return Window(to_floats(frames[:, rows, columns]), (0.0, 0.5, 1.0))
+        return Window(to_floats(frames[:, rows, columns]), (0.0, (middle - first) / (last - first), 1.0))
 
-    def read(self, item: int, crop: int) -> np.ndarray:
+    def read(self, item: int, crop: int, places: Sequence[int] = (0, 1, 2)) -> np.ndarray:
         folder = self.sequences / self.entries[item]
-        frames = [read_rgb(folder / name) for name in FRAMES]
+        frames = [read_rgb(folder / f"im{place + 1}.png") for place in places]
         if len({frame.shape for frame in frames}) > 1:
             raise InputError(f"the frames in {folder} differ in size")
         height, width = frames[0].shape[:2]
@@ -53,20 +59,22 @@ class VimeoTriplets:
 
 
 def vimeo_data(root: Path, crop: int, validation_share: float) -> TrainingData:
-    listing, sequences = root / "tri_trainlist.txt", root / "sequences"
+    listing = next((root / name for name in TRAINING_LISTS if (root / name).is_file()), root / "tri_trainlist.txt")
+    sequences, length = root / "sequences", TRAINING_LISTS[listing.name]
+    kind = "triplets" if length == 3 else "septuplets"
     if not listing.is_file():
         raise InputError(
-            f"no Vimeo-90k training list at {listing}: set data.root, or run `sepconv-lab download vimeo90k`"
+            f"no Vimeo-90k training list ({' or '.join(TRAINING_LISTS)}) in {root}: set data.root, or run `sepconv-lab download vimeo90k`"
         )
     listed = sorted(read_list(listing))
     sizes = {}
     for entry in progress(listed, desc="Checking Vimeo-90k", unit="triplet"):
         try:
-            sizes[entry] = [os.path.getsize(f"{sequences}/{entry}/{name}") for name in FRAMES]  # noqa: PTH202
+            sizes[entry] = [os.path.getsize(f"{sequences}/{entry}/im{n + 1}.png") for n in range(length)]  # noqa: PTH202
         except (FileNotFoundError, NotADirectoryError):
             continue
     if not sizes:
-        raise InputError(f"none of the {len(listed)} triplets in {listing} is under {sequences}")
+        raise InputError(f"none of the {len(listed)} {kind} in {listing} is under {sequences}")
     # Triplets of one source video share their first folder, and must not straddle the split.
     videos = sorted({entry.split("/")[0] for entry in sizes}, key=storage.digest)
     held_out = set(
@@ -74,7 +82,7 @@ def vimeo_data(root: Path, crop: int, validation_share: float) -> TrainingData:
     )
     train, validation = (
         VimeoTriplets(
-            sequences, np.array([entry for entry in sizes if (entry.split("/")[0] in held_out) == held]), crop
+            sequences, np.array([entry for entry in sizes if (entry.split("/")[0] in held_out) == held]), crop, length
         )
         for held in (False, True)
     )
@@ -87,5 +95,5 @@ def vimeo_data(root: Path, crop: int, validation_share: float) -> TrainingData:
         validation if held_out else None,
         # Sizes stand in for 33 GB of content: a PNG's length changes with its pixels.
         storage.digest(["vimeo90k", [(entry, sizes[entry]) for entry in train.entries.tolist()]]),
-        f"{train.count} Vimeo-90k triplets, and {validation.count} for validation{missing}",
+        f"{train.count} Vimeo-90k {kind}, and {validation.count} for validation{missing}",
     )

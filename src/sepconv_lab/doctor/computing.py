@@ -122,13 +122,13 @@ def _published_design(operands: list[Tensor]) -> Finding:
 
 
 def training(name: str) -> Iterator[Finding]:
+    from sepconv_lab.architectures.sepconv import SepConv
     from sepconv_lab.data.synthetic import synthetic_data
-    from sepconv_lab.models.interpolator import Interpolator
-    from sepconv_lab.models.settings import ModelSettings
     from sepconv_lab.tracking.tracker import Tracker
     from sepconv_lab.training.batches import Loading
     from sepconv_lab.training.fit import fit
     from sepconv_lab.training.module import Schedule, SepConvModule
+    from sepconv_lab.training.soap import Soap
 
     device = hardware.choose_device(name)
     if device.type == "xpu":
@@ -137,10 +137,10 @@ def training(name: str) -> Iterator[Finding]:
     devices = [device.index] if device.type == "cuda" else 1
     arguments = {"accelerator": device.type, "devices": devices, "log_every_n_steps": 1, "val_check_interval": 2}
     for precision in dict.fromkeys(hardware.choose_precision(each, device) for each in ("float32", "auto")):
-        model = Interpolator(ModelSettings(network=True, kernel_norm=True, width=2, kernel_size=5))
+        model = SepConv(width=2, kernel_size=5, improved=True)
         with tempfile.TemporaryDirectory() as folder:
             fit(
-                SepConvModule(model, Schedule(2, optimizer="soap")),
+                SepConvModule(model, Schedule(2, optimizer=Soap)),
                 synthetic_data(4),
                 Loading(crop=16, batch_size=2, seed=0, validation_crops=0),
                 arguments | {"enable_progress_bar": False},

@@ -6,8 +6,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from sepconv_lab.evaluation.protocol import quantise
-from sepconv_lab.models.interpolator import Interpolator
-from sepconv_lab.techniques.kernel_norm import pixel_weights
+from sepconv_lab.models.architecture import Architecture
 
 ERROR_AT_WHITE = 64  # In 8-bit levels. The same for every picture, so that they can be compared.
 
@@ -22,16 +21,17 @@ def error_map(prediction: Tensor, truth: Tensor) -> np.ndarray:
     return to_pixels(torch.stack([3 * error - step for step in range(3)]))
 
 
-def kernel_picture(model: Interpolator, frame0: Tensor, frame1: Tensor, points: list[tuple[int, int]]) -> np.ndarray:
+def kernel_picture(model: object, frame0: Tensor, frame1: Tensor, points: list[tuple[int, int]]) -> np.ndarray | None:
     """A column for each (y, x), with the first frame's weights above the second's. Red adds; blue subtracts."""
-    features, columns = model.look(frame0[None], frame1[None]).features, []
-    for y, x in points:
-        kernels = model.kernels(features, slice(y, y + 1), frame0.shape[2])
-        weights = pixel_weights(kernels, 0, x, model.settings.kernel_norm)[0].cpu()
+    found = model.pixel_weights(frame0[None], frame1[None], points) if isinstance(model, Architecture) else []
+    if not found:
+        return None
+    columns = []
+    for weights in (each.cpu() for each in found):
         shade = (weights.abs() / weights.abs().max().clamp_min(1e-9)).sqrt()  # The root shows the small ones.
         colours = torch.stack([1 - shade * (weights < 0), 1 - shade, 1 - shade * (weights > 0)])
         columns.append(F.pad(colours, (1, 1, 1, 1), value=0.6).flatten(1, 2))
-    zoom = max(1, 96 // model.settings.kernel_size)
+    zoom = max(1, 96 // found[0].shape[-1])
     return to_pixels(torch.cat(columns, 2)).repeat(zoom, 0).repeat(zoom, 1)
 
 
@@ -51,6 +51,6 @@ def describe(prediction: Tensor, triplet: Tensor, model: object) -> dict[str, np
         "truth": to_pixels(truth),
         "error": error_map(prediction, truth),
     }
-    if isinstance(model, Interpolator):
-        pictures["kernels"] = kernel_picture(model, first, last, busiest_points(first, last))
+    if (kernels := kernel_picture(model, first, last, busiest_points(first, last))) is not None:
+        pictures["kernels"] = kernels
     return pictures

@@ -2,19 +2,22 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from fractions import Fraction
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from sepconv_lab.data.benchmarks import Benchmark, Sample
+from sepconv_lab.data.samples import Benchmark, Sample
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.errors import InputError, is_out_of_memory
 from sepconv_lab.evaluation.protocol import PSNR_CAP, SCORES, quantise
 from sepconv_lab.models.ensemble import Ensemble, Method, predict_members
+from sepconv_lab.models.halving import Halving
+from sepconv_lab.ops.precision import full_precision
 from sepconv_lab.progress import progress
 
 Scores = dict[str, Any]  # One benchmark's entry in results.json.
@@ -22,10 +25,44 @@ OUT_OF_MEMORY = "out of memory"
 
 
 @dataclass(frozen=True)
+class ExtraMetric:
+    """One beside the usual four."""
+
+    score: Callable[[Tensor, Tensor], Tensor | float]  # Of a prediction and its truth, [1, 3, H, W] in 0..1.
+    identity: str
+    higher_is_better: bool
+
+    def __call__(self, predicted: Tensor, truth: Tensor) -> float:
+        """From whole levels, like the usual four."""
+        if isinstance(self.score, torch.nn.Module):
+            self.score.to(truth.device).eval()
+        with torch.no_grad(), full_precision(truth.device):
+            value = torch.as_tensor(self.score(predicted / 255, truth / 255))
+        if value.numel() != 1:
+            raise InputError(f"a metric must return one number for an image, not {tuple(value.shape)}")
+        if not value.isfinite():
+            raise InputError(f"a metric returned {value.item()}")
+        return float(value.item())
+
+
+def at_time(method: Method, first: Tensor, last: Tensor, t: float) -> tuple[Method, Tensor, Tensor, float | None]:
+    """The arguments of `Ensemble.predict`. A method that makes only midpoints halves its way there."""
+    if t == 0.5 or getattr(method, "takes_time", False):
+        return method, first, last, None if t == 0.5 else t
+
+    def halved(firsts: Tensor, lasts: Tensor, times: Tensor) -> Tensor:
+        pairs = zip(firsts.split(1), lasts.split(1), times.tolist(), strict=True)
+        return torch.cat([Halving(a, b, method).at(Fraction(time), Fraction(1, 64)) for a, b, time in pairs])
+
+    return halved, first, last, t
+
+
+@dataclass(frozen=True)
 class Scorer:
     method: Method
     device: torch.device
     on_prediction: Callable[[Sample, Ensemble, Tensor], None] | None = None
+    metrics: Mapping[str, ExtraMetric] = field(default_factory=dict)
 
     def score(self, benchmark: Benchmark, ensembles: Sequence[Ensemble], label: str = "") -> dict[Ensemble, Scores]:
         """Processes take turns over the samples, with no padding, so their number changes no score or count."""
@@ -47,11 +84,14 @@ class Scorer:
         if processes > 1:
             dist.all_gather_object(shares, mine)
         described = {"fingerprint": benchmark.fingerprint, "published_count": benchmark.published_count}
+        described |= {"folder": str(benchmark.folder)} if benchmark.folder else {}
         if any(share is None for share in shares):
             return {ensemble: {"error": OUT_OF_MEMORY, **described} for ensemble in ensembles}
         by_name = {name: scores for share in shares for name, scores in (share or {}).items()}
         return {
-            ensemble: _summarise({sample.name: by_name[sample.name][index] for sample in benchmark.samples}, benchmark)
+            ensemble: _summarise(
+                {sample.name: by_name[sample.name][index] for sample in benchmark.samples}, benchmark, self.metrics
+            )
             | described
             for index, ensemble in enumerate(ensembles)
         }
@@ -62,7 +102,8 @@ class Scorer:
         if warm_up:  # So that compilation is not counted as time per frame.
             self.method(first, last)
         started = time.perf_counter()
-        members = list(predict_members(self.method, first, last, max(ensemble.size for ensemble in ensembles)))
+        method, first, last, t = at_time(self.method, first, last, sample.t)
+        members = list(predict_members(method, first, last, max(ensemble.size for ensemble in ensembles), t))
         finite = all(bool(member.sum().isfinite()) for member in members)  # Also waits for a GPU.
         seconds = (time.perf_counter() - started) / len(members)
         if not finite:
@@ -73,19 +114,29 @@ class Scorer:
             if self.on_prediction:
                 self.on_prediction(sample, ensemble, predicted)
             scores.append({name: score(predicted, truth).item() for name, score in SCORES.items()})
+            for name, metric in self.metrics.items():
+                scores[-1][name] = metric(predicted.to(self.device), truth.to(self.device))
             scores[-1]["seconds"] = seconds * ensemble.size
         return scores
 
 
-def _summarise(samples: dict[str, dict[str, float]], benchmark: Benchmark) -> Scores:
+def _summarise(
+    samples: dict[str, dict[str, float]], benchmark: Benchmark, metrics: Mapping[str, ExtraMetric]
+) -> Scores:
+    names = [*SCORES, *metrics]
+    described = {
+        name: {"identity": each.identity, "higher_is_better": each.higher_is_better} for name, each in metrics.items()
+    }
+
     def mean(key: str) -> float:
         return math.fsum(scores[key] for scores in samples.values()) / len(samples)
 
     return {
-        **{name: mean(name) for name in SCORES},
+        **{name: mean(name) for name in names},
+        **({"metrics": described} if metrics else {}),
         "count": len(samples),
         "complete": len(samples) == benchmark.published_count,
         "perfect": sum(scores["psnr"] >= PSNR_CAP for scores in samples.values()),
         "seconds_per_frame": mean("seconds"),
-        "samples": {name: {key: scores[key] for key in SCORES} for name, scores in samples.items()},
+        "samples": {name: {key: scores[key] for key in names} for name, scores in samples.items()},
     }

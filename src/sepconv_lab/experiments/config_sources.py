@@ -2,6 +2,7 @@
 
 import builtins
 from pathlib import Path
+from typing import Any
 
 from hydra._internal.core_plugins import file_config_source
 from hydra._internal.sources_registry import SourcesRegistry
@@ -22,6 +23,21 @@ def resource_root() -> Path:
     return package / "resources" if (package / "resources").is_dir() else package.parents[1]
 
 
+def _load(path: Path) -> Any:
+    text = read_text(path)
+    try:
+        return OmegaConf.create(text)
+    except Exception as error:  # YAML's, OmegaConf's, or an assertion if the file is a bare value.
+        raise InputError(f"{path} is not a YAML config: {' '.join(str(error).split())}") from error
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    """A file's own keys, with nothing composed or resolved."""
+    if not isinstance(content := OmegaConf.to_container(_load(path)), dict):
+        raise InputError(f"{path} is not a YAML config: it holds a list, not keys")
+    return {str(key): value for key, value in content.items()}
+
+
 class FileConfigSource(file_config_source.FileConfigSource):
     """Hydra's own reads no UTF-16, and misses the `# @package` line after a byte-order mark or `---`.
 
@@ -32,13 +48,8 @@ class FileConfigSource(file_config_source.FileConfigSource):
         path = Path(self.path, self._normalize_file_name(config_path))
         if not path.is_file():
             return super().load_config(config_path)
-        text = read_text(path)
-        try:
-            config = OmegaConf.create(text)
-        except Exception as error:  # YAML's, OmegaConf's, or an assertion if the file is a bare value.
-            raise InputError(f"{path} is not a YAML config: {' '.join(str(error).split())}") from error
-        header = self._get_header_dict(text.lstrip().removeprefix("---"))
-        return ConfigResult(self.provider, f"{self.scheme()}://{self.path}", config, header)
+        header = self._get_header_dict(read_text(path).lstrip().removeprefix("---"))
+        return ConfigResult(self.provider, f"{self.scheme()}://{self.path}", _load(path), header)
 
 
 class SweepsSource(FileConfigSource):

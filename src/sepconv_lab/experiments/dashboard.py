@@ -1,6 +1,6 @@
 """`sepconv-lab dashboard`: a saved W&B view that compares runs."""
 
-from typing import Any, get_args
+from typing import Any
 
 from sepconv_lab.arguments import Parser
 from sepconv_lab.errors import InputError, first_line
@@ -10,9 +10,10 @@ def build_workspace(entity: str, project: str) -> Any:
     import wandb_workspaces.reports.v2 as panels
     import wandb_workspaces.workspaces as ws
 
-    from sepconv_lab.experiments.schema import BenchmarkName, Techniques
+    from sepconv_lab.data.benchmarks import NAMES as benchmarks
+    from sepconv_lab.models.technique import built_in_techniques
 
-    benchmarks, flags = get_args(BenchmarkName), [f"techniques.{name}" for name in Techniques.model_fields]
+    flags = [f"techniques.{each.name}" for each in built_in_techniques()]
     curves = ("train/l1", "train/loss", "validation/psnr", "validation/ssim", "train/lr")
     sections = {
         "Scores": [

@@ -2,49 +2,50 @@
 
 import contextlib
 import logging
-import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from datetime import datetime, timezone
 from functools import partial
 from pathlib import Path
 
 import torch
-from filelock import FileLock, Timeout
-from omegaconf import OmegaConf
 
 from sepconv_lab import runs, storage
-from sepconv_lab.errors import InputError
 from sepconv_lab.evaluation.submission import write_submission
 from sepconv_lab.experiments.cluster import Team, join_team
-from sepconv_lab.experiments.job import Launch
-from sepconv_lab.experiments.methods import training_estimator
 from sepconv_lab.experiments.plan import Plan, make_plan
 from sepconv_lab.experiments.publish import Publisher
+from sepconv_lab.experiments.saved_runs import as_saved
 from sepconv_lab.experiments.schema import Config
 from sepconv_lab.experiments.score import ScoreBook, score_missing
 from sepconv_lab.models import hardware
+from sepconv_lab.models.architecture import Architecture
 from sepconv_lab.models.checkpoint import load_model
 from sepconv_lab.models.ensemble import Method
-from sepconv_lab.models.interpolator import Interpolator
+from sepconv_lab.runs.claim import Launch, claim
 from sepconv_lab.runs.log import log_to_file
-from sepconv_lab.runs.provenance import environment
+from sepconv_lab.runs.provenance import environment, package_digest
 from sepconv_lab.tracking.tracker import Tracker
 
 logger = logging.getLogger(__name__)
 
 
-def execute(config: Config, launch: Launch) -> Path:
+def execute(config: Config, launch: Launch, check: Callable[[Plan], None] | None = None) -> Path:
+    """`check` may refuse the plan, before anything is written."""
     hardware.reuse_freed_memory()
     with join_team(config.trainer) as team, contextlib.ExitStack() as stack:
         plan = make_plan(config)
         hardware.choose_device(str(team.device))
+        if check:
+            check(plan)
         folder = team.share(stack.enter_context(_claim(plan, launch)) if team.leads else plan.folder)
         book = ScoreBook(plan, folder)
-        publisher = Publisher(book, launch.group) if team.leads else None
+        publisher = Publisher(book, launch.group, launch.is_sweep) if team.leads else None
         must_train = team.share(plan.data is not None and not folder.model.exists())
         must_score = team.share(team.leads and any(map(book.missing, plan.benchmarks)))
         if plan.data and not must_train:
             logger.info("Already trained. To train again, add fresh=true.")
+        if team.leads:
+            _warn_of_other_code(folder)
         if team.leads and (must_train or must_score):
             _record_attempt(plan, folder, team)
         must_publish = publisher is not None and (must_train or must_score or publisher.is_behind())
@@ -71,52 +72,40 @@ def execute(config: Config, launch: Launch) -> Path:
 
 @contextlib.contextmanager
 def _claim(plan: Plan, launch: Launch) -> Iterator[runs.RunFolder]:
-    """Hold the run for this process alone. The system lets go of the lock however the process ends."""
-    locks = plan.config.run_root / ".locks"
-    locks.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(locks / f"{plan.id}.lock")
-    try:
-        lock.acquire(timeout=0)
-    except Timeout:
-        logger.info("Waiting for another process that is working on %s", plan.folder.path)
-        lock.acquire(poll_interval=0.5)
-    try:
-        folder = plan.folder
-        if plan.config.fresh and folder.path.exists() and not _started_by(folder, launch):
-            aside = plan.config.run_root / ".replaced" / f"{folder.path.name}.{uuid.uuid4().hex[:6]}"
-            aside.parent.mkdir(exist_ok=True)
-            logger.info("The earlier run is now in %s", folder.path.rename(aside))
-        folder.path.mkdir(exist_ok=True)
-        storage.remove_partials(folder.path)
+    with claim(plan.config.run_root, plan.id, plan.name, launch, plan.config.fresh) as folder:
         if not runs.read(folder.record):
-            storage.write_bytes(
-                folder.path / "config.yaml", OmegaConf.to_yaml(plan.config.model_dump(mode="json")).encode()
-            )
-            source = str(plan.scored.source) if plan.scored and plan.scored.source else None
-            label = plan.scored.label if plan.scored else plan.name
-            about = {"id": plan.id, "label": label, "identity": plan.identity, "source": source, "launch": launch.id}
+            storage.write_bytes(folder.path / "config.yaml", as_saved(plan.config))
+            about = {
+                "id": plan.id,
+                "label": plan.scored.label if plan.scored else plan.name,
+                "identity": plan.identity,
+                "source": str(plan.scored.source) if plan.scored and plan.scored.source else None,
+                "launch": launch.id,
+                "labels": {
+                    flag: plan.techniques[flag].target.label or flag for flag in plan.identity.get("techniques", ())
+                },
+            }
             runs.write(folder.record, about | {"attempts": [], "wandb": {}})
         with log_to_file(folder.log):
             yield folder
-    finally:
-        lock.release()
-
-
-def _started_by(folder: runs.RunFolder, launch: Launch) -> bool:
-    with contextlib.suppress(InputError):  # A damaged run is just what `fresh` is for.
-        return runs.read(folder.record).get("launch") == launch.id
-    return False
 
 
 def _record_attempt(plan: Plan, folder: runs.RunFolder, team: Team) -> None:
     record = runs.read(folder.record)
-    started = datetime.now(timezone.utc).isoformat(timespec="seconds")
     attempt = {
-        "started": started,
+        "started": datetime.now(timezone.utc).isoformat(timespec="seconds"),
         "data_root": str(plan.config.data_root.resolve()),
+        "code": package_digest(),
         **environment(team.device, team.size),
     }
     runs.write(folder.record, record | {"attempts": [*record["attempts"], attempt]})
+
+
+def _warn_of_other_code(folder: runs.RunFolder) -> None:
+    """Users' code is part of a run's identity. Ours is not, or every upgrade would lose every run."""
+    if (attempts := runs.read(folder.record)["attempts"]) and attempts[0].get("code") != package_digest():
+        commit = f" (commit {commit[:7]})" if (commit := attempts[0].get("git_commit")) else ""
+        logger.warning("This run was started under other code of sepconv-lab%s. To redo it, add fresh=true.", commit)
 
 
 def _finished_method(plan: Plan, folder: runs.RunFolder, team: Team) -> tuple[Method, torch.nn.Module | None]:
@@ -124,10 +113,11 @@ def _finished_method(plan: Plan, folder: runs.RunFolder, team: Team) -> tuple[Me
     if plan.scored:
         method, module = plan.scored.method, plan.scored.module
     else:
-        method = module = load_model(folder.model, plan.config.backend, estimator=training_estimator(plan.config))
+        assert plan.recipe is not None
+        method = module = load_model(folder.model, plan.config.backend, **plan.recipe.objects())
     if module is not None:
         module.to(team.device)
-    if plan.config.compile and isinstance(module, Interpolator):
+    if plan.config.compile and isinstance(module, Architecture):
         module.compile_network()
     return method, module
 

@@ -1,23 +1,30 @@
 """What `task=evaluate` scores: a checkpoint, a baseline, or someone else's model."""
 
+import contextlib
+import functools
 import inspect
+import logging
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
-from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
-from sepconv_lab import storage
+from sepconv_lab import storage, user_code
+from sepconv_lab.architectures.motion_prior import Flow
 from sepconv_lab.architectures.motion_prior.estimators import Estimator, patches
-from sepconv_lab.architectures.motion_prior.heads import Flow
-from sepconv_lab.errors import InputError, describe
+from sepconv_lab.errors import InputError, is_out_of_memory
 from sepconv_lab.experiments.schema import Config, ExternalEstimator, ExternalMethod
 from sepconv_lab.models import baselines
-from sepconv_lab.models.checkpoint import MODEL_FILE, load_model, model_file, read_tensors
+from sepconv_lab.models.checkpoint import MODEL_FILE, load_model, model_file
 from sepconv_lab.models.ensemble import Method
 from sepconv_lab.models.external import Adapted, load_exported
+from sepconv_lab.models.repository import Repository
+from sepconv_lab.models.state_dicts import fitted
+from sepconv_lab.models.tensor_files import read_tensors
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -32,76 +39,121 @@ class Scored:
 @dataclass(frozen=True)
 class OpenEstimator:
     identity: dict[str, Any]
-    estimator: Estimator
+    own: Estimator | None = None  # The user's.
 
 
 def open_estimator(config: Config) -> OpenEstimator:
     identity = config.estimator.model_dump(mode="json")
     if not isinstance(config.estimator, ExternalEstimator):
-        return OpenEstimator(identity, patches)
-    estimator, sources = _instantiate(config.estimator.model)
+        return OpenEstimator(identity)
+    user_code.add_to_path([*config.code_path, Path.cwd()])
+    estimator, sources = _instantiate("estimator.model", config.estimator.model)
+    if not callable(estimator):
+        raise InputError(f"{config.estimator.model['_target_']} must make something to call with two frames")
     if isinstance(estimator, torch.nn.Module):
         estimator.eval()
-    return OpenEstimator(identity | {"file": storage.file_digest(*sources)}, estimator)
-
-
-def training_estimator(config: Config) -> Estimator:
-    return open_estimator(config).estimator if config.techniques.motion_prior else patches
+    return OpenEstimator(identity | _files_identity([], sources), estimator)
 
 
 def open_method(config: Config) -> Scored:
     name = config.method.name
     if isinstance(config.method, ExternalMethod):
+        user_code.add_to_path([*config.code_path, Path.cwd()])
         return _external(config.method)
     if name in baselines.BASELINES:
         return Scored(name, {"name": name}, baselines.BASELINES[name])
     motion = open_estimator(config)
-    own = None if motion.estimator is patches else motion.estimator
-    suffix = f" with {str(motion.identity['model']['_target_']).rpartition('.')[2]}" if own else ""
+    suffix = f" with {str(motion.identity['model']['_target_']).rpartition('.')[2]}" if motion.own else ""
     if name == "flow":
-        return Scored(name + suffix, {"name": name, "estimator": motion.identity}, Flow(motion.estimator))
+        return Scored(name + suffix, {"name": name, "estimator": motion.identity}, Flow(motion.own or patches))
     wanted = config.checkpoint if name == "model" and config.checkpoint else Path(name)
     path = model_file(wanted)
-    model = load_model(path, config.backend, estimator=own)
+    model = load_model(path, config.backend, estimator=motion.own)
     label = path.resolve().parent.name if path.name == MODEL_FILE else wanted.stem
     identity: dict[str, Any] = {"name": "model", "file": storage.file_digest(path)}
-    if own and model.prior:
+    if motion.own and any(each.takes("estimator") for each in (model, *model.attached)):
         label, identity = label + suffix, identity | {"estimator": motion.identity}
+    if code := [file for each in (model, *model.attached) for file in user_code.source_files(type(each))]:
+        identity["code"] = user_code.code_digest(code)
     return Scored(label, identity, model, model, path.resolve())
 
 
 def _external(settings: ExternalMethod) -> Scored:
-    files = [path for path in (settings.exported, settings.weights) if path]
+    active = Repository(settings.path).active if settings.path else contextlib.nullcontext
     if settings.exported:
-        model, label = load_exported(settings.exported), settings.exported.stem
+        model, label, sources = load_exported(settings.exported), settings.exported.stem, list[Path]()
     else:
         label = str(settings.model["_target_"]).rpartition(".")[2]
-        model, sources = _instantiate(settings.model)
-        files += sources
-    module = model if isinstance(model, torch.nn.Module) else None
+        with active():
+            model, sources = _instantiate("method.model", settings.model)
+    # Some releases keep their networks as attributes of a plain class.
+    inside = [model] if isinstance(model, torch.nn.Module) else list(getattr(model, "__dict__", {}).values())
+    networks = torch.nn.ModuleList(each for each in inside if isinstance(each, torch.nn.Module))
     if settings.weights:
+        _load_weights(settings.weights, _weighted_part(model, networks, settings.weights_into), label)
+    if not settings.exported:
+        networks.eval()
+    function = _attribute(model, settings.call, "call") if settings.call else model
+    if not callable(function):
+        raise InputError(f"{label} cannot be called with two frames: name its method, as method.call=inference")
+
+    def call(*inputs: Any, **named: Any) -> Any:
         try:
-            torch.nn.Module.load_state_dict(model, read_tensors(settings.weights))
-        except (RuntimeError, AttributeError) as error:
-            raise InputError(
-                f"{settings.weights} does not fit {label}: {' '.join(str(error).split())[:300]}"
-            ) from error
-    if module and not settings.exported:
-        module.eval()
-    identity = settings.model_dump(mode="json", exclude={"label", "weights", "exported"}) | {
-        "file": storage.file_digest(*files)
-    }
-    adapted = Adapted(model, settings.channel_order == "bgr", settings.value_range, settings.size_multiple)
-    return Scored(settings.label or label, identity, adapted, module)
+            with active():
+                return function(*inputs, **named)
+        except Exception as error:
+            if is_out_of_memory(error) or settings.exported:
+                raise
+            with user_code.explained(f"method {label} failed (see method.call, .inputs, .time and .size_multiple)"):
+                raise
+
+    identity = settings.model_dump(mode="json", exclude={"label", "weights", "exported", "path"}, exclude_defaults=True)
+    identity |= _files_identity([path for path in (settings.exported, settings.weights) if path], sources)
+    output = (
+        [] if settings.output is None else settings.output if isinstance(settings.output, list) else [settings.output]
+    )
+    conventions = settings.model_dump(
+        include={"value_range", "size_multiple", "padding", "inputs", "time", "time_as", "arguments"}
+    )
+    adapted = Adapted(call, settings.channel_order == "bgr", output=output, **conventions)
+    return Scored(settings.label or label, identity, adapted, networks if len(networks) else None)
 
 
-def _instantiate(settings: dict[str, Any]) -> tuple[Any, list[Path]]:
-    """What a `_target_` makes, and its source file: editing that must not bring back old results."""
+def _attribute(model: Any, names: str, key: str) -> Any:
     try:
+        return functools.reduce(getattr, names.split("."), model)
+    except AttributeError as error:
+        raise InputError(f"method.{key}={names}: {error}") from error
+
+
+def _weighted_part(model: Any, networks: torch.nn.ModuleList, name: str | None) -> torch.nn.Module:
+    part = _attribute(model, name, "weights_into") if name else networks[0] if len(networks) == 1 else None
+    if not isinstance(part, torch.nn.Module):
+        raise InputError("method.weights need a torch module: name the attribute that is one, as method.weights_into=")
+    return part
+
+
+def _load_weights(path: Path, module: torch.nn.Module, label: str) -> None:
+    content = read_tensors(path)
+    try:
+        weights, unused = fitted(content, module.state_dict())
+    except InputError as error:
+        raise InputError(f"{path} does not fit {label}: {error}") from error
+    module.load_state_dict(weights, strict=False)
+    if unused:
+        logger.info("%s also holds %d tensors that %s does not use, such as %s", path, len(unused), label, unused[0])
+
+
+def _instantiate(key: str, settings: dict[str, Any]) -> tuple[Any, list[Path]]:
+    """What a `_target_` makes, and its source files: editing those must not bring back old results."""
+    with user_code.explained(f"cannot build {settings['_target_']}, the {key}._target_"):
+        target = user_code.locate(settings["_target_"])  # Hydra would hide why an import fails.
         made = instantiate(settings, _convert_="all")
-    except InstantiationException as error:
-        raise InputError(f"cannot build {settings['_target_']}: {describe(error.__cause__ or error)}") from error
-    if not callable(made):
-        raise InputError(f"{settings['_target_']} must make something to call with two frames")
-    source = getattr(inspect.getmodule(getattr(made, "func", made)), "__file__", None)
-    return made, [Path(source)] if source else []
+    first = getattr(inspect.getmodule(getattr(made, "func", made)), "__file__", None)
+    sources = [*([Path(first)] if first else []), *user_code.source_files(made), *user_code.source_files(target)]
+    return made, list(dict.fromkeys(sources))
+
+
+def _files_identity(stored: list[Path], sources: list[Path]) -> dict[str, str]:
+    imports = {"imports": user_code.code_digest(sources[1:])} if sources[1:] else {}
+    return {"file": storage.file_digest(*stored, *sources[:1]), **imports}

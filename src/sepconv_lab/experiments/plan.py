@@ -2,45 +2,48 @@
 
 import inspect
 import re
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from sepconv_lab import storage
-from sepconv_lab.data import synthetic
-from sepconv_lab.data.benchmarks import Benchmark, open_benchmark
+from sepconv_lab.data.benchmarks import open_benchmarks
+from sepconv_lab.data.samples import Benchmark
 from sepconv_lab.data.triplets import TrainingData
 from sepconv_lab.errors import InputError
+from sepconv_lab.evaluation.scoring import ExtraMetric
 from sepconv_lab.experiments.cluster import devices_per_node, own_device
-from sepconv_lab.experiments.methods import Scored, open_estimator, open_method
-from sepconv_lab.experiments.schema import Config, SyntheticData, VideoData, VimeoData, unknown_key
+from sepconv_lab.experiments.identity import training_identity, training_name
+from sepconv_lab.experiments.methods import Scored, open_method
+from sepconv_lab.experiments.parsing import unknown_key
+from sepconv_lab.experiments.parts import Part, open_part
+from sepconv_lab.experiments.recipe import Recipe, data_key, open_architecture, open_data, open_recipe, open_techniques
+from sepconv_lab.experiments.schema import Config
 from sepconv_lab.models.ensemble import SIZES, Ensemble
 from sepconv_lab.models.hardware import Precision, choose_precision
-from sepconv_lab.models.vgg import load_vgg_weights, vgg_digest
 from sepconv_lab.ops.separable.backends import choose_backend
-from sepconv_lab.runs import RunFolder
-
-# Where and how fast a run trains changes its weights by rounding alone, so a run may move between machines.
-_NEUTRAL_TRAINER_ARGUMENTS = {
-    "accelerator", "accumulate_grad_batches", "benchmark", "detect_anomaly", "deterministic", "devices",
-    "enable_model_summary", "enable_progress_bar", "inference_mode", "limit_val_batches", "log_every_n_steps",
-    "max_time", "num_nodes", "num_sanity_val_steps", "profiler", "strategy", "val_check_interval",
-}  # fmt: skip
-_TRAINED_TECHNIQUES = ("delayed_padding", "input_norm", "network", "kernel_norm", "contextual", "motion_prior")
+from sepconv_lab.report.kinds import table_kinds
+from sepconv_lab.runs.folder import RunFolder, find_folder
 
 
 @dataclass(frozen=True)
 class Plan:
     config: Config
-    identity: dict[str, Any]  # Everything that affects the weights, and nothing else.
+    identity: dict[str, Any]
     name: str
     precision: Precision
     benchmarks: list[Benchmark]
+    metrics: dict[str, ExtraMetric]
+    techniques: dict[str, Part]  # All that are declared, on or off.
     data: TrainingData | None = None
-    vgg_weights: dict[str, Tensor] | None = None
+    recipe: Recipe | None = None
     scored: Scored | None = None
+
+    @property
+    def uses_estimator(self) -> bool:
+        return bool(self.recipe.estimator if self.recipe else "estimator" in self.identity["method"])
 
     @property
     def id(self) -> str:
@@ -48,14 +51,15 @@ class Plan:
 
     @property
     def folder(self) -> RunFolder:
-        """Found by its hash, since the same checkpoint can come under many names."""
-        existing = sorted(self.config.run_root.glob(f"*-{self.id}"))
-        return RunFolder(existing[0] if existing else self.config.run_root / f"{self.name}-{self.id}")
+        return find_folder(self.config.run_root, self.id, self.name)
 
     @property
     def ensemble(self) -> Ensemble:
         settings = self.config.ensemble
-        return Ensemble(settings.size or (8 if self.config.techniques.ensemble else 1), settings.reduction)
+        members = max(
+            part.target.members if self.config.techniques[flag] else 1 for flag, part in self.techniques.items()
+        )
+        return Ensemble(settings.size or members, settings.reduction)
 
     @property
     def ensembles(self) -> list[Ensemble]:
@@ -75,10 +79,10 @@ def make_plan(config: Config, opened: dict[Any, Any] | None = None, on_this_mach
     """`opened` lets a sweep's jobs share their data. A cluster's login node cannot check for the job's hardware."""
     opened = {} if opened is None else opened
 
-    def once(function: Any, *arguments: Any) -> Any:
-        if (function, arguments) not in opened:
-            opened[function, arguments] = function(*arguments)
-        return opened[function, arguments]
+    def once(key: Hashable, function: Callable[[], Any]) -> Any:
+        if key not in opened:
+            opened[key] = function()
+        return opened[key]
 
     device = own_device(config.trainer) if on_this_machine else torch.device("cuda")
     if on_this_machine:
@@ -89,41 +93,39 @@ def make_plan(config: Config, opened: dict[Any, Any] | None = None, on_this_mach
         choose_backend(config.backend, device.type)
     if config.run_root.exists() and not config.run_root.is_dir():
         raise InputError(f"run_root is not a folder: {config.run_root}")
-    benchmarks = [once(open_benchmark, name, config.data_root) for name in dict.fromkeys(config.benchmarks)]
+    if config.table not in (None, *table_kinds()):
+        raise InputError(f"table={config.table}: choose from {', '.join(table_kinds())}")
+    names = tuple(config.benchmarks)
+    benchmarks = once((names, config.data_root), lambda: open_benchmarks(names, config.data_root))
+    metrics = {name: _open_metric(config, name) for name in config.metrics}
+    techniques = open_techniques(config)
     if config.save_predictions == "middlebury":
         from sepconv_lab.evaluation.submission import find_hidden_scenes
 
         find_hidden_scenes(config.data_root)
     if config.task == "evaluate":
+        open_architecture(config)  # A checkpoint may need the code that this names.
         scored = open_method(config)
         identity = {"task": "evaluate", "method": scored.identity, "precision": precision}
         name = "evaluate-" + re.sub(r"[^A-Za-z0-9_.-]+", "_", scored.label)[:60]
-        return Plan(config, identity, name, precision, benchmarks, scored=scored)
+        return Plan(config, identity, name, precision, benchmarks, metrics, techniques, scored=scored)
+    recipe = open_recipe(config, techniques)
     _check_trainer(config, on_this_machine)
-    vgg_weights = once(load_vgg_weights, config.vgg_weights) if config.techniques.contextual else None
-    data = once(_open_data, config.data, config.crop)
-    identity = _training_identity(config, data, vgg_weights, precision)
-    return Plan(config, identity, _training_name(identity), precision, benchmarks, data, vgg_weights)
+    data = once(data_key(config), lambda: open_data(config))
+    identity = training_identity(config, recipe, data, precision)
+    return Plan(config, identity, training_name(identity), precision, benchmarks, metrics, techniques, data, recipe)
 
 
-def _open_data(settings: SyntheticData | VideoData | VimeoData, crop: int) -> TrainingData:
-    if isinstance(settings, SyntheticData):
-        if settings.name == "staged":
-            from sepconv_lab.data.staged import staged_data
-
-            return staged_data(settings.max_motion)
-        return synthetic.synthetic_data(settings.max_motion)
-    if isinstance(settings, VimeoData):
-        from sepconv_lab.data.vimeo import vimeo_data
-
-        return vimeo_data(settings.root, crop, settings.validation_share)
-    from sepconv_lab.data.videos import video_data
-
-    if settings.short_side and crop > settings.short_side:
-        raise InputError(
-            f"crop={crop} is larger than the frames, which data.short_side reduces to {settings.short_side}"
-        )
-    return video_data(settings.root, crop, settings.short_side, settings.validation_share)
+def _open_metric(config: Config, name: str) -> ExtraMetric:
+    part = open_part(config, name, config.value(name), inputs=2)
+    score = part.callable()
+    rises = getattr(score, "higher_is_better", getattr(part.target, "higher_is_better", None))
+    identity = score.identity() if hasattr(score, "identity") else part.identity
+    metric = ExtraMetric(score, storage.digest([part.name, identity, part.code])[:16], rises is not False)
+    if part.files:
+        with part.explained():
+            metric(*torch.randint(256, (2, 1, 3, 64, 64), generator=torch.Generator().manual_seed(0)).float())
+    return metric
 
 
 def _check_trainer(config: Config, on_this_machine: bool) -> None:
@@ -135,7 +137,8 @@ def _check_trainer(config: Config, on_this_machine: bool) -> None:
 
         for name in set(trainer.model_extra) - set(inspect.signature(pl.Trainer).parameters):
             raise InputError(unknown_key(f"trainer.{name}"))
-        make_trainer(trainer.model_extra, accelerator="cpu")
+        plain = {name: value for name, value in trainer.others.items() if name not in ("callbacks", "logger")}
+        make_trainer(plain, accelerator="cpu")
     count = devices_per_node(trainer)
     for local_rank in range(count if on_this_machine else 0):
         if own_device(trainer, local_rank).type == "mps" and local_rank:
@@ -143,55 +146,3 @@ def _check_trainer(config: Config, on_this_machine: bool) -> None:
     shares = count * trainer.num_nodes * trainer.accumulate_grad_batches
     if config.batch_size % shares:
         raise InputError(f"batch_size={config.batch_size} does not divide among {shares} devices or accumulated steps")
-
-
-def _training_identity(
-    config: Config, data: TrainingData, vgg: dict[str, Tensor] | None, precision: Precision
-) -> dict[str, Any]:
-    """A setting enters only when it is in use, so that adding a technique changes no existing run's hash."""
-    steps = config.trainer.max_steps
-    if config.trainer.max_epochs:
-        if data.train.count is None:
-            raise InputError("generated data has no epochs: use trainer.max_steps")
-        steps = -(-config.trainer.max_epochs * data.train.count // config.batch_size)
-    extra = config.trainer.model_extra or {}
-    identity = {
-        "task": "train",
-        "techniques": [name for name, on in config.techniques if on and name != "ensemble"],
-        "model": config.model.model_dump(exclude={"input_norm_mode"}, exclude_none=True),
-        "data": {"name": config.data.name, "fingerprint": data.fingerprint},
-        "crop": config.crop,
-        "batch_size": config.batch_size,
-        "steps": steps,
-        "optimizer": config.optimizer.model_dump(mode="json", exclude_defaults=True),
-        "trainer": {
-            name: value for name, value in extra.items() if name not in _NEUTRAL_TRAINER_ARGUMENTS and value is not None
-        },
-        "precision": precision,
-        "seed": config.seed,
-    }
-    if config.techniques.input_norm:
-        identity["input_norm"] = {"mode": config.model.input_norm_mode}
-    if warm_up_steps := min(config.warm_up.steps, steps // 2):  # However short a run is, it meets its own data.
-        identity["warm_up"] = config.warm_up.model_dump() | {"steps": warm_up_steps, "scenes": synthetic.VERSION}
-    unused = set() if config.sampling.generated_share else {"generated_motion"}
-    if sampling := config.sampling.model_dump(exclude_defaults=True, exclude=unused):
-        identity["sampling"] = sampling | ({} if unused else {"scenes": synthetic.VERSION})
-    if config.loss != "l1":
-        identity["loss"] = config.loss
-    if config.techniques.motion_prior:
-        identity["motion_prior"] = {"estimator": open_estimator(config).identity}
-    if vgg:
-        identity["contextual"] = {"weight": config.contextual.weight, "vgg": vgg_digest(vgg)}
-    return identity
-
-
-def _training_name(identity: dict[str, Any]) -> str:
-    """Only characters that Hydra's grammar and every shell accept, so that a printed path can be pasted."""
-    techniques = identity["techniques"]
-    if tuple(techniques) == _TRAINED_TECHNIQUES[: len(techniques)]:
-        row = techniques[-1] if techniques else "baseline"
-    else:
-        row = "only_" + ".".join(techniques)
-    size = "w{width}k{kernel_size}".format(**identity["model"])
-    return f"{row}-{identity['data']['name']}-{size}-seed{identity['seed']}"

@@ -12,8 +12,10 @@ from omegaconf import OmegaConf
 
 from sepconv_lab import runs, storage
 from sepconv_lab.data.triplets import to_floats
+from sepconv_lab.errors import InputError
 from sepconv_lab.evaluation import pictures
 from sepconv_lab.evaluation.protocol import SCORES
+from sepconv_lab.evaluation.scoring import at_time
 from sepconv_lab.experiments.score import ScoreBook
 from sepconv_lab.models.ensemble import Method
 from sepconv_lab.tracking import account
@@ -23,16 +25,19 @@ _PICTURE_SAMPLES, _PICTURE_SIDE = 2, 256
 
 
 class Publisher:
-    def __init__(self, book: ScoreBook, group: str | None) -> None:
+    def __init__(self, book: ScoreBook, group: str | None, is_in_sweep: bool = False) -> None:
         self.book, self.plan, self.config = book, book.plan, book.plan.config
         self.request, self.group = self.config.wandb.request, self.config.wandb.chosen_group or group
         self.ensemble_key = f"{self.plan.ensemble.size}-{self.plan.ensemble.reduction}"
-        self.key = f"{self.ensemble_key} {self.request.destination}"
+        self.is_in_sweep, self.trial = is_in_sweep, account.agents_trial()
+        # An agent's trial is a W&B run of its own, even where it repeats an earlier one.
+        self.key = f"{self.ensemble_key} {self.request.destination}" + (f" {self.trial}" if self.trial else "")
 
     def _state(self) -> dict[str, Any]:
         states = runs.read(self.book.folder.record)["wandb"]
         if (
             self.key not in states
+            and not self.trial
             and self.ensemble_key in states
             and self._first_destination() == self.request.destination
         ):
@@ -53,7 +58,8 @@ class Publisher:
 
     def _wanted(self) -> set[str]:
         uploads = {"model"} if self.config.wandb.log_model and self.plan.data else set()
-        return {"curves", *uploads, *(benchmark.fingerprint for benchmark in self.plan.benchmarks)}
+        metrics = ["", *(f" {metric.identity}" for metric in self.plan.metrics.values())]
+        return {"curves", *uploads, *(each.fingerprint + metric for each in self.plan.benchmarks for metric in metrics)}
 
     def is_behind(self) -> bool:
         state, mode = self._state(), self.request.known_mode
@@ -76,7 +82,11 @@ class Publisher:
             yield Tracker()
             return
         ensemble, was_started = self.plan.ensemble, bool(self._state())
-        state = self._state() or {"id": f"{self.plan.id}{uuid.uuid4().hex[:6]}", "published": [], "rows": 0}
+        state = self._state() or {
+            "id": self.trial or f"{self.plan.id}{uuid.uuid4().hex[:6]}",
+            "published": [],
+            "rows": 0,
+        }
         self._update(**state | {"rows": None})  # Unknown from now on, should this process be killed.
         config: dict[str, Any] = self.config.model_dump(mode="json") | {
             "run": self.plan.id,
@@ -84,7 +94,10 @@ class Publisher:
         }
         unseeded = storage.digest({key: value for key, value in self.plan.identity.items() if key != "seed"})
         config["row"] = f"{self.plan.name.removesuffix(f'-seed{self.config.seed}')}-{self.ensemble_key}-{unseeded[:6]}"
-        config["ensemble"]["size"], config["techniques"]["ensemble"] = ensemble.size, ensemble.size > 1
+        config["ensemble"]["size"] = ensemble.size
+        config["techniques"] |= {
+            flag: ensemble.size > 1 for flag, part in self.plan.techniques.items() if part.target.members > 1
+        }
         name = self.plan.name + (f"-{self.ensemble_key}" if ensemble.size > 1 else "")
         options = {"id": state["id"], "name": name, "group": self.group, "job_type": self.config.task, "config": config}
         points, rows, tracker = runs.read(self.book.folder.curves).get("points", []), state.get("rows"), Tracker()
@@ -92,7 +105,13 @@ class Publisher:
             rows = len(points) + len(state["published"]) if state["published"] else 0
         try:
             with tracked(
-                self.request, self.book.folder.path, rows, was_started, allow_val_change=True, **options
+                self.request,
+                self.book.folder.path,
+                rows,
+                was_started,
+                self.is_in_sweep,
+                allow_val_change=True,
+                **options,
             ) as tracker:
                 if is_trained:
                     tracker.follow(points)
@@ -110,6 +129,8 @@ class Publisher:
             return
         results = runs.read(self.book.path(self.plan.ensemble))
         costs = {key: results[key] for key in ("parameters", "training_seconds") if results.get(key) is not None}
+        if (validation := self.book.folder.validation_psnr()) is not None:
+            costs["validation/psnr"] = validation  # What an agent's search goes by.
         tracker.send(lambda run: run.summary.update(costs))
         for benchmark in self.plan.benchmarks:
             scores = self.book.lookup(benchmark, self.plan.ensemble) or {}
@@ -119,16 +140,16 @@ class Publisher:
             )
             values = {
                 f"{prefix}/{key}": scores[key]
-                for key in (*SCORES, "count", "seconds_per_frame", "error")
+                for key in (*SCORES, *scores.get("metrics", ()), "count", "seconds_per_frame", "error")
                 if key in scores
             }
             values |= {f"{prefix}/blend_{key}": value for key, value in scores.get("blend", {}).items()}
             shown: dict[str, list[tuple[np.ndarray, str]]] = {}
             # A program exported for one size takes no other, and its scores are worth sending without pictures.
-            with contextlib.suppress(RuntimeError, AssertionError):
+            with contextlib.suppress(RuntimeError, AssertionError, InputError):
                 for sample in benchmark.samples[: _PICTURE_SAMPLES if "psnr" in scores else 0]:
                     triplet = _centre(to_floats(sample.load())).to(device)
-                    prediction = self.plan.ensemble.predict(method, triplet[:1], triplet[2:])[0]
+                    prediction = self.plan.ensemble.predict(*at_time(method, triplet[:1], triplet[2:], sample.t))[0]
                     for name, pixels in pictures.describe(prediction, triplet, method).items():
                         shown.setdefault(f"{prefix}_pictures/{name}", []).append((pixels, sample.name))
             tracker.send(partial(_log, tracker, values | {"step": self.plan.identity.get("steps", 0)}, shown))

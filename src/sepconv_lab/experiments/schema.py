@@ -1,25 +1,22 @@
 """The typed schema that every config is checked against before anything runs. Defaults live in conf/."""
 
-import difflib
 import os
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
 from pydantic import (
     AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
+    Discriminator,
     Field,
     StrictBool,
-    ValidationError,
+    Tag,
     field_validator,
     model_validator,
 )
 
-from sepconv_lab.errors import InputError, first_line
 from sepconv_lab.tracking.account import Request
 
 Count = Annotated[int, Field(strict=True, gt=0)]
@@ -33,20 +30,12 @@ Location = Annotated[
     BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value),
     AfterValidator(Path.expanduser),
 ]
-BenchmarkName = Literal["synthetic", "middlebury", "vimeo90k", "ucf101", "xiph_1k", "xiph_2k"]
+Texts = Annotated[list[Text], BeforeValidator(lambda value: [value] if isinstance(value, str) else value or [])]
 
-_LIGHTNING_PRECISIONS = {
-    "32": "float32",
-    "32-true": "float32",
-    "bf16": "bfloat16",
-    "bf16-mixed": "bfloat16",
-    "16": "float16",
-    "16-mixed": "float16",
-}
 # Trainer arguments that would break exact resuming, or a run's identity.
 _RESERVED_TRAINER_ARGUMENTS = (
-    "barebones", "callbacks", "check_val_every_n_epoch", "default_root_dir", "enable_checkpointing", "fast_dev_run",
-    "limit_train_batches", "logger", "min_epochs", "min_steps", "overfit_batches", "plugins",
+    "barebones", "check_val_every_n_epoch", "default_root_dir", "enable_checkpointing", "fast_dev_run",
+    "limit_train_batches", "min_epochs", "min_steps", "plugins",
     "reload_dataloaders_every_n_epochs", "use_distributed_sampler",
 )  # fmt: skip
 
@@ -55,22 +44,23 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
-class Techniques(Section):
-    delayed_padding: StrictBool
-    input_norm: StrictBool
-    network: StrictBool
-    kernel_norm: StrictBool
-    contextual: StrictBool
-    ensemble: StrictBool
-    motion_prior: StrictBool
+class Open(Section):
+    """Keys that are not listed are settings of whatever `_target_` names, which checks them."""
+
+    model_config = ConfigDict(extra="allow")
+
+    @property
+    def others(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})
 
 
-class Model(Section):
+class Model(Open):
+    """An architecture gets those of these that its constructor names."""
+
     width: Annotated[Count, Field(multiple_of=2, le=128)]
     max_width: Count | None
     kernel_size: Annotated[Count, Field(le=255)]
     head_init: Literal["centre", "random"]
-    input_norm_mode: Literal["joint_channel", "joint_global", "frame_channel", "frame_global"]
 
     @field_validator("kernel_size")
     @classmethod
@@ -80,8 +70,8 @@ class Model(Section):
         return size
 
 
-class Optimizer(Section):
-    name: Literal["adamax", "soap"]
+class Optimizer(Open):
+    name: Text
     lr: Annotated[float, Field(gt=0)]
     warmup_steps: Natural
     halve_at: tuple[Share, ...]
@@ -101,11 +91,7 @@ class Sampling(Section):
     generated_motion: Motion = 12.0
 
 
-class Contextual(Section):
-    weight: Annotated[float, Field(ge=0)]
-
-
-class Ensembling(Section):
+class Ensembling(Open):
     size: Literal[1, 2, 4, 8, 16] | None
     reduction: Literal["mean", "median"]
     every_size: StrictBool
@@ -124,9 +110,31 @@ class VideoData(Section):
 
 
 class VimeoData(Section):
-    name: Literal["vimeo90k"]
+    name: Literal["vimeo90k", "vimeo_septuplet"]
     root: Location
     validation_share: Share
+
+
+class OwnData(Open):
+    name: Text | None = None
+    validation_share: Share = 0.1
+
+
+def _kind_of_data(data: Any) -> str | None:
+    data = dict(data) if isinstance(data, dict | BaseModel) else {}
+    kinds = {"synthetic": "made", "staged": "made", "videos": "videos", "vimeo90k": "vimeo", "vimeo_septuplet": "vimeo"}
+    return "own" if "_target_" in data else kinds.get(str(data.get("name")))
+
+
+Data = Annotated[
+    Annotated[SyntheticData, Tag("made")]
+    | Annotated[VideoData, Tag("videos")]
+    | Annotated[VimeoData, Tag("vimeo")]
+    | Annotated[OwnData, Tag("own")],
+    Discriminator(
+        _kind_of_data, custom_error_type="data", custom_error_message="needs a _target_, or a built-in data set's name"
+    ),
+]
 
 
 class NamedMethod(Section):
@@ -144,6 +152,16 @@ class ExternalMethod(Section):
     channel_order: Literal["rgb", "bgr"]
     value_range: tuple[float, float]
     size_multiple: Annotated[Count, Field(le=1024)]
+    # Those with a default enter a run's identity only when they differ from it.
+    path: Location | None = None
+    weights_into: str | None = None
+    call: str | None = None
+    inputs: Literal["pair", "list", "channels", "frames", "depth"] = "pair"
+    time: str | None = None
+    time_as: Literal["number", "tensor"] = "number"
+    arguments: dict[str, Any] = {}
+    output: int | str | list[int | str] | None = None
+    padding: Literal["replicate", "zeros", "reflect"] = "replicate"
 
     @model_validator(mode="after")
     def _is_usable(self) -> "ExternalMethod":
@@ -169,10 +187,9 @@ class ExternalEstimator(Section):
         return self
 
 
-class Trainer(Section):
+class Trainer(Open):
     """Other arguments pass through to Lightning, which checks them."""
 
-    model_config = ConfigDict(extra="allow")
     accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"]
     devices: Count | Literal["auto", -1] | Annotated[list[Natural], Field(min_length=1)]
     num_nodes: Count
@@ -182,6 +199,7 @@ class Trainer(Section):
     log_every_n_steps: Count
     accumulate_grad_batches: Count = 1
     strategy: Literal["auto", "ddp"] = "auto"
+    overfit_batches: Natural = 0
 
     @model_validator(mode="after")
     def _leaves_ours_alone(self) -> "Trainer":
@@ -208,32 +226,38 @@ class Wandb(Section):
         return self.group or os.environ.get("WANDB_RUN_GROUP")
 
 
-class Config(Section):
+class Config(Open):
+    """Each technique, and each metric in use, also has a section under its own name."""
+
     task: Literal["train", "evaluate"]
     seed: Annotated[Natural, Field(lt=2**32)]
-    techniques: Techniques
+    architecture: dict[str, Any]
+    init: Location | None
+    freeze: Texts
+    techniques: dict[str, StrictBool]
     model: Model
     crop: Annotated[Count, Field(ge=8, le=4096)]
     batch_size: Annotated[Count, Field(le=65536)]
     optimizer: Optimizer
     warm_up: WarmUp = WarmUp()
     sampling: Sampling = Sampling()
-    loss: Literal["l1", "log_mse"]
-    contextual: Contextual
+    loss: str | dict[str, Any]
     estimator: Annotated[PatchesEstimator | ExternalEstimator, Field(discriminator="name")]
     vgg_weights: Location | None
-    data: Annotated[SyntheticData | VideoData | VimeoData, Field(discriminator="name")]
+    data: Data
     validation_crops: Annotated[Natural, Field(le=65536)]
     checkpoint_every: Count
     method: Annotated[NamedMethod | ExternalMethod, Field(discriminator="name")]
     checkpoint: Location | None
     ensemble: Ensembling
-    benchmarks: Annotated[
-        list[BenchmarkName], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
-    ]
+    benchmarks: Texts
+    metrics: Texts
+    lpips_weights: Location | None
     save_predictions: Literal["images", "middlebury"] | None
     data_root: Location
     run_root: Location
+    code_path: Annotated[list[Location], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
+    from_run: Location | None
     fresh: StrictBool
     backend: Literal["auto", "reference", "portable", "cpu", "triton"]
     precision: Literal["auto", "float32", "tf32", "bfloat16", "float16"]
@@ -241,7 +265,18 @@ class Config(Section):
     workers: Natural | None
     trainer: Trainer
     wandb: Wandb
-    table: Literal["ablation", "ensemble", "methods", "leave_one_out", "factorial", "input_norm", "warm_up"] | None
+    table: str | None
+
+    def value(self, key: str) -> Any:
+        """By its dotted key."""
+        found: Any = self
+        for name in key.split("."):
+            found = dict(found).get(name) if isinstance(found, dict | BaseModel) else None
+        return found
+
+    @property
+    def data_name(self) -> str:
+        return self.data.name or str(self.value("data._target_")).rpartition(".")[2].lower()
 
     @model_validator(mode="after")
     def _task_fits_method(self) -> "Config":
@@ -253,62 +288,3 @@ class Config(Section):
         if self.task == "evaluate" and self.method.name == "model" and not self.checkpoint:
             raise ValueError("task=evaluate needs checkpoint=PATH, or a method such as method=blend")
         return self
-
-
-def parse(composed: DictConfig) -> Config:
-    try:
-        plain = {
-            str(key): OmegaConf.to_container(value, resolve=True, throw_on_missing=True)
-            if OmegaConf.is_config(value := composed[key])
-            else value
-            for key in composed
-            if key != "hydra"
-        }
-    except OmegaConfBaseException as error:
-        raise InputError(f"config: {first_line(error)}") from error
-    if isinstance(trainer := plain.get("trainer"), dict) and "precision" in trainer:
-        spelled = str(trainer.pop("precision"))
-        plain["precision"] = _LIGHTNING_PRECISIONS.get(spelled, spelled)
-    if plain.get("task") == "auto":
-        has_weights = plain.get("checkpoint") or OmegaConf.select(composed, "method.name") != "model"
-        plain["task"] = "evaluate" if has_weights else "train"
-    try:
-        return Config.model_validate(plain)
-    except ValidationError as error:
-        raise InputError(_explain(error.errors()[0])) from error
-
-
-def _explain(problem: Any) -> str:
-    path = [str(part) for part in problem["loc"] if isinstance(part, str)]
-    if path[:1] in (["data"], ["method"], ["estimator"]):
-        del path[1:2]  # Pydantic names the variant here.
-    key, message = ".".join(path[:2]), problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
-    if problem["type"] == "extra_forbidden":
-        return unknown_key(key)
-    if problem["type"] == "missing":
-        return f"{key} is not set"
-    if isinstance(problem["input"], dict):
-        return f"{key}: {message}" if key else message
-    return f"{key}={problem['input']}: {message}"
-
-
-def unknown_key(key: str) -> str:
-    sections = {
-        "techniques": Techniques,
-        "model": Model,
-        "optimizer": Optimizer,
-        "warm_up": WarmUp,
-        "sampling": Sampling,
-        "ensemble": Ensembling,
-        "wandb": Wandb,
-        "trainer": Trainer,
-        "contextual": Contextual,
-    }
-    known = [*Config.model_fields, "+ablation", "+sweeps"]
-    known += [f"{name}.{field}" for name, section in sections.items() for field in section.model_fields]  # type: ignore[attr-defined]
-    if key.startswith(("data.", "method.", "estimator.")):
-        group = key.partition(".")[0]
-        return f"unknown key {key}: each {group}= has its own keys, which --cfg job lists"
-    return f"unknown key {key}" + "".join(
-        f": did you mean {near}?" for near in difflib.get_close_matches(key, known, 1)
-    )

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from sepconv_lab import runs, storage
-from sepconv_lab.data.benchmarks import Benchmark, Sample
+from sepconv_lab.data.samples import Benchmark, Sample
 from sepconv_lab.errors import InputError
 from sepconv_lab.evaluation.protocol import SCORES
-from sepconv_lab.evaluation.scoring import Scorer, Scores
+from sepconv_lab.evaluation.scoring import ExtraMetric, Scorer, Scores
 from sepconv_lab.experiments.cluster import Team
 from sepconv_lab.experiments.plan import Plan
 from sepconv_lab.media.images import Picture, write_picture
@@ -50,14 +50,22 @@ class ScoreBook:
         return [
             ensemble
             for ensemble in self.plan.ensembles
-            if "psnr" not in (self.lookup(benchmark, ensemble) or {}) or (unsaved and ensemble == self.plan.ensemble)
+            if not self._is_scored(self.lookup(benchmark, ensemble) or {})
+            or (unsaved and ensemble == self.plan.ensemble)
         ]
+
+    def _is_scored(self, entry: Scores) -> bool:
+        """A metric whose code or weights have changed is a new one."""
+        known = entry.get("metrics", {})
+        is_known = (known.get(name, {}).get("identity") == each.identity for name, each in self.plan.metrics.items())
+        return "psnr" in entry and all(is_known)
 
     def image_path(self, benchmark: Benchmark, sample: Sample) -> Path:
         return self.path(self.plan.ensemble).parent / "predictions" / benchmark.name / f"{sample.name}.png"
 
     def record(self, benchmark: Benchmark, ensemble: Ensemble, scores: Scores, about: dict[str, Any]) -> None:
-        if "psnr" in (self.lookup(benchmark, ensemble) or {}):
+        earlier = self.lookup(benchmark, ensemble) or {}
+        if self._is_scored(earlier) or ("psnr" in earlier and "psnr" not in scores):
             return
         results = {
             "benchmarks": {},
@@ -65,13 +73,16 @@ class ScoreBook:
             **runs.read(self.path(ensemble)),
             **about,
         }
-        if "psnr" in (older := results["benchmarks"].get(benchmark.name, {})):
-            results.setdefault("superseded", {}).setdefault(benchmark.name, []).append(older)
-        results["benchmarks"][benchmark.name] = scores
+        older = [*results.get("superseded", {}).get(benchmark.name, []), results["benchmarks"].get(benchmark.name, {})]
+        older = [entry for entry in older if "psnr" in entry and entry["fingerprint"] != benchmark.fingerprint]
+        if older or benchmark.name in results.get("superseded", {}):
+            results.setdefault("superseded", {})[benchmark.name] = older
+        results["benchmarks"][benchmark.name] = _with_metrics(earlier, scores) if "psnr" in earlier else scores
         runs.write(self.path(ensemble), results)
 
     def table(self) -> str:
-        rows = [["Benchmark", "Method", "PSNR", "SSIM", "IE", "MAE", "Images"]]
+        digits = {key: 4 if key == "ssim" else 2 for key in SCORES} | dict.fromkeys(self.plan.metrics, 4)
+        rows = [["Benchmark", "Method", *map(str.upper, digits), "Images"]]
         label = self.plan.scored.label if self.plan.scored else "model"
         for benchmark in self.plan.benchmarks:
             found = {
@@ -84,13 +95,22 @@ class ScoreBook:
             count, published = len(benchmark.samples), benchmark.published_count
             name = benchmark.name if count == published else f"{benchmark.name} (not the published set)"
             for method, scores in found.items():
-                cells = (
-                    [f"{scores[key]:.{4 if key == 'ssim' else 2}f}" for key in SCORES]
-                    if "psnr" in scores
-                    else ["OOM"] * 4
-                )
+                cells = [f"{scores[key]:.{places}f}" if key in scores else "OOM" for key, places in digits.items()]
                 rows.append([name, method, *cells, str(count) if count == published else f"{count} of {published}"])
         return aligned(rows, left_columns=2)
+
+
+def _with_metrics(earlier: Scores, new: Scores) -> Scores:
+    """The earlier entry as it was, with the new one's further metrics."""
+
+    def added(old: Scores, found: Scores) -> Scores:
+        return old | {name: found[name] for name in new["metrics"] if name in found}
+
+    return added(earlier, new) | {
+        "metrics": earlier.get("metrics", {}) | new["metrics"],
+        "blend": added(earlier.get("blend", {}), new["blend"]),
+        "samples": {name: added(each, new["samples"][name]) for name, each in earlier["samples"].items()},
+    }
 
 
 def score_missing(book: ScoreBook, team: Team, method: Method, module: torch.nn.Module | None) -> None:
@@ -106,9 +126,9 @@ def score_missing(book: ScoreBook, team: Team, method: Method, module: torch.nn.
             continue
         started = time.perf_counter()
         save = partial(_save_image, book, benchmark) if plan.config.save_predictions == "images" else None
-        found = Scorer(method, team.device, save).score(benchmark, ensembles)
+        found = Scorer(method, team.device, save, plan.metrics).score(benchmark, ensembles)
         seconds = time.perf_counter() - started
-        known = _blend_scores(benchmark, team, found.get(Ensemble()) if method is blend else None)
+        known = _blend_scores(benchmark, plan.metrics, team, found.get(Ensemble()) if method is blend else None)
         if team.leads:
             extras = {
                 "blend": known,
@@ -119,18 +139,24 @@ def score_missing(book: ScoreBook, team: Team, method: Method, module: torch.nn.
                 book.record(benchmark, ensemble, scores | extras, about)
 
 
-def _blend_scores(benchmark: Benchmark, team: Team, just_scored: Scores | None) -> Scores:
+def _blend_scores(
+    benchmark: Benchmark, metrics: dict[str, ExtraMetric], team: Team, just_scored: Scores | None
+) -> Scores:
     """Every run is shown beside blending, which is scored once for each set of samples."""
-    path = storage.cache_root() / f"blend-{runs.FORMAT}" / f"{benchmark.fingerprint}.json"
+    suffix = f"-{storage.digest({name: each.identity for name, each in metrics.items()})[:16]}" if metrics else ""
+    path = storage.cache_root() / f"blend-{runs.FORMAT}" / f"{benchmark.fingerprint}{suffix}.json"
     kept = None
     with contextlib.suppress(InputError):
         kept = runs.read(path).get("scores")
     if kept := team.share(kept):
         return kept
     scores = (
-        just_scored or Scorer(blend, torch.device("cpu")).score(benchmark, [Ensemble()], "blending on ")[Ensemble()]
+        just_scored
+        or Scorer(blend, team.device if metrics else torch.device("cpu"), metrics=metrics).score(
+            benchmark, [Ensemble()], "blending on "
+        )[Ensemble()]
     )
-    kept = {key: scores[key] for key in SCORES if key in scores}
+    kept = {key: scores[key] for key in (*SCORES, *metrics) if key in scores}
     with contextlib.suppress(OSError):  # A read-only cache only costs time.
         runs.write(path, {"scores": kept})
     return kept

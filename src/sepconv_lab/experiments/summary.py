@@ -1,6 +1,7 @@
 """The end of a sweep: its report, and a W&B run that holds the same tables and pictures."""
 
 import io
+import logging
 import uuid
 from pathlib import Path
 from typing import Any
@@ -12,18 +13,21 @@ from sepconv_lab.report import formats
 from sepconv_lab.report.build import Section, make_report
 from sepconv_lab.report.records import find_runs
 from sepconv_lab.report.sheets import sheets
-from sepconv_lab.tracking.tracker import tracked
+from sepconv_lab.tracking.tracker import sync_command, tracked
+
+logger = logging.getLogger(__name__)
 
 
 def summarise(config: Config, run_folders: list[Path], sweep_folder: Path, group: str, device: str | None) -> None:
     """With no `device`, the jobs ran on other machines."""
     runs = find_runs(folder for folder in dict.fromkeys(run_folders) if folder.is_dir())
-    if not any(run.results for run in runs):
+    if not any(run.results or run.curves for run in runs):
         return
     sections = make_report(
         runs,
         sweep_folder,
         [config.table] if config.table else [],
+        ranks=not config.table,
         device=device or "cpu",
         backend=config.backend if device else "auto",
     )
@@ -34,8 +38,10 @@ def summarise(config: Config, run_folders: list[Path], sweep_folder: Path, group
         "job_type": "summary",
         "config": {"table": config.table, "runs": [run.record["id"] for run in runs]},
     }
-    with tracked(config.wandb.request, sweep_folder, **options) as tracker:
+    with tracked(config.wandb.request, sweep_folder, is_in_sweep=True, **options) as tracker:
         tracker.send(lambda run: _log(run, sections, sweep_folder / "report.html"))
+    if tracker.mode == "offline":
+        logger.info("W&B: to upload the sweep, run: %s", sync_command([*dict.fromkeys(run_folders), sweep_folder]))
 
 
 def _log(run: Any, sections: list[Section], page: Path) -> None:
@@ -50,8 +56,8 @@ def _panels(section: Section) -> dict[str, Any]:
 
     panels: dict[str, Any] = {}
     for sheet in sheets(section.table):
-        headings = [f"{group} {name}".strip() or "row" for group, names in sheet.groups for name in names]
-        panels[sheet.title.lower().replace(" ", "_")] = wandb.Table(list(headings), list(sheet.rows))
+        headings, rows = formats.as_numbers(sheet)
+        panels[sheet.title.lower().replace(" ", "_")] = wandb.Table(list(headings), list(rows))
     panels["numbers"] = wandb.Table(
         list(formats.CSV_FIELDS), [list(line.values()) for line in formats.csv_rows(section.table)]
     )

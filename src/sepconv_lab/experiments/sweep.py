@@ -12,12 +12,14 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig
+from omegaconf import DictConfig, read_write
 
-from sepconv_lab import runs
 from sepconv_lab.errors import InputError, describe
-from sepconv_lab.experiments.job import OUTCOME_FILE, sweep_group
-from sepconv_lab.experiments.schema import parse
+from sepconv_lab.experiments.command import Command
+from sepconv_lab.experiments.hydra_errors import explain
+from sepconv_lab.experiments.job import check_plans, is_grid, prepare, sweep_group
+from sepconv_lab.experiments.parsing import parse
+from sepconv_lab.experiments.sweep_progress import read_outcomes, record_count
 from sepconv_lab.progress import aligned, progress
 
 if TYPE_CHECKING:
@@ -29,8 +31,6 @@ logger = logging.getLogger(__name__)
 @contextlib.contextmanager
 def _errors_end_the_program() -> Iterator[None]:
     """Hydra turns a callback's exception into a warning, and carries on."""
-    from sepconv_lab.experiments.cli import explain
-
     try:
         yield
     except Exception as error:
@@ -48,55 +48,74 @@ def _is_remote(config: DictConfig) -> bool:
 
 class SweepCallback(Callback):
     def __init__(self) -> None:
-        self.jobs: list[tuple[str, Plan]] = []
+        self.jobs: list[tuple[list[str], Plan]] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SweepCallback, ()  # Launchers send callbacks to their workers, which need none of the plans.
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
-        if not config.hydra.sweeper._target_.endswith(".BasicSweeper"):
-            return  # Others choose their jobs as they go.
         with _errors_end_the_program():
-            loader = GlobalHydra.instance().config_loader()
-            swept = [f"{key}={values}" for key, values in (config.hydra.sweeper.get("params") or {}).items()]
-            overrides = OverridesParser.create(loader).parse_overrides([*swept, *config.hydra.overrides.task])
-            jobs = [job for batch in BasicSweeper.split_arguments(overrides, None) for job in batch]
-            configs = [parse(loader.load_sweep_config(config, job)) for job in progress(jobs, desc="Checking jobs")]
+            if is_grid(config.hydra.sweeper._target_):
+                self._check_jobs(config)
+            elif "direction" in config.hydra.sweeper:
+                _seek_the_highest(config)
+            record_count(Path(config.hydra.sweep.dir), len(self.jobs) or config.hydra.sweeper.get("n_trials"))
 
-            from sepconv_lab.experiments.plan import make_plan
+    def _check_jobs(self, config: DictConfig) -> None:
+        loader = GlobalHydra.instance().config_loader()
+        swept = [f"{key}={values}" for key, values in (config.hydra.sweeper.get("params") or {}).items()]
+        overrides = OverridesParser.create(loader).parse_overrides([*swept, *config.hydra.overrides.task])
+        jobs = [job for batch in BasicSweeper.split_arguments(overrides, None) for job in batch]
+        composed = [loader.load_sweep_config(config, job) for job in progress(jobs, desc="Checking jobs")]
+        configs = [prepare(each, Command.of(each.hydra)) for each in composed]
 
-            here, opened = not _is_remote(config), dict[Any, Any]()
-            common = set.intersection(*map(set, jobs))
-            self.jobs = [
-                (" ".join(each for each in job if each not in common), make_plan(parsed, opened, here))
-                for job, parsed in zip(jobs, configs, strict=True)
-            ]
+        from sepconv_lab.experiments.plan import make_plan
+
+        here, opened = not _is_remote(config), dict[Any, Any]()
+        self.jobs = [(list(job), make_plan(each, opened, here)) for job, each in zip(jobs, configs, strict=True)]
+        check_plans(Command.of(config.hydra), [plan for _, plan in self.jobs], is_remote=not here)
 
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
-        if not self.jobs:
-            return
         with _errors_end_the_program():
             folder = Path(config.hydra.sweep.dir)
-            outcomes = [runs.read(folder / str(number) / OUTCOME_FILE) for number in range(len(self.jobs))]
-            errors = [outcome.get("error", "it did not finish") for outcome in outcomes]
-            # The job's own folder: on a cluster, the hardware that it got may have decided its precision.
-            folders = [
-                Path(outcome.get("run") or plan.folder.path)
-                for outcome, (_, plan) in zip(outcomes, self.jobs, strict=True)
-            ]
-            rows = [
-                [str(number), self.jobs[number][0], f"FAILED: {error}" if error else str(folders[number])]
-                for number, error in enumerate(errors)
-            ]
-            print("\n" + aligned([["Job", "Settings", "Run"], *rows], left_columns=3), flush=True)
+            outcomes = read_outcomes(folder)
+            for number, (overrides, plan) in enumerate(self.jobs):
+                # The job's own folder comes first: on a cluster, its hardware may have decided its precision.
+                planned = {"overrides": overrides, "error": "it did not finish", "run": str(plan.folder.path)}
+                outcomes[number] = planned | outcomes.get(number, {})
+            if not outcomes:
+                return
+            _show_jobs(outcomes)
 
             from sepconv_lab.experiments.cluster import own_device
             from sepconv_lab.experiments.summary import summarise
 
-            first = self.jobs[0][1].config
+            first = self.jobs[0][1].config if self.jobs else parse(config, Command.of(config.hydra))
             device = None if _is_remote(config) else str(own_device(first.trainer))
+            folders = [Path(outcomes[number]["run"]) for number in sorted(outcomes) if "run" in outcomes[number]]
             summarise(first, folders, folder, sweep_group(first, folder), device)
-            if failed := sum(map(bool, errors)):
+            if failed := sum(bool(each["error"]) for each in outcomes.values()):
                 raise InputError(
-                    f"{failed} of {len(errors)} jobs failed: each one's traceback is in {folder}/<job>/log.txt"
+                    f"{failed} of {len(outcomes)} jobs failed: each one's traceback is in {folder}/<job>/log.txt"
                 )
+
+
+def _seek_the_highest(config: DictConfig) -> None:
+    """Optuna's default is the lowest."""
+    if any(each.startswith("hydra.sweeper.direction=min") for each in config.hydra.overrides.hydra):
+        raise InputError("a job returns its validation PSNR, so hydra.sweeper.direction must be maximize")
+    with read_write(config.hydra):
+        config.hydra.sweeper.direction = "maximize"
+
+
+def _show_jobs(outcomes: dict[int, dict[str, Any]]) -> None:
+    common = set.intersection(*(set(each["overrides"]) for each in outcomes.values()))
+    rows = [
+        [
+            str(number),
+            " ".join(each for each in outcome["overrides"] if each not in common),
+            f"FAILED: {outcome['error']}" if outcome["error"] else outcome["run"],
+        ]
+        for number, outcome in sorted(outcomes.items())
+    ]
+    print("\n" + aligned([["Job", "Settings", "Run"], *rows], left_columns=3), flush=True)

@@ -21,8 +21,8 @@ def main(folder: Path) -> int:
     log_to_terminal()
     try:
         from sepconv_lab.experiments.execute import execute
-        from sepconv_lab.experiments.job import Launch
         from sepconv_lab.experiments.schema import Config
+        from sepconv_lab.runs.claim import Launch
 
         # After the imports: on Windows, loading a library waits for any read of the standard input.
         threading.Thread(target=_end_with_parent, daemon=True).start()

@@ -3,12 +3,13 @@
 import logging
 from pathlib import Path
 
-from sepconv_lab.arguments import Parser
+from sepconv_lab.arguments import Parser, import_plugins
 from sepconv_lab.errors import InputError
 from sepconv_lab.startup import import_torch_quickly
 
 _ABOUT = """\
 The file takes frame0 and frame1, RGB floats in 0..1 of shape [B, 3, H, W] and of any size, and returns frame.
+A model that takes a time also has t, of shape [1].
 It appears only once it has matched the model at sizes that the export never saw.
 """
 
@@ -20,6 +21,7 @@ def main(arguments: list[str]) -> None:
     )
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE", help="ends in .onnx or .pt2")
     parser.add_argument("--overwrite", action="store_true", help="replace an existing file")
+    parser.add_plugins()
     options = parser.parse_intermixed_args(arguments)
     target = options.output.expanduser()
     if target.suffix.lower() not in (".onnx", ".pt2"):
@@ -29,6 +31,7 @@ def main(arguments: list[str]) -> None:
     if target.exists() and not options.overwrite:
         raise InputError(f"{target} exists: add --overwrite to replace it")
     import_torch_quickly()
+    import_plugins(options.plugin)
 
     from sepconv_lab.export.writing import export
     from sepconv_lab.models.checkpoint import load_model

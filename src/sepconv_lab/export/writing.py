@@ -14,28 +14,28 @@ from torch import Tensor, nn
 
 from sepconv_lab import storage
 from sepconv_lab.errors import InputError, describe, is_out_of_memory
-from sepconv_lab.models.interpolator import Interpolator
+from sepconv_lab.models.architecture import Architecture
 
 TOLERANCE = 1e-4  # Of white, or of the largest value if that is larger.
 
 _TRACED_SHAPE = (2, 3, 262, 302)  # No size is 1 at any level of a network, since a trace would take that for a rule.
 _CHECKED_SHAPES = ((1, 3, 45, 71), (2, 3, 64, 32), (1, 3, 9, 6))
-_NAMES = ("frame0", "frame1")
+_NAMES = ("frame0", "frame1", "t")
 _OPSET = 18
 
 logger = logging.getLogger(__name__)
 
 
 class _AnySize(nn.Module):
-    def __init__(self, model: Interpolator) -> None:
+    def __init__(self, model: Architecture) -> None:
         super().__init__()
         self.model = model
 
-    def forward(self, frame0: Tensor, frame1: Tensor) -> Tensor:
-        return self.model.exportable(frame0, frame1)
+    def forward(self, frame0: Tensor, frame1: Tensor, t: Tensor | None = None) -> Tensor:
+        return self.model.attempt(frame0, frame1, 0.5 if t is None else t).prediction
 
 
-def export(model: Interpolator, target: Path) -> float:
+def export(model: Architecture, target: Path) -> float:
     """Returns the file's largest error."""
     if obstacle := model.obstacle_to_export:
         raise InputError(f"this model cannot be exported: {obstacle}")
@@ -74,16 +74,16 @@ def _quiet() -> Iterator[None]:
             each.setLevel(level)
 
 
-def _trace(model: Interpolator) -> torch.export.ExportedProgram:
+def _trace(model: Architecture) -> torch.export.ExportedProgram:
     from torch.fx.experimental import _config
 
     free = dict.fromkeys((0, 2, 3), torch.export.Dim.DYNAMIC)
-    examples = tuple(torch.zeros(_TRACED_SHAPE) for _ in _NAMES)
+    examples = torch.zeros(_TRACED_SHAPE), torch.zeros(_TRACED_SHAPE), *[torch.ones(1) / 2] * model.takes_time
     with _config.patch(backed_size_oblivious=True):  # type: ignore[attr-defined]  # Sizes may then be 1 too.
-        return torch.export.export(_AnySize(model).eval(), examples, dynamic_shapes=(free, free))
+        return torch.export.export(_AnySize(model).eval(), examples, dynamic_shapes=(free, free, None)[: len(examples)])
 
 
-def _write_program(program: torch.export.ExportedProgram, path: Path) -> Callable[[Tensor, Tensor], Tensor]:
+def _write_program(program: torch.export.ExportedProgram, path: Path) -> Callable[..., Tensor]:
     program.example_inputs = None
     for node in program.graph.nodes:
         node.meta.pop("stack_trace", None)  # It holds this machine's paths.
@@ -94,15 +94,19 @@ def _write_program(program: torch.export.ExportedProgram, path: Path) -> Callabl
         return torch.export.load(file).module()
 
 
-def _write_onnx(program: torch.export.ExportedProgram, path: Path) -> Callable[[Tensor, Tensor], Tensor]:
+def _write_onnx(program: torch.export.ExportedProgram, path: Path) -> Callable[..., Tensor]:
     import onnxruntime
 
     converted = torch.onnx.export(
-        program, input_names=_NAMES, output_names=["frame"], opset_version=_OPSET, verbose=False
+        program,
+        input_names=_NAMES[: len(program.graph_signature.user_inputs)],
+        output_names=["frame"],
+        opset_version=_OPSET,
+        verbose=False,
     )
     assert converted is not None
     proto: Any = converted.model_proto
-    for value in (*proto.graph.input, *proto.graph.output):
+    for value in (*proto.graph.input[:2], *proto.graph.output):
         for axis, name in ((0, "batch"), (2, "height"), (3, "width")):
             value.type.tensor_type.shape.dim[axis].dim_param = name
     del proto.graph.value_info[:]  # It has the sizes under other names.
@@ -113,18 +117,18 @@ def _write_onnx(program: torch.export.ExportedProgram, path: Path) -> Callable[[
     options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 3
     session = onnxruntime.InferenceSession(path.read_bytes(), options, providers=["CPUExecutionProvider"])
     return lambda *frames: torch.from_numpy(
-        session.run(None, {name: frame.numpy() for name, frame in zip(_NAMES, frames, strict=True)})[0]
+        session.run(None, {name: frame.numpy() for name, frame in zip(_NAMES, frames, strict=False)})[0]
     )
 
 
 @torch.no_grad()
-def _check(model: Interpolator, run: Callable[[Tensor, Tensor], Tensor]) -> float:
+def _check(model: Architecture, run: Callable[..., Tensor]) -> float:
     generator, worst = torch.Generator().manual_seed(0), 0.0
     for batch, channels, height, width in _CHECKED_SHAPES:
         # A smooth pan: on noise, a trained model's kernels can add up to nearly nothing, which magnifies rounding.
         coarse = torch.rand(batch, channels, height // 4 + 2, width // 4 + 2, generator=generator)
         scene = nn.functional.interpolate(coarse, (height, width + 2), mode="bilinear")
-        frames = scene[..., :-2].contiguous(), scene[..., 2:].contiguous()
+        frames = scene[..., :-2].contiguous(), scene[..., 2:].contiguous(), *[torch.tensor([0.3])] * model.takes_time
         expected, found = model(*frames), run(*frames)
         error = (found - expected).abs().max().item() if found.shape == expected.shape else float("inf")
         if not error <= TOLERANCE * max(1.0, expected.abs().max().item()):

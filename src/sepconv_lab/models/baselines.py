@@ -8,8 +8,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 
-def blend(frame0: Tensor, frame1: Tensor) -> Tensor:
-    return (frame0 + frame1) / 2
+def blend(frame0: Tensor, frame1: Tensor, t: float | Tensor = 0.5) -> Tensor:
+    share = t.to(frame0).reshape(-1, 1, 1, 1) if isinstance(t, Tensor) else t
+    return frame0 * (1 - share) + frame1 * share
+
+
+blend.takes_time = True  # type: ignore[attr-defined]
 
 
 def repeat(frame0: Tensor, frame1: Tensor) -> Tensor:

@@ -1,90 +1,50 @@
-"""Reading and writing checkpoints. docs/formats.md describes them."""
+"""A model to and from its checkpoint. docs/formats.md describes the file."""
 
-import dataclasses
-import io
 import logging
 import os
-import pickle
-import warnings
-import zipfile
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from sepconv_lab import storage
-from sepconv_lab.architectures.motion_prior.estimators import Estimator, patches
-from sepconv_lab.architectures.sepconv.released import URLS, convert_released
 from sepconv_lab.errors import InputError, first_line
-from sepconv_lab.limits import MAX_CHECKPOINT_BYTES
-from sepconv_lab.models import old_torch_files
-from sepconv_lab.models.interpolator import Interpolator
-from sepconv_lab.models.settings import ModelSettings
+from sepconv_lab.models.architecture import Architecture, Blueprint
+from sepconv_lab.models.component import Component, T, defined, find, is_plain
+from sepconv_lab.models.technique import Technique
+from sepconv_lab.models.tensor_files import FORMAT, HEADER_KEY, read_tensors, write_tensors
 
-FORMAT = 1
-HEADER_KEY = "sepconv_lab"
 MODEL_FILE = "model.ckpt"
 DEFAULT_MODEL = "compact"  # The one inside the package.
-_PREFIX = "model."  # The LightningModule's name for the interpolator.
+URLS = {
+    "sepconv_plus_plus": "http://content.sniklaus.com/resepconv/network-paper.pytorch",
+    "sepconv_l1": "http://content.sniklaus.com/sepconv/network-l1.pytorch",
+    "sepconv_lf": "http://content.sniklaus.com/sepconv/network-lf.pytorch",
+}
+PREFIX = "model."  # The LightningModule's name for the model.
 
 
-def header(settings: ModelSettings) -> dict[str, Any]:
-    return {"format": FORMAT, "model": dataclasses.asdict(settings)}
+def header(model: Architecture) -> dict[str, Any]:
+    return {"format": FORMAT, "architecture": _stored(model), "techniques": list(map(_stored, model.attached))}
 
 
-def write_tensors(path: Path, content: dict[str, Any]) -> None:
-    buffer = io.BytesIO()  # Through memory, so that a full disk is an OSError, not one of torch's assertions.
-    torch.save(content, buffer)
-    storage.write_bytes(path, buffer.getbuffer())
+def _stored(component: Component) -> dict[str, Any]:
+    """A setting that is an object is only named, and must be given again."""
+    settings = {key: str(value) if isinstance(value, Path) else value for key, value in component.settings.items()}
+    objects = {key: value for key, value in settings.items() if not is_plain(value)}
+    named = {key: value if hasattr(value, "__qualname__") else type(value) for key, value in objects.items()}
+    return {
+        "name": component.stored_name(),
+        "settings": {key: value for key, value in settings.items() if key not in objects},
+        "needs": {key: f"{value.__module__}.{value.__qualname__}" for key, value in named.items()},
+    }
 
 
-def save_model(path: Path, model: Interpolator) -> None:
-    weights = {_PREFIX + key: value.cpu() for key, value in model.state_dict().items()}
-    write_tensors(path, {HEADER_KEY: header(model.settings), "state_dict": weights})
-
-
-def read_tensors(path: Path) -> dict[str, Any]:
-    """A torch file's dictionary. Nothing but tensors and plain values is ever unpickled."""
-    if not path.is_file():
-        raise InputError(f"no such file: {path}")
-    with path.open("rb") as file:
-        try:
-            _check_archive(path)
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # About pickle protocols, on files that are then refused.
-                content = _load(file, path.stat().st_size)
-        except (InputError, MemoryError):
-            raise
-        except Exception as error:  # Arbitrary bytes fail in arbitrary ways.
-            raise InputError(f"{path} is not a checkpoint: it is damaged, or holds more than tensors") from error
-    if not isinstance(content, dict):
-        raise InputError(f"{path} is not a checkpoint: it holds a {type(content).__name__}")
-    if isinstance(content.get(HEADER_KEY), dict):
-        storage.check_format(path, content[HEADER_KEY].get("format", 0), FORMAT)
-    return content
-
-
-def _load(file: BinaryIO, size: int) -> Any:
-    try:
-        return torch.load(file, map_location="cpu", weights_only=True)
-    except pickle.UnpicklingError:
-        file.seek(0)
-        if file.read(len(old_torch_files.MARK)) != old_torch_files.MARK:
-            raise
-    file.seek(0)
-    return old_torch_files.read(file, size)
-
-
-def _check_archive(path: Path) -> None:
-    size = path.stat().st_size
-    if size <= MAX_CHECKPOINT_BYTES and zipfile.is_zipfile(path):
-        with zipfile.ZipFile(path) as archive:
-            size = sum(member.file_size for member in archive.infolist())
-            # torch.load does not check the sums, so a flipped bit would become a wrong weight.
-            if size <= MAX_CHECKPOINT_BYTES and archive.testzip() is not None:
-                raise InputError(f"{path} is damaged: its checksum does not match")
-    if size > MAX_CHECKPOINT_BYTES:
-        raise InputError(f"{path} unpacks to {size / 2**30:.1f} GiB, past the limit of {MAX_CHECKPOINT_BYTES >> 30}")
+def save_model(path: Path, model: Architecture) -> None:
+    weights = {PREFIX + key: value.cpu() for key, value in model.state_dict().items()}
+    write_tensors(path, {HEADER_KEY: header(model), "state_dict": weights})
 
 
 def model_file(path: str | os.PathLike[str]) -> Path:
@@ -103,35 +63,82 @@ def model_file(path: str | os.PathLike[str]) -> Path:
     return path / MODEL_FILE if path.is_dir() else path
 
 
+def read_model(path: Path, given: Mapping[str, Any] | None = None) -> tuple[Blueprint, dict[str, Tensor]]:
+    """`given` are objects, for whichever part takes a setting of their name."""
+    content = read_tensors(path)
+    try:
+        if HEADER_KEY not in content:
+            if released := next(filter(None, (each.from_released(content) for each in defined(Architecture))), None):
+                return released
+            raise InputError(f"{path} is not a checkpoint of sepconv-lab, SepConv or SepConv++: its keys are unknown")
+        stored = content[HEADER_KEY]
+        stored = _from_format_1(stored["model"]) if stored["format"] == 1 else stored
+        techniques = [_restored(Technique, each, path, given or {}) for each in stored["techniques"]]
+        blueprint = Blueprint(
+            *_restored(Architecture, stored["architecture"], path, given or {}),
+            [technique(**settings) for technique, settings in techniques],
+        )
+        return blueprint, {
+            key.removeprefix(PREFIX): each for key, each in content["state_dict"].items() if key.startswith(PREFIX)
+        }
+    except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:
+        raise _misfit(path, error) from error
+
+
+def _restored(
+    kind: type[T], stored: dict[str, Any], path: Path, given: Mapping[str, Any]
+) -> tuple[type[T], dict[str, Any]]:
+    what = kind.__name__.lower()
+    if (found := find(kind, stored["name"])) is None:
+        raise InputError(
+            f"{path} needs the {what} {stored['name'][:200]!r}, and a checkpoint never runs code: name its file with "
+            "--plugin, its YAML file in an experiment, or import it before sepconv_lab.load"
+        )
+    objects = {key: value for key, value in given.items() if value is not None and found.takes(key)}
+    for key in stored["needs"].keys() - objects.keys():
+        raise InputError(
+            f"{path} was trained with the {key[:40]} {stored['needs'][key][:200]!r}, and a checkpoint "
+            f"never runs code: give it as {key[:40]}=, to the experiment or to sepconv_lab.load"
+        )
+    return found, stored["settings"] | objects
+
+
+def _from_format_1(fields: dict[str, Any]) -> dict[str, Any]:
+    """It held the paper's model alone: its sizes, each technique's flag, and their settings as `flag_setting`."""
+    estimator, techniques = fields.get("estimator", "patches"), []
+    for flag in (name for name, value in fields.items() if value is True):
+        settings = {key.removeprefix(f"{flag}_"): value for key, value in fields.items() if key.startswith(f"{flag}_")}
+        needs_one = estimator != "patches" and (find(Technique, flag) or Technique).takes("estimator")
+        techniques.append({"name": flag, "settings": settings, "needs": {"estimator": estimator} if needs_one else {}})
+    sizes = {key: fields[key] for key in ("width", "kernel_size", "max_width", "size_multiple") if key in fields}
+    return {"architecture": {"name": "sepconv", "settings": sizes, "needs": {}}, "techniques": techniques}
+
+
 def load_model(
     path: str | os.PathLike[str],
     backend: str = "auto",
-    delayed_padding: bool | None = None,
-    estimator: Estimator | None = None,
-) -> Interpolator:
-    path = model_file(path)
-    content = read_tensors(path)
+    switched: Mapping[str, bool | None] | None = None,
+    **given: Any,
+) -> Architecture:
+    """`switched` turns built-in techniques on or off, by their flags."""
+    blueprint, weights = read_model(path := model_file(path), given)
+    changes = {flag: on for flag, on in (switched or {}).items() if on is not None}
+    techniques = [each for each in blueprint.techniques if each.stored_name() not in changes]
+    techniques += [technique() for flag, on in changes.items() if on and (technique := find(Technique, flag))]
+    blueprint = Blueprint(blueprint.architecture, blueprint.settings, techniques)
     try:
-        if HEADER_KEY in content:
-            settings = ModelSettings(**content[HEADER_KEY]["model"])
-            weights = {key.removeprefix(_PREFIX): value for key, value in content["state_dict"].items()}
-        elif released := convert_released(content):
-            settings, weights = released
-        else:
-            raise InputError(f"{path} is not a checkpoint of sepconv-lab, SepConv or SepConv++: its keys are unknown")
-        if settings.motion_prior and settings.estimator != "patches" and estimator is None:
-            raise InputError(
-                f"{path} was trained with the motion estimator {settings.estimator[:200]!r}, and a checkpoint "
-                "never runs code: give it as estimator=, to the experiment or to sepconv_lab.load"
-            )
-        if delayed_padding is not None:
-            settings = dataclasses.replace(settings, delayed_padding=delayed_padding)
-        with torch.device("meta"):  # No memory for sizes that the weights may not bear out, and no random numbers.
-            model = Interpolator(settings, backend, "random", estimator or patches)
-        model.load_state_dict(weights, assign=True)
+        # On meta, no memory is taken for sizes that the weights may not bear out. A subclass must say so for itself.
+        is_light = vars(blueprint.architecture).get("builds_on_meta", False)
+        with torch.random.fork_rng([]), torch.device("meta" if is_light else "cpu"):
+            model = blueprint.build(backend)
+        model.load_state_dict(weights, assign=is_light)
     except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:
-        cause = (
-            str(error).strip().splitlines()[-1].strip()[:200] if isinstance(error, RuntimeError) else first_line(error)
-        )
-        raise InputError(f"{path} does not fit its network: {cause}") from error
-    return model.to(torch.float32, memory_format=torch.channels_last).eval().requires_grad_(False)  # type: ignore[call-overload]
+        raise _misfit(path, error) from error
+    if is_light:
+        model.to(torch.float32, memory_format=torch.channels_last)  # type: ignore[call-overload]
+    return model.eval().requires_grad_(False)
+
+
+def _misfit(path: Path, error: Exception) -> InputError:
+    cause = str(error).strip().splitlines()[-1].strip()[:200] if isinstance(error, RuntimeError) else first_line(error)
+    return InputError(f"{path} does not fit its network: {cause}")

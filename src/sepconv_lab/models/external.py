@@ -1,7 +1,10 @@
 """Other people's models, adapted to our convention: RGB in 0..1, of any size."""
 
+import contextlib
+import copy
 import zipfile
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -13,34 +16,82 @@ from sepconv_lab.errors import InputError, first_line
 from sepconv_lab.models.ensemble import Method
 from sepconv_lab.variables import environment_variables
 
+_ARRANGEMENTS: dict[str, Callable[[list[Tensor]], list[Any]]] = {
+    "pair": lambda frames: frames,
+    "list": lambda frames: [frames],
+    "channels": lambda frames: [torch.cat(frames, 1)],
+    "frames": lambda frames: [torch.stack(frames, 1)],
+    "depth": lambda frames: [torch.stack(frames, 2)],
+}
+
 
 @dataclass(frozen=True)
 class Adapted:
+    """Its fields are the keys of `method=external`."""
+
     model: Method
     bgr: bool = False
     value_range: tuple[float, float] = (0.0, 1.0)
     size_multiple: int = 1
+    padding: str = "replicate"
+    inputs: str = "pair"
+    time: str | None = None
+    time_as: str = "number"
+    arguments: Mapping[str, Any] = field(default_factory=dict)
+    output: Sequence[int | str] = ()
 
-    def __call__(self, frame0: Tensor, frame1: Tensor) -> Tensor:
+    @property
+    def takes_time(self) -> bool:
+        return self.time is not None
+
+    def __call__(self, frame0: Tensor, frame1: Tensor, t: float | Tensor = 0.5) -> Tensor:
         # One pair at a time: research code and exported programs often take no other batch size.
-        return torch.cat([self._predict(*pair) for pair in zip(frame0.split(1), frame1.split(1), strict=True)])
+        times = torch.as_tensor(t).flatten().expand(len(frame0)).tolist()
+        return torch.cat(list(map(self._predict, frame0.split(1), frame1.split(1), times)))
 
-    def _predict(self, frame0: Tensor, frame1: Tensor) -> Tensor:
+    def _predict(self, frame0: Tensor, frame1: Tensor, t: float) -> Tensor:
         (low, high), (height, width) = self.value_range, frame0.shape[2:]
         padding = (0, -width % self.size_multiple, 0, -height % self.size_multiple)
-        inputs = [
-            F.pad(self._reorder(each), padding, mode="replicate") * (high - low) + low for each in (frame0, frame1)
-        ]
-        output = self.model(*inputs)
-        if not isinstance(output, Tensor) or output.shape != inputs[0].shape:
-            found = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
-            raise InputError(
-                f"the model must return one tensor of shape {tuple(inputs[0].shape)}, but returned {found}"
-            )
+        mode = {"zeros": "constant"}.get(self.padding, self.padding)
+        if mode == "reflect" and (padding[1] >= width or padding[3] >= height):  # There is too little to reflect.
+            mode = "replicate"
+        frames = [F.pad(self._reorder(each), padding, mode) * (high - low) + low for each in (frame0, frame1)]
+        inputs, named = _ARRANGEMENTS[self.inputs](frames), copy.deepcopy(dict(self.arguments))  # Some write to them.
+        time = t if self.time_as == "number" else frame0.new_full((1, 1, 1, 1), t)
+        if self.time == "positional":
+            inputs = [*inputs, time]
+        elif self.time:
+            named[self.time] = time
+        output = self._frame_in(self.model(*inputs, **named), frames[0].shape)
         return (self._reorder(output[:, :, :height, :width]).float() - low) / (high - low)
+
+    def _frame_in(self, returned: Any, shape: torch.Size) -> Tensor:
+        found = returned
+        with contextlib.suppress(LookupError, TypeError):
+            for key in self.output:
+                found = found[key]
+            if isinstance(found, Tensor) and found.shape == shape:
+                return found
+        places = [f"[{','.join(map(str, path))}]" for path in _places(returned, shape)]
+        if places:
+            raise InputError(
+                f"set method.output to where the frame is in what the model returns: {' or '.join(places[:8])}"
+            )
+        kind = f"one of shape {tuple(found.shape)}" if isinstance(found, Tensor) else f"a {type(found).__name__}"
+        raise InputError(f"the model must return a tensor of shape {tuple(shape)}, but returned {kind}")
 
     def _reorder(self, frame: Tensor) -> Tensor:
         return frame.flip(1) if self.bgr else frame
+
+
+def _places(value: Any, shape: torch.Size) -> Iterator[list[Any]]:
+    if isinstance(value, Tensor) and value.shape == shape:
+        yield []
+    inside = (
+        value.items() if isinstance(value, Mapping) else enumerate(value) if isinstance(value, list | tuple) else ()
+    )
+    for key, each in inside:
+        yield from ([key, *path] for path in _places(each, shape))
 
 
 class Exported(nn.Module):

@@ -1,14 +1,14 @@
-"""Layers that both networks use, and the one rule by which all weights start."""
+"""Layers that networks share, and the one rule by which all weights start."""
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from sepconv_lab.models.settings import HeadInit
+HeadInit = Literal["centre", "random"]
 
 _FEWEST_WINOGRAD_PIXELS = 1024
 _FEWEST_WINOGRAD_PRODUCTS = 200_000  # Pixels times pairs of channels, in training.

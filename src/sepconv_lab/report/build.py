@@ -35,8 +35,9 @@ def make_report(
     pictures: int = 4,
     device: str = "auto",
     backend: str = "auto",
+    ranks: bool = False,
 ) -> list[Section]:
-    tables = build_tables(runs, kinds)
+    tables = build_tables(runs, kinds, ranks)
     sections, seen = [], Counter[str]()
     for table in tables:
         seen[table.kind] += 1

@@ -11,17 +11,18 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from sepconv_lab import storage
-from sepconv_lab.architectures.motion_prior.heads import Flow
-from sepconv_lab.data.benchmarks import Sample, open_benchmark
+from sepconv_lab.architectures.motion_prior import Flow
+from sepconv_lab.data.benchmarks import open_benchmark
+from sepconv_lab.data.samples import Sample
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.errors import InputError
 from sepconv_lab.evaluation import pictures
+from sepconv_lab.evaluation.scoring import at_time
 from sepconv_lab.media.images import read_rgb
 from sepconv_lab.models import baselines
 from sepconv_lab.models.checkpoint import load_model
 from sepconv_lab.models.ensemble import Ensemble, Method, predict_members
 from sepconv_lab.models.hardware import choose_device
-from sepconv_lab.models.interpolator import Interpolator
 from sepconv_lab.progress import progress
 from sepconv_lab.report.records import Column, Run
 from sepconv_lab.report.table import Row, Table
@@ -104,7 +105,7 @@ def _most_different(
 def _samples(column: Column, roots: list[Path]) -> list[Sample]:
     for root in roots:
         try:
-            if (benchmark := open_benchmark(column.name, root)).fingerprint == column.fingerprint:
+            if (benchmark := open_benchmark(column.folder or column.name, root)).fingerprint == column.fingerprint:
                 return benchmark.samples
         except (InputError, KeyError):
             continue
@@ -139,7 +140,8 @@ def _comparison(
         saved = run.folder.results(*row.ensemble).parent / "predictions" / column.name / f"{sample.name}.png"
         if method := methods[run.folder]:
             if run.folder not in members:
-                members[run.folder] = list(predict_members(method, first[None], last[None], row.ensemble[0]))
+                method, frame0, frame1, t = at_time(method, first[None], last[None], sample.t)
+                members[run.folder] = list(predict_members(method, frame0, frame1, row.ensemble[0], t))
             shown.append((row, run, Ensemble(*row.ensemble).combine(members[run.folder])[0]))  # type: ignore[arg-type]
         elif saved.is_file():
             shown.append((row, run, to_floats(read_rgb(saved)).to(device)[window]))
@@ -155,9 +157,7 @@ def _comparison(
             "psnr": run.scores(row.ensemble, column).get("samples", {}).get(sample.name, {}).get("psnr"),
             "prediction": pictures.to_pixels(prediction[crop]),
             "error": pictures.error_map(prediction[crop], truth[crop]),
-            "kernels": pictures.kernel_picture(model, first, last, points)
-            if isinstance(model := methods[run.folder], Interpolator)
-            else None,
+            "kernels": pictures.kernel_picture(methods[run.folder], first, last, points),
         }
         for row, run, prediction in shown
     ]

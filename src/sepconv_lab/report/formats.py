@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Sequence
 
 from sepconv_lab.progress import aligned
-from sepconv_lab.report.sheets import DIGITS, Sheet, sheets
+from sepconv_lab.report.sheets import GAP, Sheet, sheets
 from sepconv_lab.report.table import Table, gain
 from sepconv_lab.report.verdicts import verdict
 
@@ -110,6 +110,26 @@ def latex(tables: Sequence[Table]) -> str:
     return "\n".join([*lines, r"\end{document}", ""])
 
 
+def as_numbers(sheet: Sheet) -> tuple[list[str], list[list[object]]]:
+    """For a table that can be sorted and plotted. A margin, and any remark on a number, get columns of their own."""
+    columns: dict[str, list[object]] = {}
+    headings = [f"{group} {name}".strip() or "row" for group, names in sheet.groups for name in names]
+    for index, heading in enumerate(headings):
+        cells = [row[index] for row in sheet.rows]
+        found = [re.fullmatch(r"([-+]?[\d,]*\.?\d+)(?: ± ([\d.]+))?(?: (.*))?", cell) for cell in cells]
+        if not index or not any(found):
+            columns[heading] = [None if cell in ("", GAP) else cell for cell in cells]
+            continue
+        columns[heading] = [float(each[1].replace(",", "")) if each else None for each in found]
+        margins: list[object] = [float(each[2]) if each and each[2] else None for each in found]
+        remarks: list[object] = [
+            each[3] if each else cell.strip(GAP) or None for each, cell in zip(found, cells, strict=True)
+        ]
+        extras = {f"{heading} ±": margins, f"{heading} remark": remarks}
+        columns |= {name: values for name, values in extras.items() if any(each is not None for each in values)}
+    return list(columns), list(map(list, zip(*columns.values(), strict=True)))
+
+
 CSV_FIELDS = (
     "table",
     "setting",
@@ -132,6 +152,7 @@ CSV_FIELDS = (
     "stuck_seeds",
     "blending",
     "verdict",
+    "validation_psnr",
 )
 
 
@@ -140,7 +161,7 @@ def csv_rows(table: Table) -> list[dict[str, object]]:
     lines = []
     entries = [(row.label, row, gain(row)) for row in table.rows]
     for label, row, effect in [*entries, *((f"effect: {each.label}", None, each) for each in table.factorial_effects)]:
-        for column, metric in ((column, metric) for column in table.columns for metric in DIGITS):
+        for column, metric in ((column, metric) for column in table.columns for metric in table.metrics):
             line: dict[str, object] = dict.fromkeys(CSV_FIELDS)
             line |= {
                 "table": table.kind,
@@ -159,6 +180,7 @@ def csv_rows(table: Table) -> list[dict[str, object]]:
                 }
                 line |= {"parameters": row.cost("parameters"), "training_seconds": row.cost("training_seconds")}
                 line["published"] = row.published.get(column.name) if metric == "psnr" and column.complete else None
+                line["validation_psnr"] = row.validation
                 line["stuck_seeds"] = sum(run.is_stuck for run in (*row.scored, *row.left_out))
                 line["error"] = "out of memory" if row.out_of_memory(column) else None
             if effect and (interval := effect.interval(column, metric)):

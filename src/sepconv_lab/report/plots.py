@@ -9,6 +9,7 @@ import matplotlib
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from sepconv_lab.report.designs import PAPERS
 from sepconv_lab.report.table import Row, Table
 
 _STYLE = {"text.parse_math": False, "font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
@@ -19,7 +20,7 @@ _MOST_CURVES = 10
 def figures(table: Table) -> dict[str, bytes]:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        drawn = {"gains": _gains(table), "curves": _curves(table.rows), "kernel_norm": _figure_4(table)}
+        drawn = {"gains": _gains(table), "curves": _curves(table.rows), **_beside_the_row_before(table)}
         return {name: _png(figure) for name, figure in drawn.items() if figure}
 
 
@@ -103,7 +104,11 @@ def _smoothed(values: list[float], reach: int) -> list[float]:
     return [fmean(values[max(index - reach, 0) : index + reach + 1]) for index in range(len(values))]
 
 
-def _figure_4(table: Table) -> Figure | None:
-    if table.kind != "ablation" or not all(any(run.curves for run in row.runs) for row in table.rows[3:5]):
-        return None
-    return _curves(table.rows[3:5], ["without kernel normalisation", "with kernel normalisation"])
+def _beside_the_row_before(table: Table) -> dict[str, Figure | None]:
+    """The paper's Figure 4."""
+    pairs = {each: table.rows[n : n + 2] for n, each in enumerate(PAPERS) if each.speeds_learning}
+    return {
+        technique.name: _curves(rows, [f"without {technique.label}", f"with {technique.label}"])
+        for technique, rows in pairs.items()
+        if table.kind == "ablation" and all(any(run.curves for run in row.runs) for row in rows)
+    }

@@ -9,21 +9,21 @@ def _row(*scores: float | None) -> Published:
     return dict(zip(_BENCHMARKS, scores, strict=True))
 
 
-ABLATION = {  # Table 1.
+ABLATION = {  # Table 1, by the section whose technique each row adds.
     "baseline": _row(35.49, 33.81, 34.63, 35.89, 34.18),
-    "delayed_padding": _row(35.86, 34.31, 35.09, 36.00, 34.16),
-    "input_norm": _row(36.16, 34.50, 35.18, 36.06, 34.14),
-    "network": _row(36.58, 34.55, 35.19, 36.58, 34.76),
-    "kernel_norm": _row(37.10, 34.79, 35.22, 36.78, 34.77),
-    "contextual": _row(37.28, 34.83, 35.24, 36.83, 34.84),
-    "ensemble": _row(37.46, 34.97, 35.29, 37.00, 35.10),
+    "3.1": _row(35.86, 34.31, 35.09, 36.00, 34.16),
+    "3.2": _row(36.16, 34.50, 35.18, 36.06, 34.14),
+    "3.3": _row(36.58, 34.55, 35.19, 36.58, 34.76),
+    "3.4": _row(37.10, 34.79, 35.22, 36.78, 34.77),
+    "3.5": _row(37.28, 34.83, 35.24, 36.83, 34.84),
+    "3.6": _row(37.46, 34.97, 35.29, 37.00, 35.10),
 }
 
 ENSEMBLE = {  # Table 2.
-    (1, "mean"): ABLATION["contextual"],
+    (1, "mean"): ABLATION["3.5"],
     (2, "mean"): _row(37.41, 34.91, 35.26, 36.92, 35.01),
     (4, "mean"): _row(37.45, 34.95, 35.28, 36.98, 35.09),
-    (8, "mean"): ABLATION["ensemble"],
+    (8, "mean"): ABLATION["3.6"],
     (16, "mean"): _row(37.46, 34.99, 35.30, 37.02, 35.13),
     (2, "median"): _row(37.41, 34.91, 35.26, 36.92, 35.01),
     (4, "median"): _row(37.44, 34.94, 35.27, 36.97, 35.07),
@@ -40,5 +40,5 @@ METHODS = {  # Table 3: alone, and as the mean of 8.
     "AdaCoF": (_row(35.72, 34.35, 35.16, 36.26, 34.82), _row(36.19, 34.80, 35.28, 36.73, 35.22)),
     "SoftSplat": (_row(38.42, 36.10, 35.39, 37.96, 36.63), _row(38.68, 36.28, 35.48, 38.19, 36.79)),
     "BMBC": (_row(36.79, 35.06, 35.16, 36.59, None), _row(36.91, 35.21, 35.24, 36.96, None)),
-    "SepConv++": (ABLATION["contextual"], ABLATION["ensemble"]),
+    "SepConv++": (ABLATION["3.5"], ABLATION["3.6"]),
 }

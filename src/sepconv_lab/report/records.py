@@ -3,12 +3,13 @@
 import functools
 import logging
 import os
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from sepconv_lab import runs
+from sepconv_lab import runs, storage
 from sepconv_lab.errors import InputError
 from sepconv_lab.evaluation.plateau import LEAST_MOTION_GAIN
 
@@ -29,6 +30,7 @@ class Column:
     fingerprint: str
     count: int | None
     published_count: int
+    folder: str | None = None  # Of the user's own.
 
     @property
     def complete(self) -> bool:
@@ -124,3 +126,11 @@ def find_runs(roots: Iterable[Path]) -> list[Run]:
             except InputError as error:
                 logger.warning("Left out: %s", error)
     return list(found.values())
+
+
+def grouped(runs: Iterable[Run], varying: Iterable[str]) -> list[list[Run]]:
+    """Those that differ in nothing but the seed and these keys of their identity."""
+    groups, ignored = defaultdict(list), {"seed", *varying}
+    for run in runs:
+        groups[storage.digest({key: value for key, value in run.identity.items() if key not in ignored})].append(run)
+    return list(groups.values())

@@ -7,7 +7,6 @@ from sepconv_lab.report.records import Column
 from sepconv_lab.report.statistics import NEGLIGIBLE, Interval
 from sepconv_lab.report.table import Effect, Row, Table, gain
 
-DIGITS = {"psnr": 2, "ssim": 4}
 GAP = "-"
 
 
@@ -27,19 +26,23 @@ class Sheet:
         ]
 
 
+def _digits(metric: str) -> int:
+    return 2 if metric == "psnr" else 4
+
+
 def _score(row: Row, column: Column, metric: str) -> str:
     value = row.mean(column, metric)
     if value is None:
         return "OOM" if row.out_of_memory(column) else "stuck" if row.left_out else GAP
     seeds = len(row.by_seed(column, metric))
-    return f"{value:.{DIGITS[metric]}f}" + (f" (n={seeds})" if seeds != len(row.scored) else "")
+    return f"{value:.{_digits(metric)}f}" + (f" (n={seeds})" if seeds != len(row.scored) else "")
 
 
 def _interval(effect: Effect | None, column: Column, metric: str) -> str:
     interval = effect.interval(column, metric) if effect else None
     if interval is None:
         return GAP if effect else ""
-    digits = DIGITS[metric]
+    digits = _digits(metric)
     margin = "" if interval.margin is None else f" ± {interval.margin:.{digits}f}"
     return (
         f"{round(interval.mean, digits) + 0.0:+.{digits}f}{margin}"  # Adding zero drops the sign of -0.
@@ -66,7 +69,7 @@ def _stuck_notes(table: Table, metric: str) -> list[str]:
         for run in row.left_out:
             found = ((column, run.scores(row.ensemble, column)) for column in table.columns)
             scores = ", ".join(
-                f"{column.label} {each[metric]:.{DIGITS[metric]}f}" for column, each in found if metric in each
+                f"{column.label} {each[metric]:.{_digits(metric)}f}" for column, each in found if metric in each
             )
             notes.append(
                 f"Stuck at blending, and left out of means and gains: {row.label}, seed {run.seed} ({scores})."
@@ -86,7 +89,7 @@ def _blending(table: Table, metric: str, groups: list[tuple[str, list[str]]]) ->
         return []
     cells = ["blending the frames", ""]
     for score, (_, names) in zip(scores, groups, strict=True):
-        cells += [GAP if score is None else f"{score:.{DIGITS[metric]}f}", *[""] * (len(names) - 1)]
+        cells += [GAP if score is None else f"{score:.{_digits(metric)}f}", *[""] * (len(names) - 1)]
     return [cells]
 
 
@@ -102,6 +105,8 @@ def _notes(table: Table, metric: str, shows_published: bool) -> list[str]:
     if any(each.paired_by == "run" for each in intervals):
         notes.append("§: one seed, so the scatter is taken from the interactions of three or more techniques.")
     notes += _stuck_notes(table, metric)
+    if not table.metrics[metric]:
+        notes.append(f"Lower {metric.upper()} is better, so a gain below zero is an improvement.")
     if not all(row.scored or row.left_out for row in table.rows):
         notes.append(f"{GAP}: not run, not finished, or failed.")
     if not all(column.complete or column.count is None for column in table.columns):
@@ -130,15 +135,39 @@ def _steps(table: Table, metric: str) -> Sheet:
     return Sheet(metric.upper(), [("", ["", "seeds"]), *groups], rows, _notes(table, metric, bool(with_paper)))
 
 
+def _search(table: Table, metric: str) -> Sheet:
+    columns, groups = table.columns, [(column.label, [metric.upper()]) for column in table.columns]
+    scores = sorted({row.validation for row in table.rows if row.validation is not None}, reverse=True)
+    rows = [
+        [
+            row.label,
+            _seeds(row) if row.scored else str(sum(bool(run.curves) for run in row.runs)),
+            *(
+                [GAP] * 2
+                if row.validation is None
+                else [f"{row.validation:.2f}", str(scores.index(row.validation) + 1)]
+            ),
+            *(_score(row, column, metric) for column in columns),
+        ]
+        for row in table.rows
+    ]
+    rows += [[*cells[:2], "", "", *cells[2:]] for cells in _blending(table, metric, groups)]
+    notes = ["Ranked by PSNR on the validation crops. Choosing by a benchmark would spoil it as a test.", table.warning]
+    groups = [("", ["", "seeds"]), ("validation", ["PSNR", "rank"]), *groups]
+    return Sheet(
+        metric.upper(), groups, rows, [*filter(None, notes), *(_notes(table, metric, False) if columns else [])]
+    )
+
+
 def _methods(table: Table, metric: str) -> Sheet:
     columns, singles, ensembles = table.columns, table.rows[::2], table.rows[1::2]
 
     def ranked(row: Row, rivals: list[Row], column: Column) -> str:
         if (own := row.mean(column, metric)) is None:
             return _score(row, column, metric)
-        return (
-            f"{_score(row, column, metric)} #{1 + sum((rival.mean(column, metric) or own) > own for rival in rivals)}"
-        )
+        others = [score for rival in rivals if (score := rival.mean(column, metric)) is not None]
+        better = sum(score > own if table.metrics[metric] else score < own for score in others)
+        return f"{_score(row, column, metric)} #{1 + better}"
 
     def paper(scores: published.Published, column: Column) -> str:
         if not column.complete or column.name not in scores:
@@ -235,8 +264,8 @@ def _costs(table: Table) -> Sheet:
 def sheets(table: Table) -> list[Sheet]:
     """PSNR first."""
     found = []
-    for metric in DIGITS:
-        found.append(_methods(table, metric) if table.kind == "methods" else _steps(table, metric))
+    for metric in table.metrics:
+        found.append({"methods": _methods, "search": _search}.get(table.kind, _steps)(table, metric))
         found += [_effects(table, metric)] if table.factorial_effects else []
         found += _verdicts(table) if metric == "psnr" else []
     return [*found, *_learning(table), _costs(table)]

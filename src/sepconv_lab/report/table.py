@@ -40,12 +40,20 @@ class Row:
     def by_seed(self, column: Column, metric: str) -> BySeed:
         found = {run.seed: run.scores(self.ensemble, column).get("samples") for run in self.counted}
         return {
-            seed: {name: each[metric] for name, each in samples.items()} for seed, samples in found.items() if samples
+            seed: {name: each[metric] for name, each in samples.items()}
+            for seed, samples in found.items()
+            if samples and all(metric in each for each in samples.values())
         }
 
     def mean(self, column: Column, key: str) -> float | None:
         values = [scores[key] for run in self.counted if key in (scores := run.scores(self.ensemble, column))]
         return fmean(values) if values else None
+
+    @property
+    def validation(self) -> float | None:
+        """The PSNR at the end of training."""
+        scores = [run.validation[-1][1] for run in self.runs if run.validation]
+        return fmean(scores) if scores else None
 
     def cost(self, key: str) -> float | None:
         values = [value for run in self.scored if (value := run.results[self.ensemble].get(key)) is not None]
@@ -95,11 +103,22 @@ class Table:
         """With nothing but stuck runs, they are the table. In that of the warm-up, getting stuck is the result."""
         trained = [run for row in self.rows for run in row.runs if run.trained and run.results]
         for row in self.rows:
-            row.counts_stuck_runs = self.kind in ("methods", "warm_up") or all(run.is_stuck for run in trained)
+            row.counts_stuck_runs = self.kind in ("methods", "search", "warm_up") or all(
+                run.is_stuck for run in trained
+            )
 
     def blending(self, column: Column, metric: str) -> float | None:
         entries = (run.scores(row.ensemble, column) for row in self.rows for run in row.runs)
         return next((entry["blend"][metric] for entry in entries if metric in entry.get("blend", {})), None)
+
+    @property
+    def metrics(self) -> dict[str, bool]:
+        """Those to show, and whether higher is better."""
+        entries = (entry for row in self.rows for run in row.runs for _, entry in run.entries(row.ensemble))
+        others = {
+            name: each["higher_is_better"] for entry in entries for name, each in entry.get("metrics", {}).items()
+        }
+        return {"psnr": True, "ssim": True} | others
 
     @property
     def effects(self) -> list[Effect]:
@@ -113,9 +132,13 @@ class Table:
                 for name, entry in run.entries(row.ensemble):
                     if "count" in entry or entry["fingerprint"] not in found:
                         found[entry["fingerprint"]] = Column(
-                            name, entry["fingerprint"], entry.get("count"), entry["published_count"]
+                            name,
+                            entry["fingerprint"],
+                            entry.get("count"),
+                            entry["published_count"],
+                            entry.get("folder"),
                         )
         return sorted(
             found.values(),
-            key=lambda column: ((*_BENCHMARK_ORDER, column.name).index(column.name), -(column.count or 0)),
+            key=lambda column: ((*_BENCHMARK_ORDER, column.name).index(column.name), column.name, -(column.count or 0)),
         )

@@ -41,10 +41,20 @@ class RunFolder:
             else self.path / "ensembles" / f"{size}-{reduction}" / "results.json"
         )
 
+    def validation_psnr(self) -> float | None:
+        """At the end of training."""
+        points = read(self.curves).get("points", [])
+        return next((point["validation/psnr"] for point in reversed(points) if "validation/psnr" in point), None)
+
     def all_results(self) -> list[Path]:
         return [
             path for path in (self.results(), *sorted(self.path.glob("ensembles/*/results.json"))) if path.is_file()
         ]
+
+
+def find_folder(root: Path, run_id: str, name: str) -> RunFolder:
+    """By its hash, since the same checkpoint can come under many names."""
+    return RunFolder(min(root.glob(f"*-{run_id}"), default=root / f"{name}-{run_id}"))
 
 
 def read(path: Path) -> dict[str, Any]:

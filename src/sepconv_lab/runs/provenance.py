@@ -1,6 +1,7 @@
 """What a run records about the software and hardware that made it."""
 
 import contextlib
+import functools
 import json
 import os
 import platform
@@ -12,6 +13,7 @@ from typing import Any
 import torch
 
 from sepconv_lab.models.hardware import processor_name
+from sepconv_lab.user_code import code_digest
 
 _LIBRARIES = (
     "sepconv-lab",
@@ -43,6 +45,13 @@ def environment(device: torch.device, processes: int = 1) -> dict[str, Any]:
         "processes": processes,
     }
     return {"versions": versions, "git_commit": _git_commit(), "hardware": hardware}
+
+
+@functools.cache
+def package_digest() -> str:
+    """Of the code that decides weights and scores."""
+    rooms = "architectures", "compiler", "data", "evaluation", "models", "ops", "techniques", "training"
+    return code_digest(path for room in rooms for path in (Path(__file__).parents[1] / room).rglob("*.py"))
 
 
 def _git_commit() -> str | None:

@@ -3,26 +3,39 @@
 Unlike a perceptual loss, no feature is ever taken from the prediction.
 """
 
-from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 
-from sepconv_lab.models.interpolator import Interpolator
-from sepconv_lab.models.vgg import VggFeatures
+from sepconv_lab.errors import InputError
+from sepconv_lab.models.architecture import Architecture, Attempt
+from sepconv_lab.models.pretrained import weights_digest
+from sepconv_lab.models.technique import Technique
+from sepconv_lab.models.vgg import VggFeatures, load_vgg_weights
 
 
-class ContextualLoss(nn.Module):
-    """The features' part of one L1 norm over all 67 channels, on the scale of the colours' mean error."""
+class Contextual(Technique):
+    label, section = "contextual training", "3.5"
 
-    def __init__(self, vgg_weights: dict[str, Tensor], weight: float) -> None:
+    def __init__(self, weight: float = 0.1, vgg_weights: Path | None = None) -> None:
         super().__init__()
-        self.vgg, self.weight = VggFeatures(vgg_weights), weight
+        if weight < 0:
+            raise InputError(f"contextual.weight={weight}: should be 0 or more")
+        weights = load_vgg_weights(vgg_weights)
+        self.vgg, self.vgg_digest, self.weight = VggFeatures(weights), weights_digest(weights), weight
 
-    def forward(self, model: Interpolator, kernels: Sequence[Tensor], triplet: Sequence[Tensor]) -> Tensor:
+    def obstacle(self, architecture: type[Architecture]) -> str | None:
+        return None if architecture.moves_pixels() else "it paints the frame itself, and so cannot carry features"
+
+    def identity(self) -> dict[str, Any]:
+        return {"weight": self.weight, "vgg": self.vgg_digest}
+
+    def loss(self, attempt: Attempt, truth: Tensor) -> Tensor:
+        """The features' part of one L1 norm over all 67 channels, on the scale of the colours' mean error."""
         with torch.no_grad():
-            first, truth, last = (self.vgg(frames).float().contiguous() for frames in triplet)
-        # Without Kahan's sum, which a loss does not need, a GPU can filter these on its tensor cores.
-        filtered = model.apply_kernels((first, last), kernels, kahan=False)
-        return F.l1_loss(filtered, truth) * (self.weight * truth.shape[1] / 3)
+            triplet = attempt.frames[0], truth, attempt.frames[1]
+            first, wanted, last = (self.vgg(frames).float().contiguous() for frames in triplet)
+        return F.l1_loss(attempt.carry(first, last), wanted) * (self.weight * wanted.shape[1] / 3)

@@ -41,6 +41,11 @@ class Request:
         return f"{entity or ''}/{project or DEFAULT_PROJECT}"
 
 
+def agents_trial() -> str | None:
+    """The id of the W&B run that a sweep's agent has started this process for."""
+    return os.environ.get("WANDB_RUN_ID") if os.environ.get("WANDB_SWEEP_ID") else None
+
+
 def settings() -> Any:
     from wandb.sdk import wandb_setup
 

@@ -127,7 +127,12 @@ def sync_command(folders: Sequence[Path]) -> str:
 
 @contextlib.contextmanager
 def tracked(
-    request: Request, folder: Path, rows: int | None = 0, was_started: bool = False, **options: Any
+    request: Request,
+    folder: Path,
+    rows: int | None = 0,
+    was_started: bool = False,
+    is_in_sweep: bool = False,
+    **options: Any,
 ) -> Iterator[Tracker]:
     """A W&B run, with a service process of its own. Afterwards `is_whole` says whether it has all that was sent."""
     tracker, status = Tracker(rows), 1
@@ -151,5 +156,5 @@ def tracked(
         except Exception as error:
             tracker._give_up(error)
         tracker.is_whole = tracker.run is not None
-    if tracker.is_whole:
+    if tracker.is_whole and not (is_in_sweep and tracker.mode == "offline"):  # A sweep has one command for all.
         logger.info("W&B: %s", tracker.where)

@@ -4,7 +4,7 @@ import multiprocessing
 import os
 import signal
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -12,16 +12,13 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader
 
-from sepconv_lab.architectures.motion_prior.crops import AlignedCrops, AlignedStream, slot_of
 from sepconv_lab.data.selection import Hardest, Mixed, Turned
 from sepconv_lab.data.synthetic import synthetic_data
-from sepconv_lab.data.triplets import CropStream, Positions, TrainingData, Triplets
+from sepconv_lab.data.triplets import CropStream, Positions, TimedCropStream, TrainingData, Triplets
 from sepconv_lab.errors import InputError, describe
-from sepconv_lab.models.interpolator import Interpolator
+from sepconv_lab.models.architecture import Architecture
 from sepconv_lab.signals import STOP_SIGNALS
 from sepconv_lab.training.warm_up import WarmUp
-
-Stream = CropStream | AlignedStream
 
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 
@@ -49,24 +46,28 @@ class Loading:
     validation_crops: int
     workers: int | None = None
     sampling: Sampling = Sampling()
+    overfit_batches: int = 0  # Train, and validate, on the first so many alone.
 
 
 class Curriculum(torch.utils.data.Dataset[Any]):
     """The warm-up's stream and then the data's. No batch spans both."""
 
-    def __init__(self, model: Interpolator, data: TrainingData, loading: Loading, warm_up: WarmUp) -> None:
+    def __init__(self, model: Architecture, data: TrainingData, loading: Loading, warm_up: WarmUp) -> None:
         self.switch = warm_up.steps * loading.batch_size
+        self.period = loading.overfit_batches * loading.batch_size
         self.first, self.then = (
             _stream(model, triplets, loading.crop, loading.seed)
             for triplets in (warm_up.triplets(), loading.sampling.apply(data.train))
         )
 
     def __getitem__(self, positions: Sequence[int]) -> Any:
+        positions = [each % self.period for each in positions] if self.period else positions
         return (self.first if positions[0] < self.switch else self.then)[positions]
 
 
-def _stream(model: Interpolator, triplets: Triplets, crop: int, seed: int) -> Stream:
-    return AlignedStream(triplets, crop, seed, model.estimator) if model.prior else CropStream(triplets, crop, seed)
+def _stream(model: Architecture, triplets: Triplets, crop: int, seed: int) -> Any:
+    usual = TimedCropStream if model.takes_time else CropStream
+    return own if (own := model.training_crops(triplets, crop, seed)) is not None else usual(triplets, crop, seed)
 
 
 @dataclass(frozen=True)
@@ -93,10 +94,13 @@ class _Shares:
 
     positions: Positions
     workers: int
+    share_of: Callable[[int], int]
 
     def __iter__(self) -> Iterator[list[int]]:
         for batch in self.positions:
-            yield from ([n for n in batch if slot_of(n) % self.workers == worker] for worker in range(self.workers))
+            yield from (
+                [n for n in batch if self.share_of(n) % self.workers == worker] for worker in range(self.workers)
+            )
 
 
 @dataclass(frozen=True)
@@ -114,11 +118,11 @@ class TrainingBatches:
         if not workers:
             return (self.stream[batch] for batch in self.positions)
         self.stream[range(1)]  # Whatever the data builds on first use is then built once, before the fork.
-        if not isinstance(self.stream.then, AlignedStream):
+        if not hasattr(stream := self.stream.then, "share_of"):
             return self._load(self.positions, workers, pin_memory=self.device.type == "cuda")
-        # A window's motion is kept by the worker that estimated it, so all its crops must go to that one.
-        shares = _Shares(self.positions, workers)
-        return _rejoined(iter(shares), self._load(shares, workers, prefetch_factor=16), workers)
+        # A stream that keeps work for later crops says which worker gets each, and joins their parts again.
+        shares = _Shares(self.positions, workers, stream.share_of)
+        return _rejoined(stream, iter(shares), self._load(shares, workers, prefetch_factor=16), workers)
 
     def _load(self, sampler: Iterable[Sequence[int]], workers: int, **options: Any) -> Iterator[Any]:
         loader = DataLoader(
@@ -140,12 +144,10 @@ def _unless_failed(batch: Any) -> Any:
     return batch
 
 
-def _rejoined(
-    shares: Iterator[list[int]], parts: Iterator[AlignedCrops | None], workers: int
-) -> Iterator[AlignedCrops]:
+def _rejoined(stream: Any, shares: Iterator[list[int]], parts: Iterator[Any], workers: int) -> Iterator[Any]:
     while True:
         order = torch.tensor([position for share in islice(shares, workers) for position in share]).argsort()
-        yield AlignedCrops.join([part for part in islice(parts, workers) if part]).reordered(order)
+        yield stream.rejoin([part for part in islice(parts, workers) if part], order)
 
 
 def _ignore_stop_signals(_worker: int) -> None:
@@ -154,10 +156,16 @@ def _ignore_stop_signals(_worker: int) -> None:
         signal.signal(number, signal.SIG_IGN)
 
 
-def validation_batches(model: Interpolator, data: TrainingData, loading: Loading) -> DataLoader[Any] | None:
+def validation_batches(model: Architecture, data: TrainingData, loading: Loading) -> DataLoader[Any] | None:
     """The same crops for every seed."""
-    if data.validation is None or not loading.validation_crops:
+    if not loading.validation_crops or (data.validation is None and not loading.overfit_batches):
         return None
-    stream, positions = _stream(model, data.validation, loading.crop, seed=0), range(loading.validation_crops)
+    if loading.overfit_batches or data.validation is None:
+        stream = Curriculum(model, data, loading, WarmUp()).then
+        positions = range(min(loading.overfit_batches * loading.batch_size, loading.validation_crops))
+    else:  # At the midpoint, like those of every other model.
+        own = model.training_crops(data.validation, loading.crop, 0)
+        stream = CropStream(data.validation, loading.crop, 0) if own is None else own
+        positions = range(loading.validation_crops)
     batches = [stream[positions[first : first + 16]] for first in positions[::16]]
     return DataLoader(batches, batch_size=None)  # type: ignore[arg-type]

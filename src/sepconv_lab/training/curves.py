@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Iterable
 from typing import Any
 
 import pytorch_lightning as pl
@@ -12,7 +13,7 @@ from torch import Tensor
 from sepconv_lab.progress import progress
 from sepconv_lab.tracking.tracker import Tracker
 from sepconv_lab.training.module import SepConvModule
-from sepconv_lab.training.resume import diverged
+from sepconv_lab.training.resume import diverged, is_out_of_time
 
 
 class TrackerLogger(Logger):
@@ -34,13 +35,17 @@ class TrackerLogger(Logger):
 class Curves(pl.Callback):
     """Its state is in every checkpoint, so a resumed run's curves are those of an uninterrupted one."""
 
-    def __init__(self, log_every: int, tracker: Tracker, show_progress: bool = True) -> None:
+    def __init__(
+        self, log_every: int, tracker: Tracker, show_progress: bool = True, validates_first: bool = False
+    ) -> None:
+        self.validates_first = validates_first
         self.log_every, self.tracker, self.show_progress = log_every, tracker, show_progress
         self.points: list[dict[str, float]] = []
         self.seconds = 0.0
         self.window: list[list[float]] = []  # Loss and L1 of each step since the last point.
         self.micro_batches: list[Tensor] = []
         self.bar: Any = None
+        self.validation: Iterable[Any] | None = None
         self.shown: dict[str, str] = {}
 
     def state_dict(self) -> dict[str, Any]:
@@ -60,6 +65,28 @@ class Curves(pl.Callback):
             disable=not self.show_progress,
             smoothing=0.02,
         )
+        if self.validates_first and not trainer.global_step:
+            self._validate_now(trainer, module)
+
+    def on_train_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        """A search ranks runs by their last validation, which must then be of their last weights."""
+        validated = [point["step"] for point in self.points if "validation/psnr" in point]
+        if trainer.global_step not in validated and not is_out_of_time(trainer):
+            self._validate_now(trainer, module)
+
+    @torch.no_grad()
+    def _validate_now(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        """Lightning validates only at its intervals."""
+        if self.validation is None or not trainer.limit_val_batches:
+            return
+        modes = {each: each.training for each in module.modules()}
+        module.eval()
+        with trainer.precision_plugin.forward_context():
+            for batch in self.validation:
+                module.validation_step(trainer.strategy.batch_to_device(batch))
+        for each, mode in modes.items():
+            each.training = mode
+        self.on_validation_epoch_end(trainer, module)
 
     def on_train_batch_end(self, trainer: pl.Trainer, module: pl.LightningModule, outputs: Any, *_: Any) -> None:
         self.micro_batches.append(torch.stack([outputs["loss"] * trainer.accumulate_grad_batches, outputs["l1"]]))
@@ -80,7 +107,7 @@ class Curves(pl.Callback):
             )
         self.bar.update()
 
-    def on_validation_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+    def on_validation_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         assert isinstance(module, SepConvModule)
         scores = {f"validation/{name}": metric.compute().item() for name, metric in module.validation_metrics.items()}
         for metric in module.validation_metrics.values():
@@ -93,6 +120,11 @@ class Curves(pl.Callback):
         self.points.append({"step": trainer.global_step, **values})
         self.bar.set_postfix(self.shown, refresh=False)
         self.tracker.follow(self.points)
+        # For the user's callbacks and loggers. `module.log` would send each value to W&B a second time.
+        trainer.callback_metrics.update({name: torch.tensor(value) for name, value in values.items()})
+        for each in trainer.loggers:
+            if not isinstance(each, TrackerLogger):
+                each.log_metrics(values, trainer.global_step)
 
     def close(self) -> None:
         if self.bar is not None:

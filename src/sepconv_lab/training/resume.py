@@ -10,11 +10,12 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.callbacks import Timer
 from pytorch_lightning.plugins import CheckpointIO
 
 from sepconv_lab import storage
 from sepconv_lab.errors import InputError
-from sepconv_lab.models.checkpoint import read_tensors, write_tensors
+from sepconv_lab.models.tensor_files import read_tensors, write_tensors
 from sepconv_lab.signals import STOP_SIGNALS
 
 logger = logging.getLogger(__name__)
@@ -106,6 +107,12 @@ class Checkpointer(pl.Callback):
                     PermissionError
                 ):  # On Windows, while something reads it. The next save retries.
                     old.unlink()
+
+
+def is_out_of_time(trainer: pl.Trainer) -> bool:
+    """Whether `max_time` has stopped a training that is to go on later."""
+    timers = [each for each in trainer.callbacks if isinstance(each, Timer)]  # type: ignore[attr-defined]
+    return trainer.global_step < trainer.max_steps and any((each.time_remaining() or 1) <= 0 for each in timers)
 
 
 def check_finite(module: torch.nn.Module, step: int) -> None:

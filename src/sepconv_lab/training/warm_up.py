@@ -4,16 +4,11 @@ Left alone, a network sits at blending until it happens on motion: while one fra
 the other's gains nothing. So at first each frame must make the target alone, on slow, textured scenes.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-
-from torch import Tensor
 
 from sepconv_lab.data.selection import Hardest
 from sepconv_lab.data.synthetic import synthetic_data
 from sepconv_lab.data.triplets import Triplets
-from sepconv_lab.models.interpolator import Interpolator
-from sepconv_lab.ops import synthesize
 
 
 @dataclass(frozen=True)
@@ -27,13 +22,3 @@ class WarmUp:
 
     def triplets(self) -> Triplets:
         return Hardest(synthetic_data(self.max_motion).train, 2)
-
-
-def one_sided_predictions(model: Interpolator, frames: Sequence[Tensor], kernels: Sequence[Tensor]) -> list[Tensor]:
-    """Each frame filtered alone. Kernels that are not normalised hold half of the weight each."""
-    normalize = model.settings.kernel_norm
-    alone = [
-        synthesize([frame], [kernels[index]], [kernels[2 + index]], normalize=normalize, backend=model.backend)
-        for index, frame in enumerate(frames)
-    ]
-    return alone if normalize else [2 * each for each in alone]

@@ -43,11 +43,6 @@ class AlignedCrops(NamedTuple):
         )
 
 
-def slot_of(position: int) -> int:
-    """Crops of one window share this."""
-    return position % _SLOTS
-
-
 class _Target(NamedTuple):
     alignment: Alignment
     truth: Tensor
@@ -64,6 +59,13 @@ class AlignedStream(torch.utils.data.Dataset[AlignedCrops]):
     @torch.no_grad()
     def __getitem__(self, positions: Sequence[int]) -> AlignedCrops:
         return AlignedCrops.join(list(map(self._crop, positions)))
+
+    def share_of(self, position: int) -> int:
+        """A window's motion is kept by the worker that estimated it, so all its crops must go to that one."""
+        return position % _SLOTS
+
+    def rejoin(self, parts: Sequence[AlignedCrops], order: Tensor) -> AlignedCrops:
+        return AlignedCrops.join(parts).reordered(order)
 
     def _crop(self, position: int) -> AlignedCrops:
         turn, slot = divmod(position, _SLOTS)

@@ -1,23 +1,15 @@
-"""The motion prior (ours, not the paper's): `techniques.motion_prior=true`.
+"""The layers on either side of the U-Net, which weigh the guesses anew and predict the kernels."""
 
-The frames are first aligned to time t along eight guesses at the motion. The network sees them, t and the
-evidence for each guess. It corrects the motion by weighting the guesses anew, and predicts the kernels that
-then resample, repair and blend the two frames. Untrained, it changes next to nothing: that is `flow`.
-"""
-
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from sepconv_lab.architectures.motion_prior.alignment import CUES, SCORES, Alignment, Candidates, Evidence, mix
-from sepconv_lab.architectures.motion_prior.estimators import Estimator, patches
+from sepconv_lab.architectures.motion_prior.alignment import CUES, SCORES, Candidates, Evidence, mix
 from sepconv_lab.architectures.motion_prior.grids import to_pixels
-from sepconv_lab.architectures.motion_prior.guesses import GUESSES, Motion
-from sepconv_lab.models.layers import PReLU, initialise, take_rows
-from sepconv_lab.models.settings import HeadInit
+from sepconv_lab.architectures.motion_prior.guesses import GUESSES
+from sepconv_lab.models.layers import HeadInit, PReLU, initialise, take_rows
 from sepconv_lab.ops.precision import full_precision
 
 # Outputs are scaled so that one learning rate suits them all: a tap that is off by 0.02 already shows.
@@ -30,14 +22,18 @@ class Repairs(NamedTuple):
     taps: Tensor  # [B, 4 kernels * K, h, w], on cells of 2x2 pixels.
     shares: Tensor  # [B, 2 frames, 1, H, W], adding up to 1.
 
+    @property
+    def requires_grad(self) -> bool:
+        return self.taps.requires_grad
+
     def kernels(self, rows: slice, width: int) -> list[Tensor]:
         first, second, *horizontals = to_pixels(self.taps, rows, width).chunk(4, 1)
         shares = [take_rows(each, rows.start, rows.stop - rows.start) for each in self.shares.unbind(1)]
         return [first * shares[0], second * shares[1], *horizontals]
 
 
-class MotionPrior(nn.Module):
-    """The layers on either side of the U-Net, whose half-resolution level has `width` channels."""
+class Heads(nn.Module):
+    """For a U-Net whose half-resolution level has `width` channels."""
 
     def __init__(self, width: int, taps: int) -> None:
         super().__init__()
@@ -88,15 +84,3 @@ def pad_hint(hint: Tensor, margin: int, frame: Tensor) -> Tensor:
         size // 2 - margin // 2 - cells for size, cells in zip(frame.shape[2:], hint.shape[2:], strict=True)
     )
     return F.pad(hint, (margin // 2, right, margin // 2, bottom), mode="replicate") if bottom or right else hint
-
-
-@dataclass(frozen=True)
-class Flow:
-    """`method=flow`: the prior with no network, each guess weighted by how well the frames agree along it."""
-
-    estimator: Estimator = patches
-
-    def __call__(self, frame0: Tensor, frame1: Tensor, t: float | Tensor = 0.5) -> Tensor:
-        alignment = Alignment.at(Motion(frame0, frame1, self.estimator), t)
-        frames, shares = mix(alignment.evidence().belief, alignment.candidates)
-        return (frames * shares).sum(1).to(frame0.dtype)

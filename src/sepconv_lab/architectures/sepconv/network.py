@@ -1,4 +1,4 @@
-"""The improved network of SepConv++ (section 3.3): `techniques.network=true`.
+"""The improved network of SepConv++ (section 3.3).
 
 Residual blocks on the skip connections, PReLU, strided convolutions, and a Kahan sum in the operator.
 """

@@ -5,17 +5,15 @@ from collections.abc import Mapping
 
 from torch import Tensor
 
-from sepconv_lab.models.settings import ModelSettings
+from sepconv_lab.models.architecture import Architecture, Blueprint
+from sepconv_lab.techniques.delayed_padding import DelayedPadding
+from sepconv_lab.techniques.input_norm import InputNorm
+from sepconv_lab.techniques.kernel_norm import KernelNorm
+from sepconv_lab.techniques.network import Network
 
-URLS = {
-    "sepconv_plus_plus": "http://content.sniklaus.com/resepconv/network-paper.pytorch",
-    "sepconv_l1": "http://content.sniklaus.com/sepconv/network-l1.pytorch",
-    "sepconv_lf": "http://content.sniklaus.com/sepconv/network-lf.pytorch",
-}
-SEPCONV = ModelSettings(size_multiple=128)
-SEPCONV_PLUS_PLUS = ModelSettings(
-    delayed_padding=True, input_norm=True, network=True, kernel_norm=True, input_norm_mode="joint_global"
-)
+
+def plus_plus(architecture: type[Architecture]) -> Blueprint:
+    return Blueprint(architecture, {}, [DelayedPadding(), InputNorm("joint_global"), Network(), KernelNorm()])
 
 
 def _sepconv_names() -> dict[str, str]:
@@ -40,13 +38,15 @@ def _sepconv_plus_plus_names() -> dict[str, str]:
     return names
 
 
-def convert_released(state: Mapping[str, Tensor]) -> tuple[ModelSettings, dict[str, Tensor]] | None:
-    """Settings and weights for `Interpolator`, or None if these are not the authors' keys."""
+def convert_released(
+    architecture: type[Architecture], state: Mapping[str, Tensor]
+) -> tuple[Blueprint, dict[str, Tensor]] | None:
     state = {re.sub(r"(^|\.)module(?=[A-Z])", r"\1net", str(key)): value for key, value in state.items()}
     if "netInput.weight" in state:
-        settings, names, first_layer = SEPCONV_PLUS_PLUS, _sepconv_plus_plus_names(), "netInput.weight"
+        blueprint, names, first_layer = plus_plus(architecture), _sepconv_plus_plus_names(), "netInput.weight"
     elif "netConv1.0.weight" in state:
-        settings, names, first_layer = SEPCONV, _sepconv_names(), "netConv1.0.weight"
+        blueprint = Blueprint(architecture, {"size_multiple": 128})
+        names, first_layer = _sepconv_names(), "netConv1.0.weight"
     else:
         return None
     # Only the first layer sees colours, so reordering its inputs turns a BGR model into an RGB one.
@@ -56,4 +56,4 @@ def convert_released(state: Mapping[str, Tensor]) -> tuple[ModelSettings, dict[s
         prefix = next((prefix for prefix in names if key.startswith(prefix + ".")), None)
         return key if prefix is None else f"network.{names[prefix]}{key.removeprefix(prefix)}"
 
-    return settings, {rename(key): value for key, value in state.items()}
+    return blueprint, {rename(key): value for key, value in state.items()}

@@ -1,0 +1,3 @@
+name: vimeo_septuplet
+root: ${data_root}/vimeo_septuplet
+validation_share: 0.01 # of the training list's source videos

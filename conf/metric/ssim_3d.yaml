@@ -1,0 +1,1 @@
+_target_: sepconv_lab.evaluation.ssim_3d.ssim_3d

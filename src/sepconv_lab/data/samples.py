@@ -1,0 +1,55 @@
+"""What a benchmark is made of."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from sepconv_lab import storage
+from sepconv_lab.errors import InputError
+from sepconv_lab.media.images import read_rgb
+
+
+@dataclass(frozen=True)
+class Sample:
+    name: str
+    files: Sequence[Path]
+    load: Callable[[], np.ndarray]  # [first, truth, last] of [H, W, 3] uint8.
+    t: float = 0.5  # Of the truth.
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    name: str
+    samples: list[Sample]
+    published_count: int
+    folder: Path | None = None  # If it is the user's own.
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        sizes = [(sample.name, [path.stat().st_size for path in sample.files]) for sample in self.samples]
+        # A user's files get edited, and in some formats that leaves their size as it was.
+        own = dict.fromkeys(path for sample in self.samples for path in sample.files) if self.folder else {}
+        return storage.digest([self.name, sizes, *[storage.file_digest(*own)] * bool(own)])[:16]
+
+
+def read_triplet(files: Sequence[Path]) -> np.ndarray:
+    frames = [read_rgb(path) for path in files]
+    for path, frame in zip(files, frames, strict=True):
+        if frame.shape != frames[0].shape:
+            sizes = [f"{each.shape[1]}x{each.shape[0]}" for each in (frames[0], frame)]
+            raise InputError(f"{files[0]} is {sizes[0]}, but {path} is {sizes[1]}")
+    return np.stack(frames)
+
+
+def from_files(triplets: Mapping[str, Sequence[Path]]) -> list[Sample]:
+    present = {name: files for name, files in triplets.items() if all(path.is_file() for path in files)}
+    return [Sample(name, files, functools.partial(read_triplet, files)) for name, files in present.items()]
+
+
+def centre_crop(frames: np.ndarray, width: int, height: int) -> np.ndarray:
+    """Of [..., H, W, 3]."""
+    top, left = (max(size - wanted, 0) // 2 for size, wanted in zip(frames.shape[-3:-1], (height, width), strict=True))
+    return frames[..., top : top + height, left : left + width, :]

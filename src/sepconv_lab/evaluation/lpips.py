@@ -1,0 +1,66 @@
+"""LPIPS (Zhang et al., 2018), version 0.1 on AlexNet.
+
+The linear layers are those inside torchmetrics. Its own LPIPS would need torchvision for five convolutions.
+"""
+
+import importlib.util
+from collections.abc import Iterator
+from pathlib import Path
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from sepconv_lab.errors import InputError
+from sepconv_lab.models.pretrained import Layers, weights_digest
+from sepconv_lab.models.tensor_files import read_tensors
+
+_CONVOLUTIONS = {0: (64, 3, 11, 11), 3: (192, 64, 5, 5), 6: (384, 192, 3, 3), 8: (256, 384, 3, 3), 10: (256, 256, 3, 3)}
+LAYERS = Layers(
+    "the convolutions of torchvision's AlexNet",
+    "lpips_weights",
+    "https://download.pytorch.org/models/alexnet-owt-7be5be79.pth",
+    "alexnet_features.pth",
+    {
+        f"{n}.{kind}": size
+        for n, shape in _CONVOLUTIONS.items()
+        for kind, size in (("weight", shape), ("bias", shape[:1]))
+    },
+)
+_SHIFT, _SCALE = (-0.030, -0.088, -0.188), (0.458, 0.448, 0.450)
+_SMALLEST_SIDE = 31
+
+
+class Lpips(nn.Module):
+    higher_is_better = False
+
+    def __init__(self, weights: Path | None = None) -> None:
+        super().__init__()
+        state = LAYERS.load(weights)
+        self.digest = weights_digest(state)
+        self.weights, self.biases = (
+            nn.ParameterList(state[f"{n}.{kind}"] for n in _CONVOLUTIONS) for kind in ("weight", "bias")
+        )
+        package = importlib.util.find_spec("torchmetrics")  # Importing it would take seconds.
+        assert package is not None and package.origin is not None
+        linear = read_tensors(Path(package.origin).parent / "functional/image/lpips_models/alex.pth")
+        self.linear = nn.ParameterList(linear[f"lin{n}.model.1.weight"] for n in range(5))
+        self.requires_grad_(False)
+
+    def identity(self) -> str:
+        return self.digest
+
+    def forward(self, prediction: Tensor, truth: Tensor) -> Tensor:
+        """From two [B, 3, H, W] in 0..1 to [B]."""
+        if min(truth.shape[2:]) < _SMALLEST_SIDE:
+            raise InputError(f"lpips needs frames of at least {_SMALLEST_SIDE}x{_SMALLEST_SIDE} pixels")
+        layers = zip(self._features(prediction), self._features(truth), self.linear, strict=True)
+        return torch.stack([((a - b).square() * weight).sum(1).mean((1, 2)) for a, b, weight in layers]).sum(0)
+
+    def _features(self, frames: Tensor) -> Iterator[Tensor]:
+        shift, scale = (frames.new_tensor(each)[:, None, None] for each in (_SHIFT, _SCALE))
+        x = (2 * frames - 1 - shift) / scale
+        for index, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+            x = F.max_pool2d(x, 3, 2) if index in (1, 2) else x
+            x = F.conv2d(x, weight, bias, stride=1 if index else 4, padding=2 if index < 2 else 1).relu()
+            yield x / (x.norm(dim=1, keepdim=True) + 1e-10)

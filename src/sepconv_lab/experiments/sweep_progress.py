@@ -1,0 +1,34 @@
+"""How far a sweep has come. Its jobs may be in other processes, so they tell each other through its folder."""
+
+import logging
+import time
+from pathlib import Path
+
+from tqdm import tqdm
+
+from sepconv_lab import runs
+
+OUTCOME_FILE = "outcome.json"
+_JOBS_FILE = "jobs.json"
+
+logger = logging.getLogger(__name__)
+
+
+def record_count(sweep_folder: Path, count: int | None) -> None:
+    runs.write(sweep_folder / _JOBS_FILE, {"count": count})
+
+
+def read_outcomes(sweep_folder: Path) -> dict[int, dict]:
+    paths = (path for path in sweep_folder.glob(f"*/{OUTCOME_FILE}") if path.parent.name.isdigit())
+    return dict(sorted((int(path.parent.name), runs.read(path)) for path in paths))
+
+
+def announce(job_folder: Path) -> None:
+    if not job_folder.name.isdigit():
+        return
+    count, outcomes = runs.read(job_folder.parent / _JOBS_FILE).get("count"), read_outcomes(job_folder.parent)
+    text = f"Job {int(job_folder.name) + 1}" + (f" of {count}" if count else "")
+    if count and outcomes:  # By the clock, which also allows for jobs that run side by side.
+        pace = (time.time() - min(each["started"] for each in outcomes.values())) / len(outcomes)
+        text += f", about {tqdm.format_interval(pace * (count - len(outcomes)))} left"
+    logger.info("%s", text)

@@ -1,0 +1,205 @@
+"""The protocol of an architecture. Training, scoring, reports and conversion know a model by this alone."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from sepconv_lab.errors import InputError
+from sepconv_lab.limits import check_frame_size
+from sepconv_lab.models.component import Component, is_built_in, is_plain
+from sepconv_lab.models.layers import cut_to
+from sepconv_lab.models.technique import Technique
+
+Time = float | Tensor
+
+
+class Architecture(Component):
+    """`model(frame0, frame1, t=0.5)` is the frame at time t between two [B, 3, H, W] RGB frames in 0..1.
+
+    A subclass writes `analyse`, which is its network. If it makes the frame by moving and mixing the inputs'
+    pixels, it does that in `synthesise`. Further channels, such as alpha or VGG's features, then move with the
+    colours and are never seen by the network.
+    """
+
+    takes_time: ClassVar[bool] = False
+    builds_on_meta: ClassVar[bool] = False  # Whether all its tensors are in its state dict, which makes loading quick.
+    size_multiple: int = 1  # Frames are padded to this on the bottom and right.
+    obstacle_to_export: str | None = None
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.techniques = nn.ModuleDict()
+        self.backend = "auto"
+
+    def analyse(self, frame0: Tensor, frame1: Tensor, *t: Tensor) -> Any:
+        """The frame itself, or else a plan for `synthesise`. With `takes_time`, t is [B, 1, 1, 1]."""
+        raise NotImplementedError(f"{type(self).__name__} has no analyse(frame0, frame1)")
+
+    def synthesise(self, plan: Any, frame0: Tensor, frame1: Tensor) -> Tensor:
+        """The frame that the plan makes of these two, which may have any number of channels."""
+        return plan
+
+    def penalty(self, plan: Any) -> Tensor | float:
+        """Added to the loss in training."""
+        return 0.0
+
+    @classmethod
+    def from_released(cls, state: Mapping[str, Any]) -> "tuple[Blueprint, dict[str, Tensor]] | None":
+        """The model and weights of its authors' file, or None if these are not their keys."""
+        return None
+
+    # What follows serves every architecture. One overrides it only to be faster.
+
+    @classmethod
+    def moves_pixels(cls) -> bool:
+        return cls.synthesise is not Architecture.synthesise
+
+    def forward(self, frame0: Tensor, frame1: Tensor, t: Time = 0.5) -> Tensor:
+        self.check_inputs(frame0, frame1, t)
+        if frame0.shape[1] == 3 or self.moves_pixels():
+            return self.attempt(frame0, frame1, t).prediction.to(frame0.dtype)
+        pairs = zip(frame0[:, 3:].split(1, 1), frame1[:, 3:].split(1, 1), strict=True)
+        greys = [self(*(each.expand(-1, 3, -1, -1) for each in pair), t).mean(1, keepdim=True) for pair in pairs]
+        return torch.cat([self(frame0[:, :3], frame1[:, :3], t), *greys], 1)
+
+    def between(self, frame0: Tensor, frame1: Tensor) -> Callable[[float], Tensor]:
+        """The model as a function of t."""
+        return functools.partial(self, frame0, frame1)
+
+    def attempt(self, frame0: Tensor, frame1: Tensor, t: Time = 0.5) -> "Attempt":
+        return Attempt(self, self.plan(frame0, frame1, t), (frame0, frame1))
+
+    def plan(self, frame0: Tensor, frame1: Tensor, t: Time, margin: int = 0) -> Any:
+        seen = self.seen(frame0, frame1, margin)
+        if not self.takes_time:
+            return self.analyse(*seen)
+        times = torch.as_tensor(t).to(seen[0]).reshape(-1, 1, 1, 1)
+        return self.analyse(*seen, times.expand(frame0.shape[0], 1, 1, 1))
+
+    def seen(self, frame0: Tensor, frame1: Tensor, margin: int = 0) -> tuple[Tensor, Tensor]:
+        """The network's inputs, with `margin` replicated pixels on every side."""
+        frame0, frame1 = (pad_for_network(each[:, :3], margin, self.size_multiple) for each in (frame0, frame1))
+        for technique in self.attached:
+            frame0, frame1 = technique.prepare(frame0, frame1)
+        dtype = next(self.parameters(), frame0).dtype
+        return frame0.to(dtype), frame1.to(dtype)
+
+    def carry(self, plan: Any, frame0: Tensor, frame1: Tensor) -> Tensor:
+        """`synthesise`, for frames of any size."""
+        padded = [pad_for_network(each, 0, self.size_multiple) for each in (frame0, frame1)]
+        made = self.synthesise(plan, *padded)
+        if not isinstance(made, Tensor) or not (torch.compiler.is_exporting() or made.shape == padded[0].shape):
+            found = tuple(made.shape) if isinstance(made, Tensor) else f"a {type(made).__name__}"
+            raise InputError(f"{type(self).__name__} must make a tensor of shape {tuple(padded[0].shape)}, not {found}")
+        return cut_to(made, frame0.shape[2], frame0.shape[3])
+
+    def make(self, plan: Any, frames: Sequence[Tensor]) -> Tensor:
+        return self.finished(self.carry(plan, *frames), frames)
+
+    def finished(self, prediction: Tensor, frames: Sequence[Tensor]) -> Tensor:
+        for technique in reversed(self.attached):
+            prediction = technique.finish(prediction, frames, self)
+        return prediction
+
+    def one_sided(self, attempt: "Attempt") -> list[Tensor] | None:
+        """What each frame makes of the target alone, for the warm-up."""
+        if not self.moves_pixels():
+            return None
+        (first, last), nothing = attempt.frames, torch.zeros_like(attempt.frames[0])
+        return [2 * attempt.carry(first, nothing), 2 * attempt.carry(nothing, last)]
+
+    def training_crops(self, triplets: Any, size: int, seed: int) -> Any:
+        """A stream of its own kind of batch, for `attempt_crops`. None takes the usual one."""
+        return None
+
+    def attempt_crops(self, batch: Any) -> "tuple[Attempt, Tensor]":
+        """And the truth. A batch is [B, 3 frames, 3, H, W], and with `takes_time` also the middle frames' times."""
+        frames, t = (batch, 0.5) if isinstance(batch, Tensor) else batch
+        return self.attempt(frames[:, 0], frames[:, 2], t), frames[:, 1]
+
+    def pixel_weights(self, frame0: Tensor, frame1: Tensor, points: Sequence[tuple[int, int]]) -> list[Tensor]:
+        """For each (y, x), the [frame, K, K] weights that make that pixel, if it has such. They are for pictures."""
+        return []
+
+    def compile_network(self) -> None:
+        self.analyse = torch.compile(self.analyse)  # type: ignore[method-assign]
+
+    @property
+    def attached(self) -> list[Technique]:
+        return list(self.techniques.values())  # type: ignore[arg-type]
+
+    @property
+    def is_all_ours(self) -> bool:
+        """Whether its settings and weights say all that it does. Anyone's code could have changed unseen."""
+        return all(is_built_in(type(each)) and is_plain(each.settings) for each in (self, *self.attached))
+
+    @property
+    def prefers_a_frame_per_thread(self) -> bool:
+        """On a CPU, rather than all threads on one frame."""
+        return False
+
+    def check_inputs(self, frame0: Tensor, frame1: Tensor, t: Time = 0.5) -> None:
+        if frame0.shape != frame1.shape:
+            raise InputError(f"the frames differ in shape: {tuple(frame0.shape)} and {tuple(frame1.shape)}")
+        if frame0.ndim != 4 or frame0.shape[1] < 3 or 0 in frame0.shape[2:]:
+            raise InputError(f"frames must be [B, 3, H, W], not {tuple(frame0.shape)}")
+        if not (frame0.is_floating_point() and frame1.is_floating_point()):
+            raise InputError(f"frames must be floats in 0..1, not {frame0.dtype} and {frame1.dtype}")
+        check_frame_size(frame0.shape[3], frame0.shape[2], "a frame")
+        if not self.takes_time and ((t != 0.5).any() if isinstance(t, Tensor) else t != 0.5):
+            raise InputError("this model makes only the midpoint: other times need one that takes a time")
+
+
+@dataclass
+class Attempt:
+    """A prediction in training, and the means to make it again from other channels."""
+
+    model: Architecture
+    plan: Any
+    frames: Sequence[Tensor]  # The two that the plan moves and mixes.
+
+    @functools.cached_property
+    def prediction(self) -> Tensor:
+        return self.model.make(self.plan, self.frames)
+
+    def carry(self, first: Tensor, last: Tensor) -> Tensor:
+        """Two [B, C, H, W], moved and mixed as the frames are."""
+        return self.model.carry(self.plan, first, last)
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """A model before it is built."""
+
+    architecture: type[Architecture]
+    settings: dict[str, Any] = field(default_factory=dict)
+    techniques: Sequence[Technique] = ()
+
+    def adapted(self) -> tuple[type[Architecture], dict[str, Any]]:
+        architecture, settings = self.architecture, self.settings
+        for technique in self.techniques:
+            if obstacle := technique.obstacle(architecture):
+                raise InputError(f"{technique.name} does not apply to {architecture.name}: {obstacle}")
+            architecture, settings = technique.adapt(architecture, settings)
+        return architecture, settings
+
+    def build(self, backend: str = "auto") -> Architecture:
+        architecture, settings = self.adapted()
+        model = architecture(**settings)
+        model.backend = backend
+        for technique in self.techniques:
+            if technique.changes_model():
+                model.techniques[technique.name] = technique
+                technique.attach(model)
+        return model
+
+
+def pad_for_network(frame: Tensor, margin: int, size_multiple: int) -> Tensor:
+    bottom, right = (margin + -(size + 2 * margin) % size_multiple for size in frame.shape[2:])
+    is_needed = torch.compiler.is_exporting() or bottom or right  # An exported graph must serve every size.
+    return F.pad(frame, (margin, right, margin, bottom), mode="replicate") if is_needed else frame

@@ -1,0 +1,65 @@
+"""Any trainings as a table: rows named by what differs, and ranked by validation score, never by a benchmark's."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from sepconv_lab.report.captions import flattened, shown
+from sepconv_lab.report.records import Run, grouped
+from sepconv_lab.report.table import Row, Table
+
+# Where an identity and a command line name a thing differently.
+_TYPED_AS = {
+    "steps": "trainer.max_steps",
+    "architecture.name": "architecture",
+    "data.name": "data",
+    "data.fingerprint": "data.content",
+    "loss.name": "loss",
+}
+_UNLESS_GIVEN = {"loss": "l1", "architecture": "sepconv", "warm_up.steps": 0}
+_DECIDE_THE_VALIDATION = ("data.content", "crop", "trainer.overfit_batches")
+
+
+def _settings(run: Run, flags: set[str]) -> dict[str, Any]:
+    identity = {key: value for key, value in run.identity.items() if key not in ("seed", "task", "techniques")}
+    typed = {_TYPED_AS.get(key, key): value for key, value in flattened(identity) if not key.endswith(".scenes")}
+    return _UNLESS_GIVEN | {f"techniques.{flag}": flag in run.techniques for flag in sorted(flags)} | typed
+
+
+def _telling_keys(settings: list[dict[str, Any]]) -> list[str]:
+    """Those that differ. One that only comes and goes with another, as a technique's settings do, says nothing."""
+    keys = list(dict.fromkeys(key for each in settings for key in each))
+    differing = [key for key in keys if len({shown(each[key]) for each in settings if key in each}) > 1]
+    # A digest is the last resort.
+    digests = [key for key in differing if key.endswith((".code", ".content"))]
+    chosen = [key for key in differing if key not in digests]
+    for key in [*digests, *keys]:
+        if _distinct(settings, [*chosen, key]) > _distinct(settings, chosen):
+            chosen.append(key)
+    return chosen
+
+
+def _distinct(settings: list[dict[str, Any]], keys: list[str]) -> int:
+    return len({tuple(shown(each.get(key)) for key in keys) for each in settings})
+
+
+def search(runs: list[Run]) -> Iterator[Table]:
+    if not (groups := grouped((run for run in runs if run.trained), ())):
+        return
+    flags = {flag for run in runs for flag in run.techniques}
+    settings = [_settings(group[0], flags) for group in groups]
+    keys, rows = _telling_keys(settings), []
+    for group, own in zip(groups, settings, strict=True):
+        label = " ".join(f"{key}={shown(own[key])}" for key in keys if key in own) or (
+            "defaults" if keys else group[0].record["label"].rpartition("-seed")[0]
+        )
+        ensembles = sorted({key for run in group for key in run.results if key[0] > 1})
+        rows += [Row(label, group), *(Row(f"{label}, {key[1]} of {key[0]}", group, key) for key in ensembles)]
+    rows.sort(key=lambda row: math.inf if row.validation is None else -row.validation)
+    differing = [key for key in _DECIDE_THE_VALIDATION if _distinct(settings, [key]) > 1]
+    note = f"These rows differ in {' and '.join(differing)}, and so in their validation crops." if differing else None
+    shared = {
+        key: value for key, value in settings[0].items() if _distinct(settings, [key]) == 1 and value is not False
+    }
+    caption = "; ".join(f"{key}={shown(value)}" for key, value in shared.items())
+    yield Table("search", "Runs by validation score", caption, rows, warning=note)

@@ -1,0 +1,18 @@
+"""The improved network (section 3.3), in place of that of 2017. `architectures/sepconv/` has both."""
+
+from typing import Any
+
+from sepconv_lab.models.architecture import Architecture
+from sepconv_lab.models.technique import Technique
+
+
+class Network(Technique):
+    label, section = "improved network", "3.3"
+
+    def obstacle(self, architecture: type[Architecture]) -> str | None:
+        return None if architecture.takes("improved") else "it has only one network"
+
+    def adapt(
+        self, architecture: type[Architecture], settings: dict[str, Any]
+    ) -> tuple[type[Architecture], dict[str, Any]]:
+        return architecture, settings | {"improved": True}
