@@ -22,17 +22,17 @@ from common import (
     race,
     seconds,
 )
-from sepconv_lab.models.interpolator import Interpolator
 from torch import Tensor, nn
 
 import sepconv_lab
-from sepconv_lab.architectures.sepconv.released import SEPCONV_PLUS_PLUS
+from sepconv_lab.architectures.sepconv import SepConv
+from sepconv_lab.architectures.sepconv.released import plus_plus
 from sepconv_lab.data.benchmarks import open_benchmark
 from sepconv_lab.evaluation.scoring import Scorer
 from sepconv_lab.models import hardware, layers
 from sepconv_lab.models.checkpoint import save_model
 from sepconv_lab.models.ensemble import Ensemble
-from sepconv_lab.techniques.input_norm import normalise_inputs
+from sepconv_lab.techniques.input_norm import InputNorm
 
 GFLOP_AT_512 = 250
 
@@ -40,7 +40,7 @@ GFLOP_AT_512 = 250
 class Plain(nn.Module):
     """The same weights with none of the optimisations: torch's layers, planar, whole frames, a mask channel."""
 
-    def __init__(self, model: Interpolator) -> None:
+    def __init__(self, model: SepConv) -> None:
         super().__init__()
         self.network = copy.deepcopy(model.network).to(memory_format=torch.contiguous_format)
         for layer in self.network.modules():
@@ -49,7 +49,7 @@ class Plain(nn.Module):
 
     def forward(self, *frames: Tensor) -> Tensor:
         network, skips = self.network, []
-        x = torch.cat([network.stem(frame) for frame in normalise_inputs(*frames, "joint_global")], 1)
+        x = torch.cat([network.stem(frame) for frame in InputNorm("joint_global").prepare(*frames)], 1)
         for block, residual in zip(network.encoder, network.residuals, strict=True):
             x = block(x)
             skips.append(x + residual(x))
@@ -67,12 +67,12 @@ class Plain(nn.Module):
         return total[:, :3] / total[:, 3:]
 
 
-def in_bfloat16(model: Interpolator, *frames: Tensor) -> Tensor:
+def in_bfloat16(model: SepConv, *frames: Tensor) -> Tensor:
     with hardware.inference(frames[0].device, "bfloat16"):
         return model(*frames)
 
 
-def at_512(model: Interpolator, device: torch.device) -> None:
+def at_512(model: SepConv, device: torch.device) -> None:
     frames, plain = torch.rand(2, 1, 3, 512, 512, device=device), Plain(model)
     expected, whole = plain(*frames), copy.copy(model)
     whole.strip_rows = 512
@@ -101,7 +101,7 @@ def at_512(model: Interpolator, device: torch.device) -> None:
     print(f"Strips change the result by at most {(model(*frames) - whole(*frames)).abs().max():.1e}\n")
 
 
-def large(model: Interpolator, device: torch.device) -> None:
+def large(model: SepConv, device: torch.device) -> None:
     print_row(["Size", "Seconds", "Seconds per megapixel", "Peak GB"], heading=True)
     for width, height in ((1024, 540), (2048, 1080), (4096, 2160)):
         run, times = partial(model, *torch.rand(2, 1, 3, height, width, device=device)), []
@@ -127,7 +127,7 @@ if __name__ == "__main__":
     introduce(arguments.device)
     operator_yardsticks(arguments.device)
     with tempfile.TemporaryDirectory() as folder, torch.no_grad():
-        save_model(Path(folder, "model.ckpt"), Interpolator(SEPCONV_PLUS_PLUS))
+        save_model(Path(folder, "model.ckpt"), plus_plus(SepConv).build())
         full_size = sepconv_lab.load(folder).to(arguments.device)
         at_512(full_size, arguments.device)
         if arguments.large:

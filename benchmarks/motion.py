@@ -23,7 +23,7 @@ from scipy import stats
 from torch import Tensor
 
 import sepconv_lab
-from sepconv_lab.architectures.motion_prior.heads import Flow
+from sepconv_lab.architectures.motion_prior import Flow
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.evaluation.protocol import SCORES, quantise
 from sepconv_lab.media.video import decode_rgb

@@ -22,8 +22,8 @@ from hydra import compose, initialize_config_dir
 
 from sepconv_lab.data.triplets import CropStream
 from sepconv_lab.experiments.config_sources import resource_root
+from sepconv_lab.experiments.job import parse  # Where every version has it, for --against.
 from sepconv_lab.experiments.plan import make_plan
-from sepconv_lab.experiments.schema import parse
 from sepconv_lab.experiments.train import build_module
 from sepconv_lab.models import hardware
 

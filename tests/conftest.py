@@ -3,15 +3,18 @@ import os
 import shutil
 import signal
 import subprocess
+import sys
 import tempfile
+import textwrap
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 import torch
-from helpers import serving, vgg_state
+from helpers import EXAMPLES, serving, vgg_state
 
 from sepconv_lab.__main__ import main
+from sepconv_lab.models import component
 
 # Set before anything imports Triton or W&B, and inherited by the commands that tests start.
 if not torch.cuda.is_available():
@@ -114,6 +117,31 @@ def smoke(lab, vgg_file):
     """A quick experiment. W&B is off unless a test turns it on."""
     base = ["scale=smoke", f"vgg_weights={vgg_file}", "wandb.mode=disabled"]
     return lambda *arguments, **options: lab(*base, *arguments, **options)
+
+
+@pytest.fixture
+def own(tmp_path, monkeypatch):
+    """Writes a user's files, as the next process would find them, and returns the flag that names their folder."""
+    folder = tmp_path / "mine"
+    shutil.copytree(EXAMPLES, folder, ignore=shutil.ignore_patterns("__pycache__"))
+    monkeypatch.setattr(sys, "path", [each for each in sys.path if each != str(EXAMPLES)])
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def forget():
+        for name in {path.stem for path in folder.iterdir() if path.suffix == ".py"}:
+            sys.modules.pop(name, None)
+            for key in [key for key in component._defined if key.startswith(f"{name}.")]:
+                del component._defined[key]
+
+    def write(files=None):
+        for name, text in (files or {}).items():
+            (folder / name).parent.mkdir(exist_ok=True, parents=True)
+            (folder / name).write_text(textwrap.dedent(text).lstrip("\n"))
+        forget()
+        return f"--config-dir={folder}"
+
+    yield write
+    forget()
 
 
 @pytest.fixture(scope="session")

@@ -14,14 +14,22 @@ import numpy as np
 import torch
 from PIL import Image
 
-from sepconv_lab.models.interpolator import Interpolator
-from sepconv_lab.models.settings import ModelSettings
+from sepconv_lab.architectures.sepconv import SepConv
+from sepconv_lab.models.architecture import Blueprint
+from sepconv_lab.models.technique import built_in_techniques
 
+EXAMPLES = Path(__file__).parents[1] / "examples"
 COMMAND = [sys.executable, "-m", "sepconv_lab"]
 
 
+def papers_model(**settings):
+    """With techniques by their flags."""
+    techniques = [each() for each in built_in_techniques() if settings.pop(each.name, False)]
+    return Blueprint(SepConv, settings, techniques).build()
+
+
 def tiny_model(**settings):
-    return Interpolator(ModelSettings(**{"width": 2, "kernel_size": 5, **settings}))
+    return papers_model(**{"width": 2, "kernel_size": 5, **settings})
 
 
 def lively(model):

@@ -88,6 +88,14 @@ class Handler(http.server.BaseHTTPRequestHandler):
                     "inserted": is_new,
                 }
             }
+        elif "SweepWithRuns" in query:
+            data = {"project": {"sweep": {"config": self.server.sweep, "state": "RUNNING", "runs": {"edges": []}}}}
+        elif "createAgent" in query:
+            data = {"createAgent": {"agent": {"id": "4"}}}
+        elif "agentHeartbeat" in query:
+            is_idle = not json.loads(given["runState"])
+            commands = [self.server.trials.pop(0) if self.server.trials else {"type": "exit"}] if is_idle else []
+            data = {"agentHeartbeat": {"agent": {"id": "4"}, "commands": json.dumps(commands)}}
         elif "RunResumeStatus" in query:
             data = {"model": project | {"bucket": self.bucket(key)}}
         elif "createRunFiles" in query:
@@ -132,6 +140,6 @@ class Handler(http.server.BaseHTTPRequestHandler):
 def stand_in_wandb():
     with serving(Handler) as server:
         server.runs, server.deleted, server.is_gone, server.may_answer = {}, set(), False, threading.Event()
-        server.artifacts = []
+        server.artifacts, server.sweep, server.trials = [], "", []
         server.may_answer.set()
         yield server

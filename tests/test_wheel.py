@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -21,19 +22,63 @@ assert sepconv_lab.load().takes_time
 """
 
 
-@pytest.mark.slow
-def test_the_wheel_works_from_an_empty_folder(tmp_path):
+CHOSEN = ("scale", "data", "method", "estimator", "architecture", "loss", "optimizer")
+
+USE_THE_EXAMPLES = """
+import contextlib, csv, io, logging, pathlib, sys, torch
+import sepconv_lab
+from sepconv_lab.__main__ import main
+from sepconv_lab.training.module import SepConvModule
+assert sepconv_lab.__file__.startswith(sys.argv[1]), sepconv_lab.__file__
+common = ["scale=smoke", "wandb.mode=disabled", "--config-dir", "mine"]
+step = SepConvModule.training_step
+for root, chosen, swept, row in [
+    ("a", ["architecture=tiny_flow"], "architecture.depth=4,1", "architecture.depth=1"),
+    ("b", ["+technique=high_pass"], "techniques.high_pass=false,true", "techniques.high_pass=true"),
+    ("c", ["loss=charbonnier"], "loss.epsilon=0.001,0.1", "loss.epsilon=0.1"),
+]:
+    SepConvModule.training_step = lambda self, batch: step(self, batch) if self.global_step < 3 else 1 / 0
+    with contextlib.suppress(ZeroDivisionError):
+        main([*common, *chosen, f"run_root={root}"])
+    SepConvModule.training_step = step
+    (stopped,) = pathlib.Path(root).glob("*/checkpoints")
+    assert main(["-m", *common, *chosen, swept, f"run_root={root}"]) == 0
+    assert "Continuing from step 2" in stopped.with_name("log.txt").read_text()
+    assert main([*common, *chosen, "run_root=straight", "benchmarks=[]"]) == 0
+    models = [sepconv_lab.load(pathlib.Path(each, stopped.parent.name)) for each in (root, "straight")]
+    torch.testing.assert_close(*(each.state_dict() for each in models), rtol=0, atol=0)
+    assert main(["report", root, "-o", f"{root}-report", "--table", "search", "--pictures", "1"]) == 0
+    with open(f"{root}-report/report.csv", encoding="utf-8-sig") as file:
+        assert any(line["row"] == row and line["value"] for line in csv.DictReader(file)), row
+"""
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    tmp_path = tmp_path_factory.mktemp("wheel")
     subprocess.run(
         [sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, ROOT], check=True, capture_output=True
     )
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(site := tmp_path / "site")
+    return site
+
+
+@pytest.mark.slow
+def test_the_examples_train_resume_sweep_and_report_from_the_wheel(site, tmp_path):
+    shutil.copytree(ROOT / "examples", tmp_path / "mine")
+    environment = os.environ | {"PYTHONPATH": str(site)}
+    command = [sys.executable, "-c", USE_THE_EXAMPLES, site]
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.slow
+def test_the_wheel_works_from_an_empty_folder(site, tmp_path):
     (empty := tmp_path / "empty").mkdir()
     options = [*ROOT.glob("conf/*/*.yaml"), *ROOT.glob("sweeps/*.yaml")]
-    overrides = [
-        f"{'' if path.parent.name in ('scale', 'data', 'method', 'estimator') else '+'}{path.parent.name}={path.stem}"
-        for path in options
-    ]
+    options = [path for path in options if path.parent.name not in ("technique", "metric")]  # Every config has those.
+    overrides = [f"{'' if path.parent.name in CHOSEN else '+'}{path.parent.name}={path.stem}" for path in options]
     done = subprocess.run(
         [sys.executable, "-c", COMPOSE_EVERYTHING, site, *overrides],
         cwd=empty,

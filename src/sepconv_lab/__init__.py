@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from sepconv_lab.models.technique import Technique
 
 __all__ = [
-    "Architecture", "InputError", "KernelArchitecture", "SepConv", "Technique", "interpolate_file", "interpolate_frames",
-    "load", "save",
+    "Architecture", "InputError", "KernelArchitecture", "SepConv", "Technique",
+    "interpolate_file", "interpolate_frames", "load", "save",
 ]  # fmt: skip
 
 _HOMES = {

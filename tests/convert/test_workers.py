@@ -12,9 +12,9 @@ import pytest
 import torch
 from helpers import pan, save_image, tiny_model
 from PIL import Image
-from sepconv_lab.models.interpolator import Interpolator
 
 import sepconv_lab
+from sepconv_lab.architectures.motion_prior import MotionPrior
 from sepconv_lab.architectures.motion_prior.estimators import patches
 from sepconv_lab.convert.engine import Engine
 from sepconv_lab.convert.threads import side_by_side
@@ -47,9 +47,9 @@ def test_jobs_overlap_keep_their_order_and_share_the_threads(threads):
 def test_workers_make_the_same_frames(threads, folder, monkeypatch, factor, ensemble):
     source, frames = folder
     expected = list(sepconv_lab.interpolate_frames(frames, factor=factor, ensemble=ensemble, device="cpu"))
-    estimates, between = [], Interpolator.between
+    estimates, between = [], MotionPrior.between
     monkeypatch.setattr(
-        Interpolator, "between", lambda *given: estimates.append(threading.get_ident()) or between(*given)
+        MotionPrior, "between", lambda *given: estimates.append(threading.get_ident()) or between(*given)
     )
     threads(2)
     started = time.perf_counter()
@@ -65,8 +65,8 @@ def test_workers_make_the_same_frames(threads, folder, monkeypatch, factor, ense
 
 
 def test_a_workers_error_ends_the_conversion_and_leaves_nothing(threads, folder, monkeypatch):
-    source, calls, render = folder[0], itertools.count(), Interpolator.render
-    monkeypatch.setattr(Interpolator, "render", lambda *given: render(*given) / (next(calls) != 3))
+    source, calls, render = folder[0], itertools.count(), MotionPrior.render
+    monkeypatch.setattr(MotionPrior, "render", lambda *given: render(*given) / (next(calls) != 3))
     threads(2)
     before = set(threading.enumerate())
     with pytest.raises(sepconv_lab.InputError, match="NaN or infinity"):

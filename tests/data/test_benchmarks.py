@@ -1,5 +1,6 @@
 """Benchmarks in every layout, and downloading them from a server on loopback."""
 
+import dataclasses
 import io
 import subprocess
 import zipfile
@@ -175,13 +176,14 @@ def test_ucf101_gets_directions_and_is_then_unpacked(lab, refused, tmp_path):
 def test_vgg_is_downloaded_once_and_cut_down(server, tmp_path, monkeypatch):
     torch.save(vgg_state() | {"classifier.0.weight": torch.zeros(500_000)}, whole := tmp_path / "whole.pth")
     monkeypatch.setenv("SEPCONV_LAB_CACHE", str(tmp_path / "cache"))
-    monkeypatch.setattr(vgg, "URL", f"{server.url}/vgg")
+    name = f"/vgg-{storage.file_digest(whole)[:8]}.pth"
+    monkeypatch.setattr(vgg, "LAYERS", dataclasses.replace(vgg.LAYERS, url=server.url + name))
     with pytest.raises(InputError, match=r"pass vgg_weights=PATH.*404"):
         vgg.load_vgg_weights(None)
-    server.files["/vgg"] = whole.read_bytes()
+    server.files[name] = whole.read_bytes() + b"x"
     with pytest.raises(InputError, match="checksum"):
         vgg.load_vgg_weights(None)
-    monkeypatch.setattr(vgg, "SHA256_PREFIX", storage.file_digest(whole)[:8])
+    server.files[name] = whole.read_bytes()
     for _ in range(2):
         torch.testing.assert_close(vgg.load_vgg_weights(None), vgg_state(""))
     (kept,) = visible_files(tmp_path / "cache")

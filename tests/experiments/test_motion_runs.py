@@ -7,11 +7,9 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import make_ucf101, read_json, run_folders, weights
+from helpers import EXAMPLES, make_ucf101, read_json, run_folders, weights
 
 import sepconv_lab
-
-EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 def test_its_row_follows_the_papers_and_is_marked_as_ours(smoke, tmp_path):
@@ -78,7 +76,7 @@ def test_an_estimator_of_ones_own(smoke, refused, monkeypatch, tmp_path):
     [
         ("estimator=external", "give estimator.model._target_"),
         ("estimator=external estimator.model._target_=absent.Flow", "cannot build absent.Flow"),
-        ("loss=l2", "loss=l2"),
+        ("loss=l2", "unknown loss 'l2': choose from l1, log_mse"),
     ],
 )
 def test_bad_settings_are_refused_before_training(refused, arguments, message):

@@ -21,9 +21,10 @@ import sepconv_lab
 from sepconv_lab.data.textures import atlas
 from sepconv_lab.evaluation.submission import HIDDEN_SCENES
 from sepconv_lab.experiments.config_sources import resource_root
+from sepconv_lab.experiments.parsing import parse
 from sepconv_lab.experiments.plan import make_plan
-from sepconv_lab.experiments.schema import parse
 from sepconv_lab.experiments.train import build_module
+from sepconv_lab.models.checkpoint import header
 
 
 @pytest.fixture
@@ -90,7 +91,7 @@ def test_the_recipe_is_what_trained_the_built_in_model():
         plan = make_plan(parse(compose("config", ["+recipe=compact"])))
     (record,) = (Path(__file__).parents[2] / "docs/results/compact").glob("*/run.json")
     assert read_json(record)["identity"] == plan.identity
-    assert build_module(plan).model.settings == sepconv_lab.load().settings
+    assert header(build_module(plan).model) == header(sepconv_lab.load())
 
 
 def test_identity_is_what_affects_the_weights(plan):
@@ -136,7 +137,7 @@ def test_identity_is_what_affects_the_weights(plan):
 def test_rows_are_cumulative_and_share_their_start(plan):
     papers = "baseline", "delayed_padding", "input_norm", "network", "kernel_norm", "contextual", "ensemble"
     rows = [plan(f"+ablation={row}") for row in (*papers, "motion_prior")]
-    assert [[on for _, on in row.config.techniques] for row in rows] == [
+    assert [list(row.config.techniques.values()) for row in rows] == [
         [n < count for n in range(7)] for count in range(8)
     ]
     starts = [build_module(row).model.state_dict() for row in rows]

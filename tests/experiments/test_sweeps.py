@@ -8,8 +8,8 @@ import pytest
 import torch
 from helpers import make_ucf101, read_json, read_wandb, run_folders, tiny_model
 
+from sepconv_lab.architectures.sepconv import SepConv
 from sepconv_lab.models.checkpoint import save_model
-from sepconv_lab.models.interpolator import Interpolator
 from sepconv_lab.training.module import SepConvModule
 
 ROOT = Path(__file__).parents[2]
@@ -43,9 +43,9 @@ def test_ablation_over_two_seeds_is_12_trainings_and_14_rows(sweep):
 
 def test_ensemble_computes_each_prediction_once(sweep, monkeypatch):
     save_model(Path("tiny.ckpt"), tiny_model())
-    pairs, forward = [], Interpolator.forward
+    pairs, forward = [], SepConv.forward
     monkeypatch.setattr(
-        Interpolator, "forward", lambda self, *frames: pairs.append(len(frames[0])) or forward(self, *frames)
+        SepConv, "forward", lambda self, *frames: pairs.append(len(frames[0])) or forward(self, *frames)
     )
     monkeypatch.setattr("sepconv_lab.report.build.compare", lambda *_: [])
     sweep("+sweeps=ensemble", "checkpoint=tiny.ckpt")
@@ -96,11 +96,7 @@ def test_a_failing_job_stops_no_other(sweep, monkeypatch):
     monkeypatch.setattr(
         SepConvModule,
         "losses",
-        lambda self, *batch: (
-            1 / 0
-            if self.model.settings.delayed_padding and not self.model.settings.input_norm
-            else losses(self, *batch)
-        ),
+        lambda self, *batch: 1 / 0 if list(self.model.techniques) == ["delayed_padding"] else losses(self, *batch),
     )
     done = sweep("+sweeps=ablation", "+ablation=baseline,delayed_padding,input_norm", "wandb.mode=offline", status=1)
     assert "1 of 3 jobs failed" in done.err

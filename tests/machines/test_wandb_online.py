@@ -1,5 +1,6 @@
 """The real W&B client against a stand-in server."""
 
+import os
 import shlex
 import signal
 import subprocess
@@ -8,7 +9,7 @@ import time
 from pathlib import Path
 
 import pytest
-from helpers import read_json, read_wandb, run_folders
+from helpers import EXAMPLES, read_json, read_wandb, run_folders
 from stand_in_wandb import KEY, stand_in_wandb
 
 from sepconv_lab import runs
@@ -182,3 +183,18 @@ def test_the_dashboard_is_saved(lab, refused, server, monkeypatch):
     monkeypatch.delenv("WANDB_API_KEY")
     assert "not logged in" in refused("dashboard")
     assert not read_wandb(Path())
+
+
+@pytest.mark.slow
+def test_a_real_agent_gets_the_score_of_every_trial_even_a_repeated_one(lab, server, monkeypatch):
+    settings = {"scale": "smoke", "optimizer.lr": 1e-05, "ablation": "network", "benchmarks": [], "workers": None}
+    arguments = {key: {"value": value} for key, value in settings.items()}
+    server.sweep = (EXAMPLES / "wandb_sweep.yaml").read_text()
+    server.trials = [{"type": "run", "run_id": name, "program": "", "args": arguments} for name in ("one", "two")]
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    wandb_command("agent", "--count", "2", "team/search/abc")
+    (folder,) = run_folders("runs")
+    assert read_json(folder / "run.json")["identity"]["optimizer"]["lr"] == 1e-05
+    for name in ("one", "two"):
+        assert server.runs["search", name].summary["validation/psnr"] == runs.RunFolder(folder).validation_psnr()
+        assert server.runs["search", name].fields["sweep"] == "abc"

@@ -6,13 +6,16 @@ import zipfile
 import numpy as np
 import pytest
 import torch
-from helpers import lively, tiny_model
+from helpers import lively
 from PIL import Image
 
 import sepconv_lab
 from sepconv_lab import InputError
-from sepconv_lab.architectures.sepconv import released
-from sepconv_lab.models import checkpoint, old_torch_files
+from sepconv_lab.architectures.sepconv import SepConv
+from sepconv_lab.models import checkpoint, old_torch_files, tensor_files
+from sepconv_lab.models.architecture import Blueprint
+from sepconv_lab.techniques.input_norm import InputNorm
+from sepconv_lab.techniques.network import Network
 
 
 @pytest.fixture(scope="module")
@@ -47,7 +50,7 @@ def test_released_files_give_the_authors_outputs(reference, tmp_path, name, expe
 
 @pytest.fixture
 def saved(tmp_path):
-    model = lively(tiny_model(network=True, input_norm=True, input_norm_mode="frame_global"))
+    model = lively(Blueprint(SepConv, {"width": 2, "kernel_size": 5}, [InputNorm("frame_global"), Network()]).build())
     checkpoint.save_model(tmp_path / "model.ckpt", model)
     return model, tmp_path / "model.ckpt"
 
@@ -92,8 +95,13 @@ def edit(path, change):
         (lambda path: torch.save({"weight": torch.zeros(1)}, path), "keys are unknown"),
         (lambda path: torch.save({"netInput.weight": torch.zeros(16, 3, 3, 3)}, path), "does not fit"),
         (lambda path: path.write_bytes(pickle.dumps(Touches(path.with_name("ran")))), "more than tensors"),
-        (lambda path: edit(path, lambda content: content["sepconv_lab"].update(format=2)), "format 2.*upgrade"),
-        (lambda path: edit(path, lambda content: content["sepconv_lab"]["model"].update(width=4096)), "does not fit"),
+        (lambda path: edit(path, lambda content: content["sepconv_lab"].update(format=3)), "format 3.*upgrade"),
+        (
+            lambda path: edit(
+                path, lambda content: content["sepconv_lab"]["architecture"]["settings"].update(width=4096)
+            ),
+            "does not fit",
+        ),
     ],
 )
 def test_bad_files_are_refused_in_one_line(saved, damage, message):
@@ -124,14 +132,14 @@ def test_torchs_old_format_is_read_without_torch(tmp_path):
 def test_an_archive_past_the_limit_is_refused_unopened(tmp_path, monkeypatch):
     with zipfile.ZipFile(tmp_path / "x", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("data", bytes(2 << 20))
-    monkeypatch.setattr(checkpoint, "MAX_CHECKPOINT_BYTES", 1 << 20)
+    monkeypatch.setattr(tensor_files, "MAX_CHECKPOINT_BYTES", 1 << 20)
     with pytest.raises(InputError, match="past the limit"):
         sepconv_lab.load(tmp_path / "x")
 
 
 def test_a_released_model_is_downloaded_once_by_name(saved, server, monkeypatch, tmp_path, caplog):
     monkeypatch.setenv("SEPCONV_LAB_CACHE", str(tmp_path / "cache"))
-    monkeypatch.setitem(released.URLS, "sepconv_l1", f"{server.url}/l1")
+    monkeypatch.setitem(checkpoint.URLS, "sepconv_l1", f"{server.url}/l1")
     caplog.set_level("INFO", "sepconv_lab")
     server.files["/l1"] = b"<html>Sign in</html>"
     with pytest.raises(InputError, match="discarded"):

@@ -10,7 +10,7 @@ from sepconv_lab.training.module import Schedule, SepConvModule
 from sepconv_lab.training.soap import Soap
 
 
-def losses(model, batches, optimizer="adamax", rate=0.01):
+def losses(model, batches, optimizer=torch.optim.Adamax, rate=0.01):
     module, found = SepConvModule(model, Schedule(len(batches), rate, optimizer=optimizer)), []
     optimizer = module.configure_optimizers()["optimizer"]
     for batch in batches:
@@ -39,7 +39,7 @@ def test_training_through_triton_and_cpu_gives_the_same_losses():
 def test_a_model_learns_to_beat_blending():
     batch = CropStream(synthetic_data(6).train, 16, 0)[range(4)]
     model = tiny_model(delayed_padding=True, input_norm=True, network=True, kernel_norm=True, width=4)
-    assert losses(model, [batch] * 50, "soap", 0.004)[-1] < 0.7 * (batch[:, ::2].mean(1) - batch[:, 1]).abs().mean()
+    assert losses(model, [batch] * 50, Soap, 0.004)[-1] < 0.7 * (batch[:, ::2].mean(1) - batch[:, 1]).abs().mean()
 
 
 def test_the_rate_halves_after_epochs_60_and_80():

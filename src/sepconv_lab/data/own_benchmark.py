@@ -17,7 +17,8 @@ from sepconv_lab.media.video import VIDEO_SUFFIXES, decode_rgb, open_video
 
 _ROLES = (
     {"first", "start", "begin", "prev", "previous", "before", "left"},
-    {"gt", "truth", "groundtruth", "target", "label", "mid", "middle", "center", "centre", "cur", "current", "it", "imgt", "t"},
+    {"gt", "truth", "groundtruth", "target", "label", "mid", "middle", "center", "centre", "cur", "current",
+     "it", "imgt", "t"},
     {"last", "end", "next", "after", "right"},
 )  # fmt: skip
 _PREDICTIONS = {"ours", "pred", "prediction", "predicted", "output", "result", "mask"}

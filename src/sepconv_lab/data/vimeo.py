@@ -64,7 +64,8 @@ def vimeo_data(root: Path, crop: int, validation_share: float) -> TrainingData:
     kind = "triplets" if length == 3 else "septuplets"
     if not listing.is_file():
         raise InputError(
-            f"no Vimeo-90k training list ({' or '.join(TRAINING_LISTS)}) in {root}: set data.root, or run `sepconv-lab download vimeo90k`"
+            f"no Vimeo-90k training list ({' or '.join(TRAINING_LISTS)}) in {root}: "
+            "set data.root, or run `sepconv-lab download vimeo90k`"
         )
     listed = sorted(read_list(listing))
     sizes = {}

@@ -27,6 +27,7 @@ from sepconv_lab.startup import import_torch_quickly
 
 if TYPE_CHECKING:
     from sepconv_lab.experiments.plan import Plan
+    from sepconv_lab.experiments.recipe import Recipe
 
 logger = logging.getLogger(__name__)
 
@@ -100,16 +101,18 @@ def check_plans(command: Command, plans: Sequence["Plan"], is_remote: bool = Fal
             check_is_the_same(plan)
         if searches and not (plan.data and plan.data.validation and config.validation_crops):
             raise InputError("a search needs a validation score: train, with validation_crops and a validation_share")
-        is_own = recipe and (
-            recipe.has_users_code or recipe.init or config.freeze or recipe.callbacks or recipe.loggers
-        )
-        is_own = is_own or (recipe and isinstance(config.data, OwnData))
+        is_own = recipe and _has_own_parts(config, recipe)
         kind = repr({key: value for key, value in plan.identity.items() if key != "seed"})
         if is_own and kind not in rehearsed and not is_remote and (config.fresh or not plan.folder.model.exists()):
             from sepconv_lab.experiments.rehearsal import rehearse  # Late, since it brings Lightning.
 
             rehearse(plan, own_device(config.trainer))
             rehearsed.add(kind)
+
+
+def _has_own_parts(config: Config, recipe: "Recipe") -> bool:
+    named = recipe.init, config.freeze, recipe.callbacks, recipe.loggers, config.optimizer.others
+    return recipe.has_users_code or any(named) or isinstance(config.data, OwnData) or isinstance(config.loss, dict)
 
 
 def sweep_group(config: Config, sweep_folder: Path) -> str:

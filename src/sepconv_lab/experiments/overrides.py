@@ -1,6 +1,7 @@
 """The command line as people and W&B's agent write it, turned into Hydra's."""
 
 import re
+from itertools import pairwise
 from pathlib import Path
 
 from sepconv_lab.errors import InputError
@@ -57,6 +58,6 @@ def take_saved_run(arguments: list[str]) -> tuple[list[str], Path | None]:
 
 def _refuse_a_hidden_config(arguments: list[str], rest: list[str], name: str) -> None:
     is_asked_for = any(each.startswith(_NAME_FLAGS) for each in arguments) and name.removesuffix(".yaml") == "config"
-    for flag, folder in zip(rest, rest[1:], strict=False):
+    for flag, folder in pairwise(rest):
         if is_asked_for and flag in _FOLDER_FLAGS[:2] and Path(folder, "config.yaml").is_file():
             raise InputError(f"the package's config.yaml hides the one in {folder}: rename yours, or use from_run=RUN")

@@ -114,6 +114,7 @@ def _from_format_1(fields: dict[str, Any]) -> dict[str, Any]:
     return {"architecture": {"name": "sepconv", "settings": sizes, "needs": {}}, "techniques": techniques}
 
 
+@torch.random.fork_rng([])
 def load_model(
     path: str | os.PathLike[str],
     backend: str = "auto",
@@ -129,7 +130,7 @@ def load_model(
     try:
         # On meta, no memory is taken for sizes that the weights may not bear out. A subclass must say so for itself.
         is_light = vars(blueprint.architecture).get("builds_on_meta", False)
-        with torch.random.fork_rng([]), torch.device("meta" if is_light else "cpu"):
+        with torch.device("meta" if is_light else "cpu"):
             model = blueprint.build(backend)
         model.load_state_dict(weights, assign=is_light)
     except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:

@@ -79,7 +79,7 @@ def defined(kind: type[T]) -> Iterator[type[T]]:
     """The built-in ones, and the users' that have been imported."""
     for module in _built_in_modules().values():
         importlib.import_module(module)
-    return (each for each in list(_defined.values()) if issubclass(each, kind))
+    return (each for each in list(_defined.values()) if issubclass(each, kind) and each is not kind)
 
 
 def find(kind: type[T], stored_name: str) -> type[T] | None:

@@ -5,13 +5,11 @@ import sys
 
 import pytest
 import torch
-from helpers import lively, tiny_model
+from helpers import lively, papers_model, tiny_model
 from torch.utils.flop_counter import FlopCounterMode
 
 from sepconv_lab import InputError
 from sepconv_lab.models import hardware
-from sepconv_lab.models.interpolator import Interpolator
-from sepconv_lab.models.settings import ModelSettings
 
 FULL = {"delayed_padding": True, "input_norm": True, "network": True, "kernel_norm": True}
 
@@ -19,14 +17,14 @@ FULL = {"delayed_padding": True, "input_norm": True, "network": True, "kernel_no
 @pytest.mark.parametrize(("network", "parameters", "convolutions"), [(False, 21_675_452, 47), (True, 13_560_102, 31)])
 def test_sizes_at_the_papers_scale(network, parameters, convolutions):
     with torch.device("meta"):
-        model = Interpolator(ModelSettings(network=network))
+        model = papers_model(network=network)
     assert sum(parameter.numel() for parameter in model.parameters()) == parameters
     assert sum(isinstance(layer, torch.nn.Conv2d) for layer in model.modules()) == convolutions
 
 
 def test_the_improved_network_is_250_gflop_at_512():
     with torch.device("meta"), FlopCounterMode(display=False) as counter:
-        model = Interpolator(ModelSettings(**FULL))
+        model = papers_model(**FULL)
         model.kernels(model.features(*torch.empty(2, 1, 3, 512, 512)), slice(0, 512), 512)
     assert counter.get_total_flops() == pytest.approx(250e9, rel=0.02)
 
@@ -64,9 +62,7 @@ def test_no_sample_depends_on_its_batch_mates():
 def test_a_new_model_is_close_to_blending(network):
     frames = torch.rand(2, 1, 3, 16, 16)
     errors = [
-        (Interpolator(ModelSettings(network=network, width=4, kernel_size=5), head_init=init)(*frames) - frames.mean(0))
-        .abs()
-        .mean()
+        (tiny_model(network=network, width=4, head_init=init)(*frames) - frames.mean(0)).abs().mean()
         for init in ("centre", "random")
     ]
     assert errors[0] < 0.02 < 0.3 < errors[1]

@@ -10,9 +10,8 @@ from helpers import lively, tiny_model, vgg_state
 
 from sepconv_lab.models.ensemble import Ensemble, predict_members
 from sepconv_lab.ops import sepconv
-from sepconv_lab.techniques.contextual import ContextualLoss
-from sepconv_lab.techniques.input_norm import normalise_inputs
-from sepconv_lab.techniques.kernel_norm import pixel_weights
+from sepconv_lab.techniques.contextual import Contextual
+from sepconv_lab.techniques.input_norm import InputNorm
 from sepconv_lab.training.module import Schedule, SepConvModule
 
 
@@ -55,7 +54,7 @@ def test_input_norm_makes_kernels_blind_to_brightness_and_contrast(input_norm):
 def test_input_norm_modes(mode, axes):
     frames = (torch.rand(2, 2, 3, 5, 6) * torch.rand(2, 2, 3, 1, 1)).numpy()
     expected = (frames - frames.mean(axes, keepdims=True)) / (frames.std(axes, keepdims=True) + 1e-7)
-    np.testing.assert_allclose(torch.stack(normalise_inputs(*torch.from_numpy(frames), mode)), expected, atol=1e-5)
+    np.testing.assert_allclose(torch.stack(InputNorm(mode).prepare(*torch.from_numpy(frames))), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("kernel_norm", [False, True])
@@ -67,13 +66,13 @@ def test_kernel_norm_preserves_constant_images(kernel_norm):
 
 def test_pictured_weights_are_those_that_make_the_pixel():
     model, frames = lively(tiny_model(kernel_norm=True)), torch.rand(2, 1, 3, 9, 11)
-    weights = pixel_weights(kernels_of(model, *frames), 4, 6, normalize=True)[0]
+    weights = model.pixel_weights(*frames, [(4, 6)])[0]
     torch.testing.assert_close(
         (frames[:, 0, :, 2:7, 4:9] * weights[:, None]).sum((0, 2, 3)), model(*frames)[0, :, 4, 6]
     )
 
 
-def test_the_contextual_loss_filters_the_inputs_features():
+def test_the_contextual_loss_filters_the_inputs_features(vgg_file):
     state, model, triplets = vgg_state(""), lively(tiny_model(kernel_norm=True)), torch.rand(2, 3, 3, 10, 12)
     first, truth, last = triplets.unbind(1)
 
@@ -92,12 +91,12 @@ def test_the_contextual_loss_filters_the_inputs_features():
     )
     papers_norm = (filtered / filtered[:, -1:] - with_context(truth)).abs().sum() / truth.numel()
     perceptual = (with_context(model(first, last)) - with_context(truth)).abs().sum() / truth.numel()
-    module = SepConvModule(model, Schedule(1), ContextualLoss(state, 0.1))
+    module = SepConvModule(model, Schedule(1), [Contextual(0.1, vgg_file)])
     loss = module.losses(triplets)["loss"]
     torch.testing.assert_close(loss, papers_norm)
     assert abs(loss - perceptual) > 0.01
     loss.backward()
-    assert all(parameter.grad is None for parameter in module.contextual.parameters())
+    assert all(parameter.grad is None for parameter in module.for_training.parameters())
 
 
 @pytest.mark.parametrize("reduction", ["mean", "median"])
@@ -129,11 +128,9 @@ def test_ensembles_are_batched_only_while_frames_are_small():
 @pytest.mark.parametrize(
     "flags", list(itertools.product([False, True], repeat=6)), ids=lambda flags: "".join(map(str, map(int, flags)))
 )
-def test_every_mix_takes_a_finite_step(flags):
+def test_every_mix_takes_a_finite_step(flags, vgg_file):
     model = tiny_model(**dict(zip(("delayed_padding", "input_norm", "network", "kernel_norm"), flags, strict=False)))
-    module = SepConvModule(
-        model, Schedule(1), ContextualLoss(vgg_state(""), 0.1) if flags[4] else None, Ensemble(8 if flags[5] else 1)
-    )
+    module = SepConvModule(model, Schedule(1), [Contextual(0.1, vgg_file)] * flags[4], Ensemble(8 if flags[5] else 1))
     batch = torch.cat(
         [torch.rand(1, 3, 3, 10, 10), *(torch.full((1, 3, 3, 10, 10), level) for level in (0.0, 0.3, 1.0))]
     )

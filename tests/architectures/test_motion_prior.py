@@ -8,20 +8,21 @@ from pathlib import Path
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import lively, read_json, texture, tiny_model, vgg_state
+from helpers import lively, read_json, texture, tiny_model
 
 from sepconv_lab import InputError
+from sepconv_lab.architectures.motion_prior import Flow
 from sepconv_lab.architectures.motion_prior.alignment import Alignment, Evidence, mix
 from sepconv_lab.architectures.motion_prior.crops import AlignedCrops, AlignedStream
 from sepconv_lab.architectures.motion_prior.estimators import patches
 from sepconv_lab.architectures.motion_prior.guesses import GUESSES, Motion
-from sepconv_lab.architectures.motion_prior.heads import Flow
 from sepconv_lab.data.synthetic import synthetic_data
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.models import hardware
 from sepconv_lab.models.ensemble import Ensemble
-from sepconv_lab.techniques.contextual import ContextualLoss
-from sepconv_lab.training.module import Schedule, SepConvModule, log_mse
+from sepconv_lab.techniques.contextual import Contextual
+from sepconv_lab.training.losses import log_mse
+from sepconv_lab.training.module import Schedule, SepConvModule
 
 FULL = {"delayed_padding": True, "input_norm": True, "network": True, "kernel_norm": True, "motion_prior": True}
 
@@ -181,11 +182,11 @@ def test_training_sees_what_inference_does():
     torch.testing.assert_close(model.render(model.look_aligned(crops.evidence, crops.weighted)), model(*frames, 0.3))
 
 
-def test_it_learns_in_every_mix_of_the_other_techniques(batch):
-    contextual = ContextualLoss(vgg_state(""), 0.1)
+def test_it_learns_in_every_mix_of_the_other_techniques(batch, vgg_file):
+    contextual = Contextual(0.1, vgg_file)
     for *flags, uses_context in itertools.product([False, True], repeat=5):
         model = lively(tiny_model(**dict(zip(FULL, [*flags, True], strict=True))))
-        SepConvModule(model, Schedule(1), contextual if uses_context else None).losses(batch)["loss"].backward()
+        SepConvModule(model, Schedule(1), [contextual] * uses_context).losses(batch)["loss"].backward()
         assert all(each.grad is not None and each.grad.isfinite().all() for each in model.parameters()), flags
         assert model.prior.cues.weight.grad.any(), flags
 
@@ -197,7 +198,7 @@ def test_every_gradient_matches_float64(batch):
     exact.backend = "reference"
     doubled = type(batch)(Evidence(*(each.double() for each in batch.evidence)), *(each.double() for each in batch[1:]))
     for each, crops in ((model, batch), (exact, doubled)):
-        SepConvModule(each, Schedule(1), loss="log_mse").losses(crops)["loss"].backward()
+        SepConvModule(each, Schedule(1), loss=log_mse).losses(crops)["loss"].backward()
     for (name, ours), theirs in zip(model.named_parameters(), exact.parameters(), strict=True):
         assert (ours.grad - theirs.grad).abs().max() <= 2e-3 * theirs.grad.abs().max(), name
 

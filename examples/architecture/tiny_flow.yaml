@@ -1,0 +1,2 @@
+_target_: tiny_flow.TinyFlow
+depth: 4

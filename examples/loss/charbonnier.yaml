@@ -1,0 +1,2 @@
+_target_: charbonnier.charbonnier
+epsilon: 0.001

@@ -1,0 +1,2 @@
+_target_: worst_patch.WorstPatch
+side: 16
