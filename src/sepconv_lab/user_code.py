@@ -67,7 +67,9 @@ def import_plugin(name: str) -> None:
 
 def _is_library(path: Path) -> bool:
     roots = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")]
-    return any(map(path.is_relative_to, [*roots, Path(__file__).parent])) or "site-packages" in path.parts
+    return (
+        any(path.is_relative_to(root) for root in (*roots, str(Path(__file__).parent))) or "site-packages" in path.parts
+    )
 
 
 @contextlib.contextmanager

@@ -118,10 +118,9 @@ def _checked(target: Any, name: str, value: Any, where: str) -> Any:
     """Against its annotation, where that is one of plain values."""
     if any(_targets(value)):
         return value
+    function = inspect.getattr_static(target, "__init__") if isinstance(target, type) else target
     try:
-        wanted = typing.get_type_hints(target.__init__ if isinstance(target, type) else target, include_extras=True)[
-            name
-        ]  # type: ignore[misc]
+        wanted = typing.get_type_hints(function, include_extras=True)[name]
         adapter = TypeAdapter(wanted)
     except (KeyError, NameError, TypeError, PydanticUserError):
         return value

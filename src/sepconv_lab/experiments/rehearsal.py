@@ -2,6 +2,7 @@
 
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import torch
 from pytorch_lightning.utilities import move_data_to_device
@@ -37,7 +38,7 @@ def rehearse(plan: Plan, device: torch.device) -> None:
             total = total + _scalar(technique.loss(attempt, truth), may_be_constant=True)
     with explained(recipe.architecture.where):
         total.backward()  # type: ignore[union-attr]
-    optimizer = module.configure_optimizers()["optimizer"]  # type: ignore[index,call-overload]
+    optimizer: Any = module.configure_optimizers()["optimizer"]  # type: ignore[index,call-overload]
     with explained(recipe.optimizer.where):
         optimizer.step(lambda: total)
     with tempfile.TemporaryDirectory() as folder, torch.no_grad():
