@@ -139,13 +139,13 @@ def test_nothing_outside_an_architecture_asks_which_it_has():
 
 
 def test_a_techniques_flag_stands_in_its_own_module_alone():
-    """`load(delayed_padding=)` is public, and `ensemble` also names a table, a config section and an option."""
-    flags = {each.name for each in defined(Technique) if is_built_in(each)} - {"ensemble"}
-    assert len(flags) == 6
+    """`load(delayed_padding=)` is public. `ensemble` and `network` are also ordinary words, with other uses."""
+    flags = {each.name for each in defined(Technique) if is_built_in(each)} - {"ensemble", "network"}
+    assert len(flags) == 5
     for path, tree in modules().items():
         texts = {
             node.value for node in ast.walk(tree) if isinstance(node, ast.Constant) and isinstance(node.value, str)
         }
-        attributes = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)} - {"network"}
+        attributes = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
         named = {flag for flag in flags & (texts | attributes) if flag not in path}
         assert named == ({"delayed_padding"} if path == "__init__.py" else set()), path

@@ -129,7 +129,7 @@ def test_a_second_start_waits_for_the_first(smoke, at_step, monkeypatch):
     at_step[1] = lambda _: thread.start()
     smoke(*SETTINGS)
     holding.wait()
-    monkeypatch.setattr(logging.getLogger("sepconv_lab.experiments.execute"), "filters", [notice])
+    monkeypatch.setattr(logging.getLogger("sepconv_lab.runs.claim"), "filters", [notice])
     err = smoke(*SETTINGS).err
     thread.join()
     assert len(seen) == 1

@@ -29,10 +29,12 @@ def cases(model):
 @pytest.mark.parametrize(
     "settings", [PLUS_PLUS, {}, {"network": True}, {"delayed_padding": True, "size_multiple": 128}]
 )
-def test_the_exportable_form_is_the_model(settings):
+def test_the_exportable_form_is_the_model(settings, monkeypatch):
     model = lively(tiny_model(**settings))
-    for frames, expected in cases(model):
-        torch.testing.assert_close(model.exportable(*frames), expected, rtol=0, atol=1e-5)
+    found = cases(model)
+    monkeypatch.setattr(torch.compiler, "is_exporting", lambda: True)
+    for frames, expected in found:
+        torch.testing.assert_close(writing._AnySize(model)(*frames), expected, rtol=0, atol=1e-5)
 
 
 @pytest.mark.slow

@@ -92,10 +92,11 @@ class Clock:
             if change < -self.step / 2 or (self.may_jump and change > _LONGEST_GAP):
                 self.earlier_offset, self.jumps = self.offset, self.jumps + 1
                 # At a splice the new piece follows the last frame shown. Within a group of frames, decoding goes on.
+                self.offset = decodes_on = self.last_decoded + self._last_length - packet.dts * tick
                 if packet.is_keyframe and packet.pts is not None:
-                    self.offset = self.shown_until - packet.pts * tick
-                else:
-                    self.offset = self.last_decoded + self._last_length - packet.dts * tick
+                    follows = self.shown_until - packet.pts * tick
+                    # With reordering, frames that come after a keyframe may be shown before it, and need room.
+                    self.offset = max(follows, decodes_on) if self.is_reordered else follows
         _shift(packet, self.offset)
         self._last_length = (packet.duration or 0) * tick or self.step
         self.last_decoded = self.last_decoded if packet.dts is None else packet.dts * tick
