@@ -35,7 +35,7 @@ step = SepConvModule.training_step
 for root, chosen, swept, row in [
     ("a", ["architecture=tiny_flow"], "architecture.depth=4,1", "architecture.depth=1"),
     ("b", ["+technique=high_pass"], "techniques.high_pass=false,true", "techniques.high_pass=true"),
-    ("c", ["loss=charbonnier"], "loss.epsilon=0.001,0.1", "loss.epsilon=0.1"),
+    ("c", ["loss=pseudo_huber"], "loss.epsilon=0.001,0.1", "loss.epsilon=0.1"),
 ]:
     SepConvModule.training_step = lambda self, batch: step(self, batch) if self.global_step < 3 else 1 / 0
     with contextlib.suppress(ZeroDivisionError):

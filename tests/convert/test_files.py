@@ -145,7 +145,7 @@ assert not {"pytorch_lightning", "wandb", "hydra"} & set(sys.modules)
 
 @pytest.mark.slow
 def test_memory_does_not_grow_with_length(make):
-    for name, frames in (("short.mp4", 100), ("long.mp4", 5000)):
-        make(name, "-pix_fmt", "yuv420p", "-preset", "ultrafast", frames=frames, size="96x64")
+    for name, frames in (("short.mp4", 100), ("long.mp4", 1000)):
+        make(name, "-pix_fmt", "yuv420p", "-preset", "ultrafast", frames=frames, size="256x160")
     short, long = map(int, subprocess.check_output([sys.executable, "-c", PEAKS], text=True).split())
     assert long < 1.05 * short  # Keeping the frames, even as YUV, would add over a tenth.

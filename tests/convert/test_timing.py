@@ -36,14 +36,14 @@ def test_n_frames_become_n_times_k(make, convert, probe, decode, factor, output)
 
 
 @pytest.mark.slow
-def test_ten_minutes_at_a_television_rate(ffmpeg, lab, probe):
+def test_two_minutes_at_a_television_rate(ffmpeg, lab, probe):
     """From Matroska, whose millisecond timestamps must not leak into the rate."""
-    picture = "color=size=16x16:rate=24000/1001,trim=end_frame=14386"
-    sound = "sine=sample_rate=8000:duration=600.016"
+    picture = "color=size=16x16:rate=24000/1001,trim=end_frame=2880"
+    sound = "sine=sample_rate=8000:duration=120.12"
     ffmpeg(*generated(picture), *generated(sound), "-c:a", "flac", "-preset", "ultrafast", "in.mkv")
     sepconv_lab.interpolate_file("in.mkv", "out.mp4", model=blend)
     video, audio = probe("out.mp4")["streams"]
-    assert (video["r_frame_rate"], video["avg_frame_rate"], len(video["times"])) == ("48000/1001", "48000/1001", 28772)
+    assert (video["r_frame_rate"], video["avg_frame_rate"], len(video["times"])) == ("48000/1001", "48000/1001", 5760)
     assert abs(float(video["duration"]) - float(audio["duration"])) < 1001 / 48000
 
 

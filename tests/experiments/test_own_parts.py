@@ -14,7 +14,7 @@ import sepconv_lab
 from sepconv_lab.media.video import decode_rgb
 
 UNSCORED = "benchmarks=[]"
-EVERYTHING = "architecture=tiny_flow", "+technique=high_pass", "loss=charbonnier", "optimizer=radam", "data=arrays"
+EVERYTHING = "architecture=tiny_flow", "+technique=high_pass", "loss=pseudo_huber", "optimizer=radam", "data=arrays"
 
 
 def make_arrays(count=4):
@@ -84,15 +84,15 @@ def test_an_architecture_that_takes_a_time_exports_with_it(lab, own):
 
 
 def test_an_edit_to_a_users_code_or_to_what_it_imports_is_a_new_run(smoke, own):
-    loss = "from scaling import FACTOR\ndef charbonnier(a, b, epsilon):\n    return FACTOR * (a - b).{}().mean()\n"
+    loss = "from scaling import FACTOR\ndef pseudo_huber(a, b, epsilon):\n    return FACTOR * (a - b).{}().mean()\n"
     edits = [
-        ({"charbonnier.py": loss.format("abs"), "scaling.py": "FACTOR = 1"}, 1),
-        ({"unrelated.py": "x = 1", "charbonnier.py": loss.format("abs").replace("\n", "\r\n")}, 1),
-        ({"charbonnier.py": loss.format("square")}, 2),
+        ({"pseudo_huber.py": loss.format("abs"), "scaling.py": "FACTOR = 1"}, 1),
+        ({"unrelated.py": "x = 1", "pseudo_huber.py": loss.format("abs").replace("\n", "\r\n")}, 1),
+        ({"pseudo_huber.py": loss.format("square")}, 2),
         ({"scaling.py": "FACTOR = 2"}, 3),
     ]
     for files, count in edits:
-        smoke("loss=charbonnier", UNSCORED, "trainer.max_steps=1", own(files))
+        smoke("loss=pseudo_huber", UNSCORED, "trainer.max_steps=1", own(files))
         assert len(run_folders("runs")) == count
 
 
@@ -167,7 +167,11 @@ def test_a_mistake_in_an_architecture_is_named_before_training(refused, own, cod
 @pytest.mark.parametrize(
     ("files", "setting", "message"),
     [
-        ({"charbonnier.py": "def charbonnier(a, b, epsilon): return a - b"}, "loss=charbonnier", "loss: .*one number"),
+        (
+            {"pseudo_huber.py": "def pseudo_huber(a, b, epsilon): return a - b"},
+            "loss=pseudo_huber",
+            "loss: .*one number",
+        ),
         (
             {"loss/x.yaml": "_target_: nowhere.f"},
             "loss=x",

@@ -72,7 +72,7 @@ def test_a_run_is_continued_or_varied_from_its_folder_alone(smoke, lab, refused,
     make_ucf101(tmp_path / "data", 1)
     at_step[4] = lambda _: 1 / 0
     with pytest.raises(ZeroDivisionError):
-        smoke("+ablation=contextual", "loss=charbonnier", "data=staged", "benchmarks=[data/ucf101]", own())
+        smoke("+ablation=contextual", "loss=pseudo_huber", "data=staged", "benchmarks=[data/ucf101]", own())
     (folder,) = run_folders(tmp_path / "runs")
     (elsewhere := tmp_path / "elsewhere").mkdir()
     monkeypatch.chdir(elsewhere)
@@ -81,7 +81,7 @@ def test_a_run_is_continued_or_varied_from_its_folder_alone(smoke, lab, refused,
     lab(f"from_run={folder}", "trainer.max_steps=1")
     assert sorted(read_json(each / "run.json")["identity"]["steps"] for each in run_folders(folder.parent)) == [1, 4]
     assert "cannot be chosen again" in refused(f"from_run={folder}", "scale=small")
-    own({"charbonnier.py": "def charbonnier(a, b, epsilon): return (a - b).abs().mean()"})
+    own({"pseudo_huber.py": "def pseudo_huber(a, b, epsilon): return (a - b).abs().mean()"})
     assert "since its loss changed" in refused(f"from_run={folder}")
     assert not list(elsewhere.iterdir())
 

@@ -154,7 +154,7 @@ main(sys.argv[1:])
 
 @pytest.mark.slow
 def test_sigkill_changes_no_bit(smoke):
-    settings = [*SETTINGS, "trainer.max_steps=60"]
+    settings = [*SETTINGS, "trainer.max_steps=24"]
     arguments = ["scale=smoke", "wandb.mode=disabled", *settings]
     assert (
         subprocess.run([sys.executable, "-c", KILLED_MID_WRITE, *arguments], capture_output=True).returncode

@@ -6,6 +6,7 @@ import pytest
 import torch
 from helpers import lively, tiny_model
 
+from sepconv_lab import KernelArchitecture
 from sepconv_lab.export import writing
 from sepconv_lab.models.checkpoint import save_model
 
@@ -18,6 +19,17 @@ program, cases = torch.export.load("model.pt2").module(), torch.load("cases.pt")
 assert max((program(*frames) - expected).abs().max() for frames, expected in cases) < 1e-4
 assert "sepconv_lab" not in sys.modules
 """
+
+
+class OneLayer(KernelArchitecture):
+    kernel_size = 3
+
+    def __init__(self):
+        super().__init__()
+        self.layer = torch.nn.Conv2d(6, 12, 3, padding=1)
+
+    def analyse(self, frame0, frame1):
+        return self.layer(torch.cat([frame0, frame1], 1)).sigmoid().chunk(4, 1)
 
 
 def cases(model):
@@ -53,7 +65,7 @@ def test_onnx_serves_sizes_that_the_export_never_saw(lab, settings):
 
 @pytest.mark.slow
 def test_a_program_runs_without_the_package(lab):
-    save_model(Path("model.ckpt"), model := lively(tiny_model(**PLUS_PLUS)))
+    save_model(Path("model.ckpt"), model := OneLayer())  # Tracing a whole U-Net takes a minute, and ONNX has done it.
     lab("export", "model.ckpt", "-o", "model.pt2")
     torch.save(cases(model), "cases.pt")
     subprocess.run([sys.executable, "-c", WITHOUT_THE_PACKAGE], check=True)

@@ -51,7 +51,7 @@ def search(runs: list[Run]) -> Iterator[Table]:
     keys, rows = _telling_keys(settings), []
     for group, own in zip(groups, settings, strict=True):
         label = " ".join(f"{key}={shown(own[key])}" for key in keys if key in own) or (
-            "defaults" if keys else group[0].record["label"].rpartition("-seed")[0]
+            "defaults" if keys else group[0].record["label"].removesuffix(f"-seed{group[0].seed}")
         )
         ensembles = sorted({key for run in group for key in run.results if key[0] > 1})
         rows += [Row(label, group), *(Row(f"{label}, {key[1]} of {key[0]}", group, key) for key in ensembles)]

@@ -1,2 +1,0 @@
-_target_: charbonnier.charbonnier
-epsilon: 0.001

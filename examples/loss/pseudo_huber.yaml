@@ -1,0 +1,2 @@
+_target_: pseudo_huber.pseudo_huber
+epsilon: 0.001
