@@ -11,6 +11,7 @@ defaults:
   - scale: quick
   - architecture: sepconv
   - loss: l1
+  - optional own_recipe: ${architecture}_${scale}
   - optimizer: null
   - data: synthetic
   - method: model

@@ -16,4 +16,4 @@ ensemble:
 hydra:
   sweeper:
     params:
-      method: blend,minterpolate,flow,model
+      method: blend,minterpolate,flow,model${releases_at_hand:} # and every released model that is in the cache

@@ -1,8 +1,12 @@
-"""The one exception that stands for bad input."""
+"""The exception that stands for bad input."""
 
 
 class InputError(ValueError):
     """A problem that the user can fix. The command line prints it as one line, with no traceback."""
+
+
+class DoesNotApplyError(InputError):
+    """A technique, to an architecture."""
 
 
 def first_line(error: BaseException) -> str:

@@ -76,7 +76,7 @@ def test_an_estimator_of_ones_own(smoke, refused, monkeypatch, tmp_path):
     [
         ("estimator=external", "give estimator.model._target_"),
         ("estimator=external estimator.model._target_=absent.Flow", "cannot build absent.Flow"),
-        ("loss=l2", "unknown loss 'l2': choose from l1, log_mse"),
+        ("loss=l2", "unknown loss 'l2': choose from charbonnier, l1"),
     ],
 )
 def test_bad_settings_are_refused_before_training(refused, arguments, message):

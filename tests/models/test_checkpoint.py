@@ -13,7 +13,7 @@ import sepconv_lab
 from sepconv_lab import InputError
 from sepconv_lab.architectures.sepconv import SepConv
 from sepconv_lab.models import checkpoint, old_torch_files, tensor_files
-from sepconv_lab.models.architecture import Blueprint
+from sepconv_lab.models.architecture import Blueprint, Release
 from sepconv_lab.techniques.input_norm import InputNorm
 from sepconv_lab.techniques.network import Network
 
@@ -139,7 +139,7 @@ def test_an_archive_past_the_limit_is_refused_unopened(tmp_path, monkeypatch):
 
 def test_a_released_model_is_downloaded_once_by_name(saved, server, monkeypatch, tmp_path, caplog):
     monkeypatch.setenv("SEPCONV_LAB_CACHE", str(tmp_path / "cache"))
-    monkeypatch.setitem(checkpoint.URLS, "sepconv_l1", f"{server.url}/l1")
+    monkeypatch.setitem(SepConv.releases, "sepconv_l1", Release("SepConv", "", f"{server.url}/l1"))
     caplog.set_level("INFO", "sepconv_lab")
     server.files["/l1"] = b"<html>Sign in</html>"
     with pytest.raises(InputError, match="discarded"):
@@ -147,4 +147,3 @@ def test_a_released_model_is_downloaded_once_by_name(saved, server, monkeypatch,
     server.files["/l1"] = saved[1].read_bytes()
     assert sepconv_lab.load("sepconv_l1").settings == sepconv_lab.load("sepconv_l1").settings == saved[0].settings
     assert len(server.sent) == 2
-    assert "non-commercial" in caplog.text

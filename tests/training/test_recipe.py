@@ -1,5 +1,7 @@
 """The warm-up, the choice of crops, and the schedule."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -68,6 +70,8 @@ def test_the_rate_falls_in_a_line():
 
 def test_a_short_run_keeps_half_for_its_data_and_unused_settings_change_no_name(smoke):
     smoke("benchmarks=[]")
-    assert "Already trained" in smoke("benchmarks=[]", "warm_up.max_motion=9", "sampling.generated_motion=9").err
+    Path("mine").mkdir()
+    Path("mine/a.yaml").write_text("# @package _global_\nwarm_up: {max_motion: 9}\nsampling: {generated_motion: 9}")
+    assert "Already trained" in smoke("benchmarks=[]", "+mine=a", "--config-dir=.").err
     smoke("benchmarks=[]", "warm_up.steps=500", "run_root=warm")
     assert read_json(run_folders("warm")[0] / "run.json")["identity"]["warm_up"]["steps"] == 2

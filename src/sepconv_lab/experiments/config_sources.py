@@ -77,7 +77,14 @@ class SweepsSearchPath(SearchPathPlugin):
         search_path.append("sepconv-lab", f"sweeps://{resource_root()}")
 
 
+def _releases_at_hand() -> str:
+    from sepconv_lab.models.released import kept_path, releases
+
+    return "".join(f",{name}" for name in releases() if kept_path(name).exists())
+
+
 def register() -> None:
+    OmegaConf.register_new_resolver("releases_at_hand", _releases_at_hand, replace=True)
     Plugins.instance().register(SweepsSource)
     Plugins.instance().register(SweepsSearchPath)
     SourcesRegistry.instance().types["file"] = FileConfigSource

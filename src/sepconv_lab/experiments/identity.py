@@ -3,7 +3,6 @@
 import re
 from typing import Any
 
-from sepconv_lab import storage
 from sepconv_lab.data import synthetic
 from sepconv_lab.data.triplets import TrainingData
 from sepconv_lab.errors import InputError
@@ -11,6 +10,7 @@ from sepconv_lab.experiments.config_sources import read_yaml, resource_root
 from sepconv_lab.experiments.parts import Part
 from sepconv_lab.experiments.recipe import Recipe
 from sepconv_lab.experiments.schema import Config
+from sepconv_lab.models.checkpoint import model_digest
 from sepconv_lab.models.hardware import Precision
 from sepconv_lab.models.technique import Technique, built_in_techniques
 
@@ -60,7 +60,7 @@ def training_identity(config: Config, recipe: Recipe, data: TrainingData, precis
     if recipe.loss.named_identity != "l1":
         identity["loss"] = recipe.loss.named_identity
     if recipe.init:
-        identity["init"] = storage.file_digest(recipe.init)[:16]
+        identity["init"] = model_digest(recipe.init)[:16]
     if config.freeze:
         identity["freeze"] = sorted(set(config.freeze))
     return identity

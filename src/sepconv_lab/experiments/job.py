@@ -15,7 +15,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from sepconv_lab import runs
-from sepconv_lab.errors import InputError, describe, is_out_of_memory
+from sepconv_lab.errors import DoesNotApplyError, InputError, describe, is_out_of_memory
 from sepconv_lab.experiments.command import Command
 from sepconv_lab.experiments.exits import exit_now_if_in_a_team, is_stranded
 from sepconv_lab.experiments.parsing import parse
@@ -62,6 +62,9 @@ def run_job(composed: DictConfig) -> float | None:
             is_checked = is_grid(hydra.sweeper._target_)
             run = _run(config, launch, None if is_checked else lambda plan: check_plans(command, [plan], searches=True))
         except Exception as error:
+            if isinstance(error, DoesNotApplyError) and parse(composed, command).passes_over_misfits:
+                runs.write(folder / OUTCOME_FILE, outcome | {"error": None, "passed over": describe(error)})
+                return None
             logger.exception("job %s failed: %s", folder.name, describe(error))
             runs.write(folder / OUTCOME_FILE, outcome | {"error": describe(error)})
             exit_now_if_in_a_team(1)

@@ -17,9 +17,10 @@ from sepconv_lab.architectures.motion_prior.estimators import Estimator, patches
 from sepconv_lab.errors import InputError, is_out_of_memory
 from sepconv_lab.experiments.schema import Config, ExternalEstimator, ExternalMethod
 from sepconv_lab.models import baselines
-from sepconv_lab.models.checkpoint import MODEL_FILE, load_model, model_file
+from sepconv_lab.models.checkpoint import DEFAULT_MODEL, MODEL_FILE, load_model, model_digest, model_file
 from sepconv_lab.models.ensemble import Method
 from sepconv_lab.models.external import Adapted, load_exported
+from sepconv_lab.models.released import releases
 from sepconv_lab.models.repository import Repository
 from sepconv_lab.models.state_dicts import fitted
 from sepconv_lab.models.tensor_files import read_tensors
@@ -66,11 +67,13 @@ def open_method(config: Config) -> Scored:
     suffix = f" with {str(motion.identity['model']['_target_']).rpartition('.')[2]}" if motion.own else ""
     if name == "flow":
         return Scored(name + suffix, {"name": name, "estimator": motion.identity}, Flow(motion.own or patches))
+    if name not in ("model", DEFAULT_MODEL, *releases()):
+        raise InputError(f"method.name={name}: no such method")
     wanted = config.checkpoint if name == "model" and config.checkpoint else Path(name)
     path = model_file(wanted)
     model = load_model(path, config.backend, estimator=motion.own)
     label = path.resolve().parent.name if path.name == MODEL_FILE else wanted.stem
-    identity: dict[str, Any] = {"name": "model", "file": storage.file_digest(path)}
+    identity: dict[str, Any] = {"name": "model", "file": model_digest(path)}
     if motion.own and any(each.takes("estimator") for each in (model, *model.attached)):
         label, identity = label + suffix, identity | {"estimator": motion.identity}
     if code := [file for each in (model, *model.attached) for file in user_code.source_files(type(each))]:

@@ -85,8 +85,6 @@ def _check_open_keys(config: Config, command: Command) -> None:
     claimed = {*owners, *(key for owner in owners for key in (config.value(f"{owner}._from_") or {}).values())}
     open_keys = [*config.others, *(f"model.{key}" for key in config.model.others)]
     open_keys += [f"ensemble.{key}" for key in config.ensemble.others if key != "_target_"]
-    if "_target_" not in config.optimizer.others:
-        open_keys += [f"optimizer.{key}" for key in config.optimizer.others]
     for key in (each for each in open_keys if each not in claimed):
         if isinstance(config.value(key), dict) and key in command.choices:
             file = f"{key}/{command.choices[key]}.yaml"

@@ -20,8 +20,16 @@ from sepconv_lab.models.component import is_plain
 from sepconv_lab.models.technique import Technique
 
 # A name is short for a `_target_`.
-LOSSES = {"l1": "sepconv_lab.training.losses.l1", "log_mse": "sepconv_lab.training.losses.log_mse"}
-OPTIMIZERS = {"adamax": "torch.optim.Adamax", "adamw": "torch.optim.AdamW", "soap": "sepconv_lab.training.soap.Soap"}
+LOSSES = {
+    name: f"sepconv_lab.training.losses.{name}"
+    for name in ("l1", "log_mse", "charbonnier", "sharp_charbonnier", "laplacian")
+}
+OPTIMIZERS = {
+    "adam": "torch.optim.Adam",
+    "adamax": "torch.optim.Adamax",
+    "adamw": "torch.optim.AdamW",
+    "soap": "sepconv_lab.training.soap.Soap",
+}
 
 
 @dataclass(frozen=True)
@@ -77,7 +85,9 @@ def open_techniques(config: Config) -> dict[str, Part]:
 def open_recipe(config: Config, declared: dict[str, Part]) -> Recipe:
     on = {flag: part for flag, part in declared.items() if config.techniques[flag] and part.target.changes_weights()}
     loss = config.loss if isinstance(config.loss, dict) else _named("loss", config.loss, LOSSES)
-    optimizer = config.optimizer.others or _named("optimizer.name", config.optimizer.name, OPTIMIZERS)
+    optimizer = config.optimizer.others
+    if "_target_" not in optimizer:
+        optimizer |= _named("optimizer.name", config.optimizer.name, OPTIMIZERS)
     return Recipe(
         open_architecture(config),
         on,

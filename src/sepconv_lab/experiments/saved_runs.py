@@ -44,7 +44,10 @@ def register_saved(folder: Path) -> None:
         raise InputError(f"{folder} is not a run's folder: it lacks config.yaml or run.json")
     saved = read_yaml(folder / "config.yaml")
     saved |= {"run_root": str(folder.absolute().parent), "from_run": str(folder), "fresh": False, "table": None}
-    unset = [{f"override {group}": None} for group in ("scale", *(each for each in _WHOLE_SECTIONS if each in saved))]
+    unset = [
+        {f"override {group}": None}
+        for group in ("scale", "own_recipe", *(each for each in _WHOLE_SECTIONS if each in saved))
+    ]
     ConfigStore.instance().store(CONFIG_NAME, {"defaults": ["config", *unset, "_self_"], **saved})
 
 

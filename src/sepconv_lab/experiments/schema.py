@@ -138,9 +138,7 @@ Data = Annotated[
 
 
 class NamedMethod(Section):
-    name: Literal[
-        "model", "blend", "repeat", "minterpolate", "flow", "compact", "sepconv_l1", "sepconv_lf", "sepconv_plus_plus"
-    ]
+    name: str
 
 
 class ExternalMethod(Section):
@@ -170,6 +168,10 @@ class ExternalMethod(Section):
         if self.value_range[0] >= self.value_range[1]:
             raise ValueError("value_range must be [black, white]")
         return self
+
+
+def _kind_of_method(method: Any) -> str:
+    return "external" if isinstance(method, dict | BaseModel) and dict(method).get("name") == "external" else "named"
 
 
 class PatchesEstimator(Section):
@@ -247,7 +249,10 @@ class Config(Open):
     data: Data
     validation_crops: Annotated[Natural, Field(le=65536)]
     checkpoint_every: Count
-    method: Annotated[NamedMethod | ExternalMethod, Field(discriminator="name")]
+    method: Annotated[
+        Annotated[NamedMethod, Tag("named")] | Annotated[ExternalMethod, Tag("external")],
+        Discriminator(_kind_of_method),
+    ]
     checkpoint: Location | None
     ensemble: Ensembling
     benchmarks: Texts
@@ -273,6 +278,11 @@ class Config(Open):
         for name in key.split("."):
             found = dict(found).get(name) if isinstance(found, dict | BaseModel) else None
         return found
+
+    @property
+    def passes_over_misfits(self) -> bool:
+        """Whether a technique that does not apply is a finding, rather than a mistake."""
+        return self.table == "transfer"
 
     @property
     def data_name(self) -> str:

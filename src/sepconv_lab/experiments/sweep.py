@@ -14,7 +14,7 @@ from hydra.errors import HydraException
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, read_write
 
-from sepconv_lab.errors import InputError, describe
+from sepconv_lab.errors import DoesNotApplyError, InputError, describe
 from sepconv_lab.experiments.command import Command
 from sepconv_lab.experiments.hydra_errors import explain
 from sepconv_lab.experiments.job import check_plans, is_grid, prepare, sweep_group
@@ -48,7 +48,7 @@ def _is_remote(config: DictConfig) -> bool:
 
 class SweepCallback(Callback):
     def __init__(self) -> None:
-        self.jobs: list[tuple[list[str], Plan]] = []
+        self.jobs: list[tuple[list[str], Plan | None]] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SweepCallback, ()  # Launchers send callbacks to their workers, which need none of the plans.
@@ -72,8 +72,16 @@ class SweepCallback(Callback):
         from sepconv_lab.experiments.plan import make_plan
 
         here, opened = not _is_remote(config), dict[Any, Any]()
-        self.jobs = [(list(job), make_plan(each, opened, here)) for job, each in zip(jobs, configs, strict=True)]
-        check_plans(Command.of(config.hydra), [plan for _, plan in self.jobs], is_remote=not here)
+        for job, each in zip(jobs, configs, strict=True):
+            try:
+                self.jobs.append((list(job), make_plan(each, opened, here)))
+            except DoesNotApplyError:
+                if not each.passes_over_misfits:
+                    raise
+                self.jobs.append((list(job), None))
+        if not (plans := [plan for _, plan in self.jobs if plan]):
+            raise InputError("none of these techniques applies to these architectures")
+        check_plans(Command.of(config.hydra), plans, is_remote=not here)
 
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
         with _errors_end_the_program():
@@ -81,7 +89,11 @@ class SweepCallback(Callback):
             outcomes = read_outcomes(folder)
             for number, (overrides, plan) in enumerate(self.jobs):
                 # The job's own folder comes first: on a cluster, its hardware may have decided its precision.
-                planned = {"overrides": overrides, "error": "it did not finish", "run": str(plan.folder.path)}
+                planned = {
+                    "overrides": overrides,
+                    "error": "it did not finish",
+                    **({"run": str(plan.folder.path)} if plan else {}),
+                }
                 outcomes[number] = planned | outcomes.get(number, {})
             if not outcomes:
                 return
@@ -90,7 +102,9 @@ class SweepCallback(Callback):
             from sepconv_lab.experiments.cluster import own_device
             from sepconv_lab.experiments.summary import summarise
 
-            first = self.jobs[0][1].config if self.jobs else parse(config, Command.of(config.hydra))
+            first = next((plan.config for _, plan in self.jobs if plan), None) or parse(
+                config, Command.of(config.hydra)
+            )
             device = None if _is_remote(config) else str(own_device(first.trainer))
             folders = [Path(outcomes[number]["run"]) for number in sorted(outcomes) if "run" in outcomes[number]]
             summarise(first, folders, folder, sweep_group(first, folder), device)
@@ -114,7 +128,7 @@ def _show_jobs(outcomes: dict[int, dict[str, Any]]) -> None:
         [
             str(number),
             " ".join(each for each in outcome["overrides"] if each not in common),
-            f"FAILED: {outcome['error']}" if outcome["error"] else outcome["run"],
+            f"FAILED: {outcome['error']}" if outcome["error"] else outcome.get("passed over") or outcome["run"],
         ]
         for number, outcome in sorted(outcomes.items())
     ]

@@ -38,6 +38,8 @@ def build_module(plan: Plan) -> SepConvModule:
         model = blueprint.build(config.backend)
     if recipe.init:
         _start_from(model, recipe)
+    else:
+        model.load_pretrained_parts()
     freeze(model, config.freeze)
     if config.compile:
         model.compile_network()

@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from sepconv_lab.errors import InputError
+from sepconv_lab.errors import DoesNotApplyError, InputError
 from sepconv_lab.limits import check_frame_size
 from sepconv_lab.models.component import Component, is_built_in, is_plain
 from sepconv_lab.models.layers import cut_to
@@ -28,7 +28,11 @@ class Architecture(Component):
 
     takes_time: ClassVar[bool] = False
     builds_on_meta: ClassVar[bool] = False  # Whether all its tensors are in its state dict, which makes loading quick.
-    size_multiple: int = 1  # Frames are padded to this on the bottom and right.
+    normalises_inputs: ClassVar[bool] = False
+    releases: ClassVar[dict[str, "Release"]] = {}  # Its authors' files, by the names that `method=` has for them.
+    released_folder: ClassVar[tuple[str, ...]] = ()  # The names of the files, if a release is several.
+    size_multiple: int = 1  # Frames are padded to this.
+    padding_mode = "replicate"
     obstacle_to_export: str | None = None
 
     def __init__(self) -> None:
@@ -47,6 +51,13 @@ class Architecture(Component):
     def penalty(self, plan: Any) -> Tensor | float:
         """Added to the loss in training."""
         return 0.0
+
+    def load_pretrained_parts(self) -> None:
+        """Before a training from scratch. A checkpoint holds them afterwards."""
+
+    def padding(self, height: int, width: int) -> tuple[int, int, int, int]:
+        """Left, right, top and bottom."""
+        return 0, -width % self.size_multiple, 0, -height % self.size_multiple
 
     @classmethod
     def from_released(cls, state: Mapping[str, Any]) -> "tuple[Blueprint, dict[str, Tensor]] | None":
@@ -83,7 +94,7 @@ class Architecture(Component):
 
     def seen(self, frame0: Tensor, frame1: Tensor, margin: int = 0) -> tuple[Tensor, Tensor]:
         """The network's inputs, with `margin` replicated pixels on every side."""
-        frame0, frame1 = (pad_for_network(each[:, :3], margin, self.size_multiple) for each in (frame0, frame1))
+        frame0, frame1 = (self.padded(each[:, :3], margin) for each in (frame0, frame1))
         for technique in self.attached:
             frame0, frame1 = technique.prepare(frame0, frame1)
         dtype = next(self.parameters(), frame0).dtype
@@ -91,12 +102,25 @@ class Architecture(Component):
 
     def carry(self, plan: Any, frame0: Tensor, frame1: Tensor) -> Tensor:
         """`synthesise`, for frames of any size."""
-        padded = [pad_for_network(each, 0, self.size_multiple) for each in (frame0, frame1)]
+        padded = [self.padded(each) for each in (frame0, frame1)]
         made = self.synthesise(plan, *padded)
         if not isinstance(made, Tensor) or not (torch.compiler.is_exporting() or made.shape == padded[0].shape):
             found = tuple(made.shape) if isinstance(made, Tensor) else f"a {type(made).__name__}"
             raise InputError(f"{type(self).__name__} must make a tensor of shape {tuple(padded[0].shape)}, not {found}")
-        return cut_to(made, frame0.shape[2], frame0.shape[3])
+        return self.cropped(made, frame0)
+
+    def padded(self, frame: Tensor, margin: int = 0) -> Tensor:
+        height, width = frame.shape[2:]
+        sides = [margin + each for each in self.padding(height + 2 * margin, width + 2 * margin)]
+        if torch.compiler.is_exporting():  # Its graph must serve every size.
+            return F.pad(frame, sides, self.padding_mode)
+        is_too_small = self.padding_mode == "reflect" and (max(sides[:2]) >= width or max(sides[2:]) >= height)
+        return F.pad(frame, sides, "replicate" if is_too_small else self.padding_mode) if any(sides) else frame
+
+    def cropped(self, made: Tensor, frame: Tensor) -> Tensor:
+        """Back to the size of a frame that was padded."""
+        left, _, top, _ = self.padding(*frame.shape[2:])
+        return cut_to(made[:, :, top:, left:] if top or left else made, frame.shape[2], frame.shape[3])
 
     def make(self, plan: Any, frames: Sequence[Tensor]) -> Tensor:
         return self.finished(self.carry(plan, *frames), frames)
@@ -173,6 +197,14 @@ class Attempt:
 
 
 @dataclass(frozen=True)
+class Release:
+    title: str  # As the paper's tables have it.
+    terms: str
+    url: str | None = None
+    directions: str = ""  # Where there is no direct URL.
+
+
+@dataclass(frozen=True)
 class Blueprint:
     """A model before it is built."""
 
@@ -184,7 +216,7 @@ class Blueprint:
         architecture, settings = self.architecture, self.settings
         for technique in self.techniques:
             if obstacle := technique.obstacle(architecture):
-                raise InputError(f"{technique.name} does not apply to {architecture.name}: {obstacle}")
+                raise DoesNotApplyError(f"{technique.name} does not apply to {architecture.name}: {obstacle}")
             architecture, settings = technique.adapt(architecture, settings)
         return architecture, settings
 
@@ -197,9 +229,3 @@ class Blueprint:
                 model.techniques[technique.name] = technique
                 technique.attach(model)
         return model
-
-
-def pad_for_network(frame: Tensor, margin: int, size_multiple: int) -> Tensor:
-    bottom, right = (margin + -(size + 2 * margin) % size_multiple for size in frame.shape[2:])
-    is_needed = torch.compiler.is_exporting() or bottom or right  # An exported graph must serve every size.
-    return F.pad(frame, (margin, right, margin, bottom), mode="replicate") if is_needed else frame

@@ -1,8 +1,8 @@
 """A model to and from its checkpoint. docs/formats.md describes the file."""
 
-import logging
 import os
 from collections.abc import Mapping
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -11,18 +11,15 @@ from torch import Tensor
 
 from sepconv_lab import storage
 from sepconv_lab.errors import InputError, first_line
+from sepconv_lab.models import released
 from sepconv_lab.models.architecture import Architecture, Blueprint
 from sepconv_lab.models.component import Component, T, defined, find, is_plain
+from sepconv_lab.models.state_dicts import tensor_sets
 from sepconv_lab.models.technique import Technique
 from sepconv_lab.models.tensor_files import FORMAT, HEADER_KEY, read_tensors, write_tensors
 
 MODEL_FILE = "model.ckpt"
 DEFAULT_MODEL = "compact"  # The one inside the package.
-URLS = {
-    "sepconv_plus_plus": "http://content.sniklaus.com/resepconv/network-paper.pytorch",
-    "sepconv_l1": "http://content.sniklaus.com/sepconv/network-l1.pytorch",
-    "sepconv_lf": "http://content.sniklaus.com/sepconv/network-lf.pytorch",
-}
 PREFIX = "model."  # The LightningModule's name for the model.
 
 
@@ -52,25 +49,52 @@ def model_file(path: str | os.PathLike[str]) -> Path:
     path = Path(path).expanduser()
     if (name := str(path)) == DEFAULT_MODEL and not (path.is_file() or (path / MODEL_FILE).exists()):
         return Path(__file__).with_name(f"{DEFAULT_MODEL}.ckpt")
-    if name in URLS and not path.exists():
-        from sepconv_lab.fetch import download
-
-        logging.getLogger(__name__).info("%s is by Simon Niklaus and co-authors, for non-commercial use only", name)
-        # The authors publish no checksums, so the check is that the file reads as plain tensors.
-        return download(URLS[name], storage.cache_root() / "weights-1" / f"{name}.pth", check=read_tensors)
+    if not path.exists() and name.isidentifier() and name in released.releases():
+        path = released.fetch_release(name)
     if path.is_dir() and not (path / MODEL_FILE).exists():
+        if files := _released_files(path):
+            return files[0].parent
         raise InputError(f"{path} holds no {MODEL_FILE}: it is not the folder of a finished run")
     return path / MODEL_FILE if path.is_dir() else path
 
 
+def _released_files(folder: Path) -> list[Path]:
+    """Of a release that is several, in this folder or the one that its archive makes inside."""
+    for names in (each.released_folder for each in defined(Architecture)):
+        for place in (folder, *filter(Path.is_dir, folder.iterdir())):
+            if any((place / name).is_file() for name in names):
+                return [place / name for name in names]
+    return []
+
+
+def model_digest(path: Path) -> str:
+    return storage.file_digest(*_released_files(path) if path.is_dir() else [path])
+
+
+def _read_released(path: Path, content: dict[str, Any]) -> tuple[Blueprint, dict[str, Tensor]]:
+    found = [{key.removeprefix("module."): each for key, each in tensors.items()} for tensors in tensor_sets(content)]
+    for state, architecture in product(found, defined(Architecture)):
+        try:
+            if "from_released" in vars(architecture) and (model := architecture.from_released(state)):
+                released.show_terms(architecture)
+                return model
+        except InputError as error:
+            raise InputError(f"{path} does not fit its network: {error}") from error
+    first = ", ".join(key[:60] for state in found[:1] for key in list(state)[:3])
+    raise InputError(f"{path} is no checkpoint of ours or of a method that we know: its keys are unknown ({first})")
+
+
 def read_model(path: Path, given: Mapping[str, Any] | None = None) -> tuple[Blueprint, dict[str, Tensor]]:
     """`given` are objects, for whichever part takes a setting of their name."""
-    content = read_tensors(path)
+    if path.is_dir():
+        content = {
+            f"{file.stem}.{key}": each for file in _released_files(path) for key, each in read_tensors(file).items()
+        }
+    else:
+        content = read_tensors(path)
     try:
         if HEADER_KEY not in content:
-            if released := next(filter(None, (each.from_released(content) for each in defined(Architecture))), None):
-                return released
-            raise InputError(f"{path} is not a checkpoint of sepconv-lab, SepConv or SepConv++: its keys are unknown")
+            return _read_released(path, content)
         stored = content[HEADER_KEY]
         stored = _from_format_1(stored["model"]) if stored["format"] == 1 else stored
         techniques = [_restored(Technique, each, path, given or {}) for each in stored["techniques"]]

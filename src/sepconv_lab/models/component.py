@@ -84,7 +84,8 @@ def defined(kind: type[T]) -> Iterator[type[T]]:
 
 def find(kind: type[T], stored_name: str) -> type[T] | None:
     """It never imports a user's code, since the name may come from a file."""
-    if module := _built_in_modules().get(stored_name):
+    modules = _built_in_modules()
+    for module in [modules[stored_name]] if stored_name in modules else modules.values():
         importlib.import_module(module)
     known = [each for each in _defined.values() if issubclass(each, kind)]
     exact = [each for each in known if each.stored_name() == stored_name]

@@ -1,7 +1,7 @@
 """Layers that networks share, and the one rule by which all weights start."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal
 
 import torch
@@ -23,24 +23,51 @@ class Conv(nn.Conv2d):
 
     def forward(self, features: Tensor, activation: "PReLU | nn.ReLU | None" = None) -> Tensor:
         """With `activation`, that comes first."""
-        if not self._suits_winograd(features):
+        if self.stride != (1, 1) or not suits_winograd(features, self.weight):
             return super().forward(activation(features) if activation else features)
-        from sepconv_lab.ops.winograd import conv3x3
-
         assert self.bias is not None
-        slope = activation.weight if isinstance(activation, PReLU) else features.new_zeros(1) if activation else None
-        return conv3x3(features, self.weight, self.bias, slope)
+        return winograd(features, self.weight, self.bias, activation)
 
-    def _suits_winograd(self, features: Tensor) -> bool:
-        pairs = self.in_channels * self.out_channels
-        # Wider layers' transformed weights cost more to make and to read than they save.
-        if self.stride != (1, 1) or pairs > 256 * 256 or not _is_plain_float32(features) or not len(features):
-            return False
-        pixels = features.shape[2] * features.shape[3]
-        if _is_cpu_inference(features, self.weight):
-            return self.in_channels % 16 == 0 and pixels >= _FEWEST_WINOGRAD_PIXELS
-        # On a small map, most of each tile would be padding.
-        return pixels >= 16 and len(features) * pixels * pairs >= max(_FEWEST_WINOGRAD_PRODUCTS, 128 * pairs)
+
+def winograd(features: Tensor, weight: Tensor, bias: Tensor, activation: "PReLU | nn.ReLU | None" = None) -> Tensor:
+    from sepconv_lab.ops.winograd import conv3x3
+
+    slope = activation.weight if isinstance(activation, PReLU) else features.new_zeros(1) if activation else None
+    return conv3x3(features, weight, bias, slope)
+
+
+def suits_winograd(features: Tensor, weight: Tensor) -> bool:
+    pairs = features.shape[1] * weight.shape[0]
+    # Wider layers' transformed weights cost more to make and to read than they save.
+    if pairs > 256 * 256 or not _is_plain_float32(features) or not len(features):
+        return False
+    pixels = features.shape[2] * features.shape[3]
+    if _is_cpu_inference(features, weight):
+        return features.shape[1] % 16 == 0 and pixels >= _FEWEST_WINOGRAD_PIXELS
+    # On a small map, most of each tile would be padding.
+    return pixels >= 16 and len(features) * pixels * pairs >= max(_FEWEST_WINOGRAD_PRODUCTS, 128 * pairs)
+
+
+def doubling(width: int, max_width: int | None) -> list[int]:
+    """Channels at the five levels of a U-Net."""
+    return [min(width << level, max(max_width or width << level, width)) for level in range(5)]
+
+
+def scaled(width: int) -> Callable[[int], int]:
+    """From a published number of channels to that at this width. Width 32 changes none."""
+    return lambda channels: channels if width == 32 else max(4, round(channels * width / 128) * 4)
+
+
+def in_strips(make: Callable[[slice], Tensor], like: Tensor, reach: int, pixels: int = 1 << 18) -> Tensor:
+    """`make(rows)` for all of a frame, a few rows at a time. An output row depends on `reach` rows either side."""
+    height, step = like.shape[2], max(4 * reach, 32, pixels // max(like.shape[0] * like.shape[3], 1))
+    if torch.compiler.is_exporting() or height <= step:
+        return make(slice(0, height))
+    strips = []
+    for first in range(0, height, step):
+        start = max(first - reach, 0)
+        strips.append(make(slice(start, min(first + step + reach, height)))[:, :, first - start : first - start + step])
+    return torch.cat(strips, 2)
 
 
 class Block(nn.Sequential):

@@ -25,7 +25,8 @@ class Technique(Component):
     def __init__(self) -> None:
         super().__init__()
 
-    def obstacle(self, architecture: "type[Architecture]") -> str | None:
+    @classmethod
+    def obstacle(cls, architecture: "type[Architecture]") -> str | None:
         """Why it does not apply to this architecture, if it does not."""
         return None
 

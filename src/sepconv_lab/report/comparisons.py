@@ -10,7 +10,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from sepconv_lab import storage
 from sepconv_lab.architectures.motion_prior import Flow
 from sepconv_lab.data.benchmarks import open_benchmark
 from sepconv_lab.data.samples import Sample
@@ -20,7 +19,7 @@ from sepconv_lab.evaluation import pictures
 from sepconv_lab.evaluation.scoring import at_time
 from sepconv_lab.media.images import read_rgb
 from sepconv_lab.models import baselines
-from sepconv_lab.models.checkpoint import load_model
+from sepconv_lab.models.checkpoint import load_model, model_digest
 from sepconv_lab.models.ensemble import Ensemble, Method, predict_members
 from sepconv_lab.models.hardware import choose_device
 from sepconv_lab.progress import progress
@@ -75,7 +74,7 @@ def _method(run: Run, device: torch.device, backend: str) -> Method | None:
     if described.get("name") == "flow":
         return Flow()
     path = run.folder.model if run.trained else Path(run.record["source"] or "")
-    if not path.is_file() or (not run.trained and storage.file_digest(path) != described["file"]):
+    if not (path.name and path.exists()) or (not run.trained and model_digest(path) != described["file"]):
         return None
     try:
         return load_model(path, backend).to(device)

@@ -6,6 +6,8 @@ from itertools import combinations, product
 from math import prod
 from typing import Any
 
+from sepconv_lab.models.architecture import Architecture
+from sepconv_lab.models.component import find
 from sepconv_lab.models.technique import Technique, built_in_techniques
 from sepconv_lab.report import published
 from sepconv_lab.report.captions import setting, warning
@@ -158,6 +160,20 @@ def warm_up(runs: list[Run]) -> Iterator[Table]:
             yield Table("warm_up", "With and without the warm-up", setting(group, "warm_up"), rows)
 
 
+def transfer(runs: list[Run]) -> Iterator[Table]:
+    for family in _families(runs):
+        name, labels = family[0].identity.get("architecture", {}).get("name"), _labels(family)
+        architecture, rows, reasons = find(Architecture, name or ""), [_mix("baseline", family, ())], []
+        for technique in PAPERS:
+            obstacle = architecture and technique.obstacle(architecture)
+            reasons += [f"No {technique.label}: {obstacle}."] if obstacle else []
+            rows += [] if obstacle else [_mix(f"+ {technique.label}", family, [technique.name], reference=rows[0])]
+        rows += [
+            _mix(f"+ {labels[flag]}", family, [flag], reference=rows[0]) for flag in _flags(family) if flag not in NAMES
+        ]
+        yield Table("transfer", f"Each technique alone on {name or 'sepconv'}", setting(family), rows, notes=reasons)
+
+
 def _label(runs: list[Run]) -> str:
     return runs[0].record["label"].removesuffix(f"-seed{runs[0].seed}") if runs[0].trained else runs[0].record["label"]
 
@@ -207,6 +223,7 @@ DESIGNS: dict[str, tuple[Callable[[list[Run]], Iterator[Table]], Callable[[Table
     "factorial": (factorial, lambda table: _filled(table) == len(table.rows) >= 4),
     **{each.name: (partial(variants, each), lambda table: _filled(table) >= 3) for each in PAPERS if each.variants},
     "warm_up": (warm_up, lambda _: True),
+    "transfer": (transfer, lambda table: "architecture" in table.setting and _filled(table) >= 3),
     "search": (search, lambda _: True),
     "methods": (methods, lambda _: True),
 }

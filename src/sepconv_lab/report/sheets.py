@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from sepconv_lab.models.released import how_to_get, releases
 from sepconv_lab.report import published, verdicts
 from sepconv_lab.report.records import Column
 from sepconv_lab.report.statistics import NEGLIGIBLE, Interval
@@ -104,7 +105,7 @@ def _notes(table: Table, metric: str, shows_published: bool) -> list[str]:
         notes.append("†: one seed, so paired by test image. It does not show how much another training would differ.")
     if any(each.paired_by == "run" for each in intervals):
         notes.append("§: one seed, so the scatter is taken from the interactions of three or more techniques.")
-    notes += _stuck_notes(table, metric)
+    notes += [*table.notes, *_stuck_notes(table, metric)]
     if not table.metrics[metric]:
         notes.append(f"Lower {metric.upper()} is better, so a gain below zero is an improvement.")
     if not all(row.scored or row.left_out for row in table.rows):
@@ -189,6 +190,10 @@ def _methods(table: Table, metric: str) -> Sheet:
             cells += [paper(alone, column), paper(of_eight, column), ""][: len(names)]
     shown = table if len(names) > 1 else replace(table, rows=singles)
     notes = ["#: rank among the methods measured here.", *_notes(shown, metric, shows_published)]
+    measured = {row.label for row in singles if row.scored}
+    for name, release in releases().items() if shows_published else ():
+        if release.title in published.METHODS and name not in measured:
+            notes.append(f"{release.title} has not been measured here: {how_to_get(name)}.")
     return Sheet(metric.upper(), [("", ["", "seeds"]), *((column.label, names) for column in columns)], rows, notes)
 
 

@@ -98,6 +98,7 @@ class Table:
     rows: list[Row]
     factorial_effects: list[Effect] = field(default_factory=list)
     warning: str | None = None
+    notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         """With nothing but stuck runs, they are the table. In that of the warm-up, getting stuck is the result."""

@@ -27,7 +27,8 @@ class Contextual(Technique):
         weights = load_vgg_weights(vgg_weights)
         self.vgg, self.vgg_digest, self.weight = VggFeatures(weights), weights_digest(weights), weight
 
-    def obstacle(self, architecture: type[Architecture]) -> str | None:
+    @classmethod
+    def obstacle(cls, architecture: type[Architecture]) -> str | None:
         return None if architecture.moves_pixels() else "it paints the frame itself, and so cannot carry features"
 
     def identity(self) -> dict[str, Any]:

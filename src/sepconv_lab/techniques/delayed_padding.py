@@ -7,8 +7,11 @@ from sepconv_lab.models.technique import Technique
 class DelayedPadding(Technique):
     label, section = "delayed padding", "3.1"
 
-    def obstacle(self, architecture: type[Architecture]) -> str | None:
-        return None if hasattr(architecture, "pads_early") else "it has no kernels, and so pads nothing for them"
+    @classmethod
+    def obstacle(cls, architecture: type[Architecture]) -> str | None:
+        if not hasattr(architecture, "pads_early"):
+            return "it has no kernels that its network's input is padded for"
+        return None if architecture.pads_early else "it already pads only when its kernels are applied"
 
     def attach(self, model: Architecture) -> None:
         model.pads_early = False  # type: ignore[assignment]

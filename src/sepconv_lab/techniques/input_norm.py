@@ -6,7 +6,7 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor
 
-from sepconv_lab.models.architecture import Architecture, pad_for_network
+from sepconv_lab.models.architecture import Architecture
 from sepconv_lab.models.technique import Technique
 
 Mode = Literal["joint_channel", "joint_global", "frame_channel", "frame_global"]
@@ -35,6 +35,10 @@ class InputNorm(Technique):
         super().__init__()
         self.axes = _POOLED_AXES[mode]
 
+    @classmethod
+    def obstacle(cls, architecture: type[Architecture]) -> str | None:
+        return "it normalises its inputs already" if architecture.normalises_inputs else None
+
     def prepare(self, frame0: Tensor, frame1: Tensor) -> tuple[Tensor, Tensor]:
         _, centred, deviation = self._statistics((frame0, frame1))
         normalised = centred / deviation
@@ -44,7 +48,7 @@ class InputNorm(Technique):
         """A network that paints the frame itself paints it normalised."""
         if model.moves_pixels():
             return prediction
-        mean, _, deviation = self._statistics([pad_for_network(each, 0, model.size_multiple) for each in frames])
+        mean, _, deviation = self._statistics([model.padded(each) for each in frames])
         return prediction * deviation.mean(0) + mean.mean(0)
 
     def _statistics(self, pair: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:

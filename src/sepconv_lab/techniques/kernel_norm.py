@@ -12,8 +12,11 @@ class KernelNorm(Technique):
     label, section = "normalised kernels", "3.4"
     speeds_learning = True  # The paper's Figure 4.
 
-    def obstacle(self, architecture: type[Architecture]) -> str | None:
-        return None if hasattr(architecture, "normalises_kernels") else "it has no kernels"
+    @classmethod
+    def obstacle(cls, architecture: type[Architecture]) -> str | None:
+        if not hasattr(architecture, "normalises_kernels"):
+            return "it has no kernels that could be normalised"
+        return "its kernels add up to one already" if architecture.normalises_kernels else None
 
     def attach(self, model: Architecture) -> None:
         model.normalises_kernels = True  # type: ignore[assignment]

@@ -9,7 +9,8 @@ from sepconv_lab.models.technique import Technique
 class Network(Technique):
     label, section = "improved network", "3.3"
 
-    def obstacle(self, architecture: type[Architecture]) -> str | None:
+    @classmethod
+    def obstacle(cls, architecture: type[Architecture]) -> str | None:
         return None if architecture.takes("improved") else "it has only one network"
 
     def adapt(

@@ -1,5 +1,6 @@
 """The built-in losses, of a prediction and its truth, [B, 3, H, W]."""
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -13,3 +14,40 @@ def l1(prediction: Tensor, truth: Tensor) -> Tensor:
 def log_mse(prediction: Tensor, truth: Tensor) -> Tensor:
     """Like PSNR, it gives every crop the same say, until its error is small. Its size is close to L1's."""
     return (prediction - truth).square().mean((1, 2, 3)).div(_SMALL_ERROR**2).log1p().mean() * _SMALL_ERROR
+
+
+def charbonnier(prediction: Tensor, truth: Tensor, epsilon: float = 1e-3) -> Tensor:
+    return ((prediction - truth).square() + epsilon**2).sqrt().mean()
+
+
+def sharp_charbonnier(prediction: Tensor, truth: Tensor) -> Tensor:
+    return charbonnier(prediction, truth, 1e-6)
+
+
+def laplacian(prediction: Tensor, truth: Tensor) -> Tensor:
+    """L1 on five levels of the Laplacian pyramid, each counting twice the one before for every value."""
+    levels = laplacian_pyramid(prediction - truth)  # It is linear.
+    return torch.stack([2**n * level.abs().sum() for n, level in enumerate(levels)]).sum() / truth.numel()
+
+
+def laplacian_pyramid(image: Tensor, count: int = 5) -> list[Tensor]:
+    levels = []
+    for _ in range(count - 1):
+        smaller = _blurred(image)[:, :, ::2, ::2]
+        levels.append(image - expanded(smaller, image))
+        image = smaller
+    return [*levels, image]
+
+
+def expanded(smaller: Tensor, like: Tensor) -> Tensor:
+    spread = smaller.new_zeros(*smaller.shape[:2], 2 * smaller.shape[2], 2 * smaller.shape[3])
+    spread[:, :, ::2, ::2] = smaller
+    return 4 * _blurred(spread)[:, :, : like.shape[2], : like.shape[3]]
+
+
+def _blurred(image: Tensor) -> Tensor:
+    """By (1, 4, 6, 4, 1) / 16, which is four means of two."""
+    image = F.pad(image, [2] * 4, "reflect" if min(image.shape[2:]) > 2 else "replicate")
+    for _ in range(4):
+        image = F.avg_pool2d(image, 2, 1)
+    return image

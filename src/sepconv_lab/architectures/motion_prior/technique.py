@@ -19,7 +19,8 @@ class WithMotionPrior(Technique):
         # In a partial, so that an estimator that is a module stays out of checkpoints and optimisers.
         self.estimator = functools.partial(estimator or patches)
 
-    def obstacle(self, architecture: type[Architecture]) -> str | None:
+    @classmethod
+    def obstacle(cls, architecture: type[Architecture]) -> str | None:
         fits = architecture is SepConv or issubclass(architecture, MotionPrior)
         return None if fits else "it is built on the paper's own U-Net"
 

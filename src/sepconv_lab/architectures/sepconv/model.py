@@ -8,10 +8,10 @@ from torch import Tensor
 
 from sepconv_lab.architectures.sepconv.network import ImprovedNetwork
 from sepconv_lab.architectures.sepconv.original_network import OriginalNetwork
-from sepconv_lab.architectures.sepconv.released import convert_released
+from sepconv_lab.architectures.sepconv.released import RELEASES, convert_released
 from sepconv_lab.models.architecture import Attempt, Blueprint, Time
 from sepconv_lab.models.kernel_architecture import KernelArchitecture
-from sepconv_lab.models.layers import HeadInit, initialise
+from sepconv_lab.models.layers import HeadInit, doubling, initialise
 
 # Pixels whose kernels exist at one time. A CPU gains from staying near its cache, a GPU from large launches.
 _CPU_STRIP_PIXELS, _GPU_STRIP_PIXELS = 1 << 16, 1 << 20
@@ -30,6 +30,7 @@ class SepConv(KernelArchitecture):
 
     name = "sepconv"
     builds_on_meta = True
+    releases = RELEASES
     heads: ClassVar[int] = 4
 
     def __init__(
@@ -42,7 +43,7 @@ class SepConv(KernelArchitecture):
         size_multiple: int | None = None,  # None is the least that the network needs.
     ) -> None:
         super().__init__()
-        self.widths = [min(width << level, max(max_width or width << level, width)) for level in range(5)]
+        self.widths = doubling(width, max_width)
         self.network = (ImprovedNetwork if improved else OriginalNetwork)(self.widths, kernel_size, self.heads)
         self.kernel_size, self.kahan = kernel_size, self.network.kahan
         self.size_multiple = size_multiple or self.network.size_multiple
@@ -55,7 +56,7 @@ class SepConv(KernelArchitecture):
 
     @classmethod
     def from_released(cls, state: Mapping[str, Any]) -> tuple[Blueprint, dict[str, Tensor]] | None:
-        return convert_released(cls, state) if cls is SepConv else None
+        return convert_released(cls, state)
 
     # The rest gives the same frames strip by strip, so that no kernel ever exists for a whole large frame.
 

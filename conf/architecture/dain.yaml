@@ -1,0 +1,6 @@
+# @package _global_
+defaults:
+  - override /loss: sharp_charbonnier
+
+architecture:
+  _target_: sepconv_lab.architectures.dain.Dain

@@ -1,0 +1,7 @@
+# @package _global_
+defaults:
+  - override /loss: sharp_charbonnier
+
+architecture:
+  _target_: sepconv_lab.architectures.edsc.Edsc
+  taps: 5

@@ -1,0 +1,3 @@
+# @package _global_
+techniques:
+  input_norm: true

@@ -1,0 +1,10 @@
+# @package _global_
+# Assumed: the authors published no training code. They use data=vimeo_septuplet.
+crop: 256
+batch_size: 4
+optimizer:
+  name: adam
+  lr: 0.0001
+  halve_at: [0.333, 0.667]
+trainer:
+  max_steps: 1539390 # 120 passes over Vimeo-90k
