@@ -9,8 +9,8 @@ defaults:
   - technique/ensemble
   - technique/motion_prior
   - scale: quick
-  - architecture: sepconv
   - loss: l1
+  - architecture: sepconv
   - optional own_recipe: ${architecture}_${scale}
   - optimizer: null
   - data: synthetic

@@ -77,7 +77,9 @@ def test_the_examples_train_resume_sweep_and_report_from_the_wheel(site, tmp_pat
 def test_the_wheel_works_from_an_empty_folder(site, tmp_path):
     (empty := tmp_path / "empty").mkdir()
     options = [*ROOT.glob("conf/*/*.yaml"), *ROOT.glob("sweeps/*.yaml")]
-    options = [path for path in options if path.parent.name not in ("technique", "metric")]  # Every config has those.
+    options = [
+        path for path in options if path.parent.name not in ("technique", "metric", "own_recipe")
+    ]  # Others bring those.
     overrides = [f"{'' if path.parent.name in CHOSEN else '+'}{path.parent.name}={path.stem}" for path in options]
     done = subprocess.run(
         [sys.executable, "-c", COMPOSE_EVERYTHING, site, *overrides],

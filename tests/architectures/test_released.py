@@ -71,7 +71,6 @@ def test_it_gives_its_authors_output(pages, frames, tmp_path, name, t, shares_wi
         with torch.no_grad():
             found[f"{name}.scale_half"] = halved(*frames, t)
     for case, frame in found.items():
-        print(case, errors(pages, case, frame).max())
         for bound, share in shares_within.items():
             assert (errors(pages, case, frame) <= bound).mean() >= share, case
     if isinstance(model, dain.Dain):

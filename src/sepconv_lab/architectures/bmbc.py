@@ -70,7 +70,7 @@ class Bmbc(Architecture):
         "bmbc": Release(
             "BMBC",
             "BMBC: by Junheum Park and co-authors, under the MIT licence",
-            directions="download https://drive.google.com/file/d/1YIxJguzgFp0t7iLHw1bKLrv7JQrc4lMG and unzip it into {folder}",
+            directions="unzip https://drive.google.com/file/d/1YIxJguzgFp0t7iLHw1bKLrv7JQrc4lMG into {folder}",
         )
     }
 

@@ -1,4 +1,4 @@
-"""RIFE 4.6, 4.25 and 4.26 (Huang et al., ECCV 2022, and later): flows from the new frame, refined from coarse to fine."""
+"""RIFE 4.6, 4.25 and 4.26 (after Huang et al., ECCV 2022): flows from the new frame, refined from coarse to fine."""
 
 from collections.abc import Mapping
 from typing import Any, ClassVar

@@ -1,4 +1,4 @@
-"""SoftSplat (Niklaus and Liu, CVPR 2020): features are splatted along the flow, and a grid paints the frame from them."""
+"""SoftSplat (Niklaus and Liu, CVPR 2020): a grid paints the frame from features that are splatted along the flow."""
 
 from collections.abc import Callable, Mapping
 from itertools import pairwise

@@ -98,7 +98,7 @@ def train(plan: Plan, folder: runs.RunFolder, team: Team, tracker: Tracker) -> N
         precision=plan.precision,
         tracker=tracker,
         validates_first=plan.recipe.init is not None,
-        may_leave_weights_unused=plan.recipe.has_users_code,
+        may_leave_weights_unused=plan.recipe.has_users_code or "architecture" in plan.identity,
     )
     if team.leads:
         gain = motion_gain(module.model.to(team.device).eval(), team.device)

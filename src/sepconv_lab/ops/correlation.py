@@ -1,4 +1,4 @@
-"""Cost volumes. Channel (2r + 1)(dy + r) + (dx + r) is for the displacement (dx, dy). A row of them is made at a time."""
+"""Cost volumes. Channel (2r + 1)(dy + r) + (dx + r) is for the displacement (dx, dy). They are made a row at a time."""
 
 import torch
 import torch.nn.functional as F

@@ -28,6 +28,8 @@ class Soap(torch.optim.Optimizer):
             for group in self.param_groups:
                 by_shape, others = defaultdict[torch.Size, list[Tensor]](list), list[Tensor]()
                 for parameter in group["params"]:
+                    if parameter.grad is None:  # Unused in this step. Layers of one shape must stay together.
+                        parameter.grad = torch.zeros_like(parameter)
                     shape = parameter.shape
                     is_narrow_conv = len(shape) == 4 and shape[1] * shape[2] * shape[3] <= _MOST_INPUTS
                     (by_shape[shape] if is_narrow_conv else others).append(parameter)

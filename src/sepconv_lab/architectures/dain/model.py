@@ -101,7 +101,7 @@ class Dain(Architecture):
     releases: ClassVar = {
         "dain": Release(
             "DAIN",
-            "DAIN: by Wenbo Bao and co-authors, under the MIT licence; its flow started from NVIDIA's non-commercial PWC-Net",
+            "DAIN: by Wenbo Bao and co-authors, under the MIT licence; its flow came from a non-commercial PWC-Net",
             "http://vllab1.ucmerced.edu/~wenbobao/DAIN/best.pth",
         )
     }

@@ -1,8 +1,9 @@
 """Deformable sampling: a square of taps for each pixel, each with its own weight and offset.
 
-    out[y, x] = sum over i, j of weights[n] * image(y + top + dilation * i + down[n], x + left + dilation * j + across[n])
+    out[y, x] = sum over i, j of weights[n] * image(y + top + d * i + down[n], x + left + d * j + across[n])
 
-with n = i * side + j. The image is read bilinearly, with its border replicated, under one of three rules:
+with n = i * side + j, and d the dilation.
+The image is read bilinearly, with its border replicated, under one of three rules:
 
     bilinear    as usual
     truncated   AdaCoF's: an offset is split towards zero, so a negative one extrapolates
