@@ -9,16 +9,19 @@ PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 # Without bytecode, every command would compile torch's source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test test-slow lint
+.PHONY: run test test-slow test-thorough lint
 
 run: $(VENV)/.installed
 	$(BIN)/python -m sepconv_lab $(ARGS)
 
 test: $(VENV)/.installed
-	$(PYTEST) -m 'not slow'
+	$(PYTEST) -m 'not slow and not thorough'
 
 test-slow: $(VENV)/.installed
-	$(PYTEST) -m slow
+	$(PYTEST) -m 'slow and not thorough'
+
+test-thorough: $(VENV)/.installed
+	$(PYTEST) -m thorough
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .

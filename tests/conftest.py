@@ -1,3 +1,4 @@
+import contextlib
 import logging
 import os
 import shutil
@@ -33,8 +34,11 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 
 
 @pytest.fixture(scope="session", autouse=True)
-def private_cache():
+def private_cache(request):
     with tempfile.TemporaryDirectory() as folder:
+        # Compiled kernels are named by their source, so all workers and later runs can share them.
+        with contextlib.suppress(AttributeError, OSError):
+            Path(folder, "kernels-1").symlink_to(request.config.cache.mkdir("kernels"), target_is_directory=True)
         os.environ["SEPCONV_LAB_CACHE"] = folder
         for name in ("WANDB_CACHE_DIR", "WANDB_CONFIG_DIR", "WANDB_DATA_DIR"):
             os.environ[name] = str(Path(folder, "wandb"))

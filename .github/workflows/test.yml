@@ -18,6 +18,7 @@ jobs:
         with: { python-version: "3.11" }
       - run: sudo apt-get update && sudo apt-get install -y ffmpeg texlive-latex-base texlive-latex-recommended
       - run: bash .ci/run
+      - run: make test-thorough
 
   systems:
     strategy:
@@ -37,4 +38,4 @@ jobs:
       - run: python -m pip install uv
       - run: uv pip install --system --compile-bytecode --resolution ${{ matrix.resolution }} -e ".[test]"
       - run: python -m sepconv_lab doctor
-      - run: python -m pytest -n auto -m "not slow"
+      - run: python -m pytest -n auto -m "not slow and not thorough"

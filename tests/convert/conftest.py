@@ -65,27 +65,14 @@ def probe(ffmpeg):
 
 
 @pytest.fixture
-def decode(ffmpeg):
+def decode(ffmpeg, tmp_path_factory):
     def decode(name, pixel_format="rgb24", *options):
         """One row of samples for each frame."""
-        arguments = (
-            "-i",
-            f"file:{name}",
-            "-map",
-            "0:v:0",
-            "-fps_mode",
-            "passthrough",
-            *options,
-            "-pix_fmt",
-            pixel_format,
-            "-f",
-        )
-        count = sum(not line.startswith(b"#") for line in ffmpeg(*arguments, "framecrc", "-").splitlines())
-        return (
-            np.frombuffer(ffmpeg(*arguments, "rawvideo", "-"), "<u2" if pixel_format.endswith("le") else "u1")
-            .reshape(count, -1)
-            .astype(int)
-        )
+        output = "-map", "0:v:0", "-fps_mode", "passthrough", *options, "-pix_fmt", pixel_format, "-f"
+        listing = tmp_path_factory.getbasetemp() / "frames.txt"
+        samples = ffmpeg("-i", f"file:{name}", *output, "framecrc", listing, *output, "rawvideo", "-")
+        count = sum(not line.startswith("#") for line in listing.read_text().splitlines())
+        return np.frombuffer(samples, "<u2" if pixel_format.endswith("le") else "u1").reshape(count, -1).astype(int)
 
     return decode
 

@@ -113,7 +113,9 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("seed", [*range(8), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(16, 24))])
+@pytest.mark.parametrize(
+    "seed", [*range(8), 23, *(pytest.param(seed, marks=pytest.mark.thorough) for seed in range(8, 23))]
+)
 def test_length_and_sound_hold_for_any_container_codec_offset_and_rate(run, convert, times, marks, seed):
     draw, container = random.Random(seed), list(FORMS)[seed % len(FORMS)]
     picture, sound = map(draw.choice, FORMS[container])

@@ -52,7 +52,7 @@ def test_all_six_together_and_then_their_checkpoint_elsewhere(smoke, lab, refuse
     ] == pytest.approx(scores["benchmarks"]["synthetic"]["psnr"])
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_two_processes_give_the_weights_of_one(smoke, own):
     make_arrays()
     settings = *EVERYTHING, UNSCORED, own()
@@ -66,7 +66,7 @@ def test_two_processes_give_the_weights_of_one(smoke, own):
     torch.testing.assert_close(weights(one), weights(two), rtol=0, atol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_an_architecture_that_takes_a_time_exports_with_it(lab, own):
     import onnxruntime
 

@@ -42,7 +42,7 @@ def test_a_multirun_under_ddp_matches_one_process(smoke, lab, tmp_path):
         assert by_two["benchmarks"]["ucf101"][key] == by_one["benchmarks"]["ucf101"][key]
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_motion_prior_under_ddp_matches_one_process(smoke):
     settings = "+ablation=kernel_norm", "techniques.motion_prior=true", "benchmarks=[]", CPU
     smoke(*settings, "trainer.devices=2")
@@ -74,7 +74,8 @@ def test_three_processes_from_torchrun_score_five_samples_once_each(lab, tmp_pat
 
 
 @pytest.mark.parametrize(
-    ("launcher", "plugin", "seeds"), [("parallel", "joblib", "0,1"), ("submitit_local", "submitit", "0")]
+    ("launcher", "plugin", "seeds"),
+    [pytest.param("parallel", "joblib", "0,1", marks=pytest.mark.thorough), ("submitit_local", "submitit", "0")],
 )
 @pytest.mark.slow
 def test_launchers(smoke, launcher, plugin, seeds):

@@ -1,6 +1,5 @@
 """One job through real Hydra: what it writes, what makes it the same run, and what it refuses."""
 
-import os
 import re
 import shutil
 import subprocess
@@ -190,7 +189,7 @@ def test_the_papers_scale_takes_steps_on_vimeo(lab, tmp_path, vgg_file):
     assert read_json(run_folders("runs")[0] / "results.json")["benchmarks"]["vimeo90k"]["count"] == 2
 
 
-@pytest.mark.skipif(not os.environ.get("SEPCONV_LAB_SLOW"), reason="compiles for minutes: set SEPCONV_LAB_SLOW=1")
+@pytest.mark.thorough
 @pytest.mark.parametrize("prior", [False, True])
 def test_compiling_changes_only_rounding(smoke, prior):
     settings = "+ablation=kernel_norm", f"techniques.motion_prior={prior}", "benchmarks=[]", "validation_crops=0"

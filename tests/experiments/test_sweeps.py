@@ -28,7 +28,7 @@ def table():
         return {row["row"].lstrip("'"): row for row in csv.DictReader(file) if row["metric"] == "psnr"}
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_ablation_over_two_seeds_is_12_trainings_and_14_rows(sweep):
     first = sweep("+sweeps=ablation", "seed=0,1")
     assert len(re.findall(r"Training [\d,]+ parameters", first.err)) == len(run_folders("runs")) == 12
@@ -72,6 +72,7 @@ def test_methods_ranks_and_logs_a_summary(sweep):
     assert (summary["files"] / panels["methods/gains/path"]).is_file()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("arguments", "trainings", "rows"),
     [
@@ -84,7 +85,6 @@ def test_methods_ranks_and_logs_a_summary(sweep):
         ),
     ],
 )
-@pytest.mark.slow
 def test_sweeps_beyond_the_paper(sweep, arguments, trainings, rows):
     sweep(*arguments.split())
     assert len(run_folders("runs")) == trainings

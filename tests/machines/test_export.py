@@ -50,7 +50,9 @@ def test_the_exportable_form_is_the_model(settings, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("settings", [PLUS_PLUS, {}], ids=["sepconv_plus_plus", "sepconv"])
+@pytest.mark.parametrize(
+    "settings", [PLUS_PLUS, pytest.param({}, marks=pytest.mark.thorough)], ids=["sepconv_plus_plus", "sepconv"]
+)
 def test_onnx_serves_sizes_that_the_export_never_saw(lab, settings):
     onnxruntime = pytest.importorskip("onnxruntime")
     save_model(Path("model.ckpt"), model := lively(tiny_model(**settings)))
@@ -63,7 +65,7 @@ def test_onnx_serves_sizes_that_the_export_never_saw(lab, settings):
     assert b"sepconv_lab/" not in Path("model.onnx").read_bytes()
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_program_runs_without_the_package(lab):
     save_model(Path("model.ckpt"), model := OneLayer())  # Tracing a whole U-Net takes a minute, and ONNX has done it.
     lab("export", "model.ckpt", "-o", "model.pt2")

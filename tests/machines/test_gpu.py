@@ -77,7 +77,8 @@ def test_training_at_each_precision(smoke, gpus, precision, dtype):
     "settings",
     [
         ("+ablation=baseline", "ensemble.size=2", "warm_up.steps=2"),
-        ("+ablation=kernel_norm", "techniques.motion_prior=true"),
+        pytest.param(("+ablation=kernel_norm", "techniques.motion_prior=true"), marks=pytest.mark.thorough),
+        ("architecture=adacof", "architecture.taps=3", "techniques.contextual=true"),
     ],
 )
 def test_a_run_touches_only_its_own_gpu_and_matches_the_cpu(smoke, monkeypatch, settings):
@@ -230,7 +231,7 @@ class TestTritonProvesItself:
         assert (err.count("warning:"), "install a C compiler" in err) == (1, True)
         assert len(list(decode_rgb(Path("out.mp4")))) == 6
 
-    @pytest.mark.slow
+    @pytest.mark.thorough
     def test_the_doctor_times_it_beside_the_published_design(self, launch, gpus, monkeypatch):
         from sepconv_lab.doctor import computing
 

@@ -185,7 +185,7 @@ def test_the_dashboard_is_saved(lab, refused, server, monkeypatch):
     assert not read_wandb(Path())
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_real_agent_gets_the_score_of_every_trial_even_a_repeated_one(lab, server, monkeypatch):
     settings = {"scale": "smoke", "optimizer.lr": 1e-05, "ablation": "network", "benchmarks": [], "workers": None}
     arguments = {key: {"value": value} for key, value in settings.items()}

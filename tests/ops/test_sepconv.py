@@ -301,6 +301,7 @@ def test_registration_is_sound():
     assert set(results.values()) == {"SUCCESS"}
 
 
+@pytest.mark.thorough
 def test_compiled_agrees_with_eager_at_odd_sizes():
     compiled = torch.compile(lambda *x: sepconv(*x), fullgraph=True, dynamic=True, backend="aot_eager")
     for shape in [(2, 3, 5, 7, 19), (2, 3, 5, 11, 33)]:

@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 import hydra
 from hydra._internal import utils as hydra_utils
+from hydra._internal.hydra import Hydra
 from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
@@ -17,6 +18,8 @@ from sepconv_lab.experiments.hydra_errors import explain
 from sepconv_lab.experiments.job import run_job
 from sepconv_lab.experiments.overrides import as_overrides, take_saved_run
 from sepconv_lab.variables import environment_variables
+
+_GET_MODE = Hydra.get_mode
 
 
 class _HydraParser(argparse.ArgumentParser):
@@ -45,6 +48,9 @@ def main(arguments: list[str]) -> None:
     application = hydra.main(
         str(resource_root() / "conf"), saved_runs.CONFIG_NAME if saved else "config", version_base="1.3"
     )(run_job)
+    # Hydra composes the whole config once more just to read `hydra.mode`, which none of our own files sets.
+    may_set_mode = any(each.startswith(("-c", "--config", "hydra.mode", "hydra.searchpath")) for each in arguments)
+    Hydra.get_mode = _GET_MODE if may_set_mode else lambda *_, **__: None  # type: ignore[method-assign]
     original, sys.argv = sys.argv, ["sepconv-lab", *arguments]
     try:
         with environment_variables(HYDRA_FULL_ERROR="1"):
