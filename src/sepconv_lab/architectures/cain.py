@@ -24,6 +24,12 @@ _RENAMES = [
 ]
 
 
+def _cosines(size: int) -> Tensor:
+    """The rows of the orthonormal cosine transform."""
+    steps = torch.arange(size)
+    return F.normalize(torch.cos(torch.pi * steps[:, None] * (steps + 0.5) / size), dim=1)
+
+
 class Reflected(nn.Conv2d):
     def __init__(self) -> None:
         super().__init__(_CHANNELS, _CHANNELS, 3)
@@ -80,11 +86,18 @@ class Cain(Architecture):
 
     @torch.no_grad()
     def _start_as_a_blend(self) -> None:
+        """The head keeps the frames' mean and difference as JPEG would: all their brightness, and coarse colour.
+
+        Those channels are nearly uncorrelated, which a short training needs.
+        """
         for layer in (self.head, self.tail, *(group.tail for group in self.groups)):
             for weight in layer.parameters():  # type: ignore[union-attr]
                 weight.zero_()
-        self.head.weight[:, :, 1, 1] = torch.eye(_CHANNELS).repeat(1, 2) / 2
-        self.tail.weight[:, :, 1, 1] = torch.eye(_CHANNELS) / 2
+        colours, fine = _cosines(3), _cosines(_CELL)
+        waves = [torch.kron(each, each) for each in (fine, fine[: _CELL // 2], fine[: _CELL // 2])]
+        kept = torch.cat([torch.kron(colour[None], each) for colour, each in zip(colours, waves, strict=True)])
+        self.head.weight[:, :, 1, 1] = torch.kron(torch.tensor([[0.5, 0.5], [0.5, -0.5]]), kept)
+        self.tail.weight[:, : len(kept), 1, 1] = kept.T / 2
 
     def padding(self, height: int, width: int) -> tuple[int, int, int, int]:
         rows, columns = (-size % (_CELL if self.training else 128) for size in (height, width))
