@@ -1,1 +1,1 @@
-name: rife_4_25 # the authors' recommendation
+name: rife

@@ -119,6 +119,12 @@ def test_an_untrained_one_is_close_to_blending(architecture):
         assert (architecture(width=4)(*frames) - frames.mean(0))[..., 4:-4, 4:-4].abs().mean() < 0.02
 
 
+def test_a_time_outside_the_frames_is_refused():
+    for t, message in ((1.5, "from 0 to 1, not 1.5"), (torch.rand(3), "one for each of 1 pairs")):
+        with pytest.raises(sepconv_lab.InputError, match=message):
+            rife.Rife(2)(*torch.rand(2, 1, 3, 8, 8), t)
+
+
 def test_the_folded_convolutions_are_the_plain_ones():
     for layer, inputs in ((edsc.Mixed(16, 32), 16), (rife.Doubling(16, 5), 16), (cain.Reflected(), 192)):
         features = torch.randn(1, inputs, 33, 34)

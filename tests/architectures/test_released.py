@@ -10,7 +10,6 @@ from PIL import Image
 import sepconv_lab
 from sepconv_lab.architectures import dain
 from sepconv_lab.architectures.dain.model import _start, adapt
-from sepconv_lab.models.architecture import Blueprint
 from sepconv_lab.ops.correlation import correlation
 from sepconv_lab.ops.projection import project_flow
 from sepconv_lab.ops.warp import warp
@@ -66,10 +65,8 @@ def test_it_gives_its_authors_output(pages, frames, tmp_path, name, t, shares_wi
     if name in ("adacof", "edsc"):
         found[f"{name}.crop"] = model(*frames[..., :64, :96])
     if name.startswith("rife"):
-        halved = Blueprint(type(model), model.settings | {"scale": 0.5}).build().eval()
-        halved.load_state_dict(model.state_dict())
-        with torch.no_grad():
-            found[f"{name}.scale_half"] = halved(*frames, t)
+        model.scale = 0.5
+        found[f"{name}.scale_half"] = model(*frames, t)
     for case, frame in found.items():
         for bound, share in shares_within.items():
             assert (errors(pages, case, frame) <= bound).mean() >= share, case

@@ -94,6 +94,13 @@ def test_a_run_of_format_1_is_continued_from_its_folder(lab):
     assert "started under other code" in err
 
 
+def test_a_whole_config_of_the_first_release_still_runs(lab):
+    shutil.copytree(FIXTURES / "format1/runs", "runs")
+    config = OmegaConf.load(next(Path("runs").glob("*seed0*/config.yaml")))
+    OmegaConf.save(OmegaConf.merge(config, {"run_root": "runs"}), "whole.yaml")
+    assert "Already trained" in lab("--config-dir", ".", "--config-name", "whole").err
+
+
 def test_a_checkpoint_of_format_2_still_opens():
     """This file stands for what users have stored. It is never to be made again."""
     frames = torch.linspace(0, 1, 2 * 3 * 6 * 7).view(2, 1, 3, 6, 7).mul(37).sin().abs()

@@ -70,7 +70,7 @@ class Rife(Architecture):
     releases: ClassVar = {
         f"rife_{version.replace('.', '_')}": Release(f"RIFE {version}", _TERMS, _MIRROR.format(version))
         for version in ("4.25", "4.26", "4.6")
-    }
+    } | {"rife": Release("RIFE", _TERMS, _MIRROR.format("4.25"))}  # The authors' recommendation.
 
     def __init__(
         self,
@@ -84,7 +84,7 @@ class Rife(Architecture):
             raise InputError("RIFE's version is 4.25 or 4.6, and its scale 0.25, 0.5, 1, 2 or 4")
         self.is_newer, channels = version == "4.25", scaled(width)
         widths = (192, 128, 96, 64, 32)[: 4 + self.is_newer]
-        self.factors, self.scale = [2**level / scale for level in reversed(range(len(widths)))], scale
+        self.scale = scale
         first, later, outputs = (15, 28, 13) if self.is_newer else (7, 12, 6)
         self.stages = nn.ModuleList(
             Stage(later if n else first, channels(each), outputs) for n, each in enumerate(widths)
@@ -97,6 +97,11 @@ class Rife(Architecture):
             for weight in stage.output.parameters():  # type: ignore[union-attr]
                 weight.data.mul_(0.01)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    @property
+    def factors(self) -> list[float]:
+        """By which each stage shrinks the frames."""
+        return [2**level / self.scale for level in reversed(range(len(self.stages)))]
 
     def padding(self, height: int, width: int) -> tuple[int, int, int, int]:
         multiple = round(4 * self.factors[0] if self.training else max(128, 128 / self.scale))
@@ -111,7 +116,7 @@ class Rife(Architecture):
         for stage, factor in zip(self.stages, self.factors, strict=True):
             small = tuple(round(side / factor) for side in size)
             if flows is None:
-                warped, rest = resize(both, small), []
+                warped, rest = resize(both, small), list[Tensor]()
             else:
                 read = _centres(flows, factor)
                 warped = resize(sample(both, _centres(grid, factor) + torch.cat(read.chunk(2, 1)), "border"), small)

@@ -72,7 +72,7 @@ class SlimFlow(nn.Module):
         for layers in self.pyramid:
             levels.append(layers(levels[-1]))
         for own, decoder in zip(levels[:0:-1], reversed(self.decoders), strict=True):
-            coarser = [] if flow is None else [rescaled(flow, own)]
+            coarser: list[Tensor] = [] if flow is None else [rescaled(flow, own)]
             other = warp(swapped(own), *coarser) if coarser else swapped(own)
             stack = torch.cat([own, correlation(own, other), *coarser], 1)
             flow = decoder(stack.contiguous(memory_format=torch.channels_last))

@@ -36,6 +36,8 @@ def _why_ignored(key: str, plan: Plan) -> str | None:
         is_flag = section == "techniques" and name in plan.techniques
         if owners or (is_flag and config.techniques[name] and plan.techniques[name].target.changes_weights()):
             return "a checkpoint has its own techniques; to train it with others, use init="
+        if section == "architecture" and name not in ("", "_target_"):
+            return "a checkpoint has its own settings"
         return _FOR_TRAINING.get(section) and f"task=evaluate trains nothing, and {_FOR_TRAINING[section]}"
     if owners:
         return None if any(config.techniques[flag] for flag in owners) else f"add techniques.{owners[0]}=true"

@@ -15,6 +15,7 @@ from sepconv_lab.experiments.config_sources import read_yaml, resource_root
 from sepconv_lab.experiments.schema import Config
 
 USUAL_METRICS = ("psnr", "ssim", "ie", "mae")
+_LATER_KEYS = ("architecture", "init", "freeze", "metrics", "lpips_weights", "code_path", "from_run")
 _LIGHTNING_PRECISIONS = {
     "32": "float32",
     "32-true": "float32",
@@ -36,6 +37,7 @@ def parse(composed: DictConfig, command: Command = Command()) -> Config:  # noqa
         }
     except OmegaConfBaseException as error:
         raise InputError(f"config: {first_line(error)}") from error
+    plain = _with_later_keys(plain)
     if isinstance(trainer := plain.get("trainer"), dict) and "precision" in trainer:
         spelled = str(trainer.pop("precision"))
         plain["precision"] = _LIGHTNING_PRECISIONS.get(spelled, spelled)
@@ -54,6 +56,18 @@ def parse(composed: DictConfig, command: Command = Command()) -> Config:  # noqa
     config = validated(plain | sections | {"code_path": folders, "metrics": extras})
     _check_open_keys(config, command)
     return config
+
+
+def _with_later_keys(plain: dict[str, Any]) -> dict[str, Any]:
+    """A user's whole config, which builds on none of ours, may be older than some keys."""
+    if "architecture" in plain:
+        return plain
+    root = resource_root() / "conf"
+    defaults = read_yaml(root / "config.yaml") | {"architecture": read_yaml(root / "architecture/sepconv.yaml")}
+    later = {key: defaults[key] for key in _LATER_KEYS}
+    for flag in (each for each in plain.get("techniques") or () if (root / f"technique/{each}.yaml").is_file()):
+        plain[flag] = read_yaml(root / f"technique/{flag}.yaml")[flag] | plain.get(flag, {})
+    return later | plain
 
 
 def validated(plain: dict[str, Any]) -> Config:

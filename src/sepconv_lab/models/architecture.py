@@ -90,6 +90,8 @@ class Architecture(Component):
         if not self.takes_time:
             return self.analyse(*seen)
         times = torch.as_tensor(t).to(seen[0]).reshape(-1, 1, 1, 1)
+        if not torch.compiler.is_compiling():
+            _check_times(torch.as_tensor(t, device="cpu" if isinstance(t, float) else None), len(frame0))
         return self.analyse(*seen, times.expand(frame0.shape[0], 1, 1, 1))
 
     def seen(self, frame0: Tensor, frame1: Tensor, margin: int = 0) -> tuple[Tensor, Tensor]:
@@ -177,6 +179,13 @@ class Architecture(Component):
         check_frame_size(frame0.shape[3], frame0.shape[2], "a frame")
         if not self.takes_time and ((t != 0.5).any() if isinstance(t, Tensor) else t != 0.5):
             raise InputError("this model makes only the midpoint: other times need one that takes a time")
+
+
+def _check_times(times: Tensor, pairs: int) -> None:
+    if times.numel() not in (1, pairs):
+        raise InputError(f"t must be a number, or one for each of {pairs} pairs")
+    if not ((times >= 0) & (times <= 1)).all():
+        raise InputError(f"t must be from 0 to 1, not {times.tolist()}")
 
 
 @dataclass
