@@ -97,7 +97,8 @@ def test_a_run_of_format_1_is_continued_from_its_folder(lab):
 def test_a_whole_config_of_the_first_release_still_runs(lab):
     shutil.copytree(FIXTURES / "format1/runs", "runs")
     config = OmegaConf.load(next(Path("runs").glob("*seed0*/config.yaml")))
-    OmegaConf.save(OmegaConf.merge(config, {"run_root": "runs"}), "whole.yaml")
+    released = {"model": {"max_width": None}, "loss": "l1", "estimator": {"name": "patches"}}  # The fixture is older.
+    OmegaConf.save(OmegaConf.merge(config, released, {"run_root": "runs"}), "whole.yaml")
     assert "Already trained" in lab("--config-dir", ".", "--config-name", "whole").err
 
 

@@ -85,7 +85,8 @@ def test_a_run_touches_only_its_own_gpu_and_matches_the_cpu(smoke, monkeypatch, 
     smoke(*settings, "run_root=on_cpu")
     with stand_in_gpus(monkeypatch) as gpus:
         smoke("-m", *settings, "trainer.devices=[3]", "wandb.mode=offline", PORTABLE)
-    assert (gpus.touched, set(gpus.operator_calls)) == ({3}, {"portable"})
+    assert gpus.touched == {3}
+    assert set(gpus.operator_calls) == (set() if "architecture=adacof" in settings else {"portable"})
     assert read_json(run_folders("runs")[0] / "results.json")["hardware"]["device"] == "Stand-in"
     assert scores("runs") == pytest.approx(scores("on_cpu"), abs=0.01)
 
