@@ -1,7 +1,6 @@
 """A user's folder as a benchmark: triplets, sequences of frames, or videos, under whatever names they have."""
 
 import logging
-import os
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -11,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from sepconv_lab.data.samples import Sample, from_files
+from sepconv_lab.data.walking import walk
 from sepconv_lab.errors import InputError
 from sepconv_lab.media.images import is_image, natural_key
 from sepconv_lab.media.video import VIDEO_SUFFIXES, decode_rgb, open_video
@@ -27,18 +27,8 @@ logger = logging.getLogger(__name__)
 
 
 def own_samples(root: Path) -> list[Sample]:
-    samples, seen = [], set()
-    for name, subfolders, files in os.walk(root, followlinks=True):
-        folder = Path(name)
-        if folder.resolve() in seen:  # A link back up the tree.
-            subfolders.clear()
-            continue
-        seen.add(folder.resolve())
-        subfolders[:] = sorted(
-            (each for each in subfolders if each[0] != "." and each != "__MACOSX"),
-            key=lambda each: natural_key(Path(each)),
-        )
-        paths = sorted((folder / file for file in files if not file.startswith(".")), key=natural_key)
+    samples = []
+    for folder, subfolders, paths in walk(root):
         videos = [path for path in paths if path.suffix.lower() in VIDEO_SUFFIXES]
         samples += [sample for video in videos for sample in video_samples(video, video.relative_to(root).as_posix())]
         if split := _split_by_role([folder / each for each in subfolders]):

@@ -1,7 +1,6 @@
 """Training on any folder of clips, or of folders of frames."""
 
 import logging
-import os
 from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +16,7 @@ from sepconv_lab.data.clip_cache import Clip, cached_clip
 from sepconv_lab.data.lists import read_list
 from sepconv_lab.data.triplets import TrainingData, Window, random_corner, random_window, to_floats
 from sepconv_lab.data.vimeo import TRAINING_LISTS
+from sepconv_lab.data.walking import walk
 from sepconv_lab.errors import InputError
 from sepconv_lab.media.images import is_image
 from sepconv_lab.media.video import VIDEO_SUFFIXES
@@ -69,19 +69,12 @@ def _listed_sequences(folder: Path) -> list[Path]:
 def find_clips(root: Path) -> list[Path]:
     if not root.is_dir():
         raise InputError(f"data.root is not a folder: {root}")
-    found, seen = [], set()
-    for name, subfolders, files in os.walk(root, followlinks=True):
-        folder = Path(name)
-        if folder.resolve() in seen:  # A link back up the tree.
-            subfolders.clear()
-            continue
-        seen.add(folder.resolve())
+    found = []
+    for folder, subfolders, paths in walk(root):
         if listed := _listed_sequences(folder):
             found += listed
             subfolders.clear()
             continue
-        subfolders[:] = [each for each in subfolders if not each.startswith(".")]
-        paths = [folder / file for file in files if not file.startswith(".")]
         videos = [path for path in paths if path.suffix.lower() in VIDEO_SUFFIXES]
         # Images beside videos are their thumbnails, not frames.
         found += videos or ([folder] if sum(map(is_image, paths)) >= 3 else [])
