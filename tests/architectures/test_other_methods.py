@@ -184,6 +184,7 @@ def test_a_wrong_file_says_what_it_looks_like_and_what_is_missing(tmp_path, stat
         sepconv_lab.load(tmp_path / "file")
 
 
+@pytest.mark.slow
 def test_names_download_or_give_directions_and_the_sweep_takes_what_is_at_hand(
     lab, refused, server, monkeypatch, tmp_path
 ):

@@ -57,6 +57,7 @@ def test_a_clock_that_wraps(run, convert, times, marks, offset):
     ("offset", "second", "size"),
     [(2, "-ac 2", "48x32"), (0, "-ac 6 -ar 44100", "48x32"), (600, "-ac 2", "64x48"), (1.5, "-ac 1", "48x32")],
 )
+@pytest.mark.slow
 def test_joined_recordings(run, convert, times, marks, probe, offset, second, size):
     run(f"{marked(25)} -c:v libx264 -c:a aac -ac 2 1.ts")
     run(f"{marked(25, size=size)} -c:v libx264 -c:a aac {second} -output_ts_offset {offset} 2.ts")
@@ -73,6 +74,7 @@ def test_joined_recordings(run, convert, times, marks, probe, offset, second, si
     ("codec", "name"),
     [("mpeg2video -bf 2", "in.ts"), ("libx264 -g 25", "in.ts"), ("mpeg4", "in.mkv"), ("libx264 -g 25", "in.mp4")],
 )
+@pytest.mark.slow
 def test_damage_is_a_warning_with_its_time_and_a_count(run, convert, times, codec, name):
     run(f"-f lavfi -i testsrc2=s=128x96:r=25:d=4 -f lavfi -i sine=d=4 -c:v {codec} {name}")
     content = Path(name).read_bytes()
@@ -154,6 +156,7 @@ def test_a_pause_is_held(run, convert, decode, times, flags):
 @pytest.mark.parametrize(
     ("name", "output"), [("in.mp4", "out.mp4"), ("in.mkv", "out.mkv"), ("in.ts", "out.mp4"), ("in.avi", "out.mov")]
 )
+@pytest.mark.slow
 def test_an_excerpt_is_sought(run, convert, decode, marks, monkeypatch, name, output):
     run(f"{marked(25, 70)} -c:v libx264 -preset veryfast -g 30 {'-c:a pcm_s16le' * (name == 'in.avi')} {name}")
     sent, real = [], read_video.FrameTimes.sent

@@ -48,6 +48,7 @@ def contents(path):
         ("T -c:v libx264 -bf 3 -g 12 in.h264", "out.gif", ()),
     ],
 )
+@pytest.mark.slow
 def test_the_same_command_continues_to_the_same_bytes(
     run, lab, blender, short_parts, stop_after, source, output, flags
 ):

@@ -71,6 +71,7 @@ def test_minterpolate_follows_a_pan():
         (baselines.blend, "ucf101", (33.1331, 0.9237, 13.5320), 0.02),
     ],
 )
+@pytest.mark.slow
 def test_known_scores_on_the_real_benchmarks(real_data, method, name, expected, tolerance):
     scores = score(method, open_benchmark(name, real_data))
     assert scores["complete"]

@@ -20,6 +20,7 @@ def test_its_row_follows_the_papers_and_is_marked_as_ours(smoke, tmp_path):
     assert [folder.name.split("-")[0] for folder in run_folders("runs")] == ["contextual", "motion_prior"]
 
 
+@pytest.mark.slow
 def test_resuming_and_workers_change_no_bit(smoke, monkeypatch):
     from sepconv_lab.training.module import SepConvModule
 

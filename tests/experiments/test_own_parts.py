@@ -103,6 +103,7 @@ def test_a_run_reused_under_other_code_of_ours_says_so(smoke, monkeypatch):
     assert re.search(r"Already trained.*\n.*started under other code", smoke(UNSCORED).err)
 
 
+@pytest.mark.slow
 def test_a_technique_with_a_setting_has_one_table_and_its_row(smoke, lab, own, tmp_path):
     make_ucf101(tmp_path / "data", 2)
     swept = "techniques.high_pass=false,true", "techniques.delayed_padding=false,true", "trainer.max_steps=1"

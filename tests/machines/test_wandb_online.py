@@ -53,6 +53,7 @@ def test_a_login_on_wandbs_own_default_host_is_seen(monkeypatch, tmp_path):
         assert account.is_logged_in()
 
 
+@pytest.mark.slow
 def test_a_login_then_a_sweep_with_its_summary(smoke, server, monkeypatch, tmp_path):
     for name in ("WANDB_API_KEY", "WANDB_BASE_URL"):
         monkeypatch.delenv(name)
