@@ -240,7 +240,11 @@ class TestTritonProvesItself:
         monkeypatch.setattr(
             computing, "_operands", lambda device: [torch.rand(1, 3, n, n, device=device) for n in (6, 4, 4)]
         )
-        found = {each.topic: each for check in (computing.devices, computing.backends) for each in check("cuda:1")}
+        found = {
+            each.topic: each
+            for check in (computing.devices, computing.backends, computing.training)
+            for each in check("cuda:1")
+        }
         assert {each.level for each in found.values()} == {"ok"}
         assert "times as fast" in found["published design"].text
         assert {"cuda:3", "triton", "portable", "reference", "bfloat16"} <= set(found)
