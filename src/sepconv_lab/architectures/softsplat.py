@@ -73,7 +73,7 @@ class SlimFlow(nn.Module):
             levels.append(layers(levels[-1]))
         for own, decoder in zip(levels[:0:-1], reversed(self.decoders), strict=True):
             coarser: list[Tensor] = [] if flow is None else [rescaled(flow, own)]
-            other = warp(swapped(own), *coarser) if coarser else swapped(own)
+            other = warp(swapped(own), coarser[0]) if coarser else swapped(own)
             stack = torch.cat([own, correlation(own, other), *coarser], 1)
             flow = decoder(stack.contiguous(memory_format=torch.channels_last))
         assert flow is not None
