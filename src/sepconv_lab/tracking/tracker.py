@@ -100,10 +100,11 @@ class Tracker:
                     options["id"], self.rows = storage.digest(options["id"])[: len(options["id"])], 0
                 try:
                     self.run = start()
-                    self.rows = self.run.starting_step
                 except Exception as error:
                     logger.warning("W&B is offline, because it could not start online: %s", first_line(error))
                     self.mode = "offline"
+                else:
+                    self.rows = self.run.step
             if self.mode == "offline":
                 os.environ.setdefault("WANDB_ERROR_REPORTING", "false")  # Offline means no traffic at all.
                 self.run = start()
