@@ -15,9 +15,9 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from sepconv_lab.convert import cut_finder
 from sepconv_lab.data.clip_cache import cached_clip
 from sepconv_lab.data.videos import find_clips
+from sepconv_lab.media import cut_finder
 from sepconv_lab.progress import progress
 
 WIDTH, HEIGHT = 320, 180

@@ -1,6 +1,5 @@
 """What the motion prior buys, and what it costs.
 
-python benchmarks/motion.py clips CLIPS/*.mp4            the model against `method=flow`, on real midpoints
 python benchmarks/motion.py thirds CLIPS/*.mp4           t=1/3 made directly, against repeated halving
 python benchmarks/motion.py pans CLIP --without RUN      PSNR against the size of the motion, as a plot
 python benchmarks/motion.py race CLIPS/*.mp4             the whole command against FFmpeg's minterpolate
@@ -49,15 +48,6 @@ def compare(names: tuple[str, str], scores: list[tuple[float, float]]) -> None:
         f"{names[0]} {fmean(ours):.2f} dB, {names[1]} {fmean(theirs):.2f} dB: {(low + high) / 2:+.2f} ± "
         f"{(high - low) / 2:.2f}, better on {sum(a > b for a, b in scores)} of {len(scores)} clips"
     )
-
-
-def clips(options: argparse.Namespace) -> None:
-    methods, scores = (sepconv_lab.load(options.model), Flow()), []
-    for clip in options.clips:
-        frames = read(clip, 23, options.short_side)
-        triplets = [frames[start : start + 3] for start in range(2, len(frames) - 2, 9)]
-        scores.append(tuple(fmean(psnr(method(a, b), truth) for a, truth, b in triplets) for method in methods))
-    compare(("model", "flow"), scores)
 
 
 def thirds(options: argparse.Namespace) -> None:
@@ -143,12 +133,12 @@ def conversion_times(clip: Path, counts: tuple[int, int], model: str) -> list[li
 
 
 if __name__ == "__main__":
-    tasks = {task.__name__: task for task in (clips, thirds, pans, race)}
+    tasks = {task.__name__: task for task in (thirds, pans, race)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("what", choices=tasks)
     parser.add_argument("clips", type=Path, nargs="+")
-    parser.add_argument("--model", default="compact")
-    parser.add_argument("--short-side", type=int, default=360, help="clips and thirds: larger frames are reduced")
+    parser.add_argument("--model", default="crisp")
+    parser.add_argument("--short-side", type=int, default=360, help="thirds: larger frames are reduced")
     parser.add_argument("--every-second", action="store_true", help="only the 2nd, 4th, ... clip, in order of name")
     parser.add_argument("--without", help="pans: a model without the prior")
     parser.add_argument("--plot", default="pans.png")

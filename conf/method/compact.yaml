@@ -1,2 +1,2 @@
-# The model inside the package.
+# The earlier built-in model, inside the package.
 name: compact

@@ -40,7 +40,7 @@ def __getattr__(name: str) -> Any:
 
 
 def load(
-    path: str | PathLike[str] = "compact",
+    path: str | PathLike[str] = "crisp",
     *,
     backend: str = "auto",
     delayed_padding: bool | None = None,

@@ -22,7 +22,7 @@ Experiments take Hydra overrides. Running one again continues it, or skips it if
 
   +ablation=     baseline, delayed_padding, input_norm, network, kernel_norm, contextual, ensemble,
                  and ours, motion_prior
-  +recipe=       compact: trains the built-in model again
+  +recipe=       crisp, compact: trains a built-in model again
   scale=         smoke (seconds), quick (minutes; the default), small, medium (our study), paper (GPU days)
   architecture=  sepconv (the default), motion_prior, adacof, edsc, edsc_m, cain, softsplat, ctxsyn, bmbc, dain,
                  rife, or your own

@@ -12,6 +12,7 @@ from sepconv_lab.architectures.motion_prior.cpu import blocks, cell_filter, patc
 from sepconv_lab.architectures.motion_prior.sampling import Sampler, to_sources
 from sepconv_lab.compiler import runtime
 from sepconv_lab.compiler.processor import Processor
+from sepconv_lab.ops import pointwise
 from sepconv_lab.ops.separable.cpu.plan import Plan
 
 
@@ -23,11 +24,13 @@ def sampler_for(seed):
     velocities = torch.randint(-160, 160, (2, 2, draw.choice([1, 3]), *cells)) / 16
     assert blocks.suits(velocities)
     corner = 2 * draw.randrange(3), 2 * draw.randrange(3)
-    return Sampler(to_sources(frames), velocities, torch.tensor([[-0.25, 0.75], [-0.5, 0.5]]), corner), frames
+    detours = torch.randint_like(velocities, -64, 64) / 16 if seed % 3 == 1 else None
+    return Sampler(to_sources(frames), velocities, torch.tensor([[-0.25, 0.75], [-0.5, 0.5]]), corner, detours), frames
 
 
 def doubled(sampler):
-    return Sampler(sampler.sources.double(), sampler.velocities.double(), sampler.elapsed.double(), sampler.corner)
+    tensors = {name: each.double() for name, each in vars(sampler).items() if isinstance(each, torch.Tensor)}
+    return dataclasses.replace(sampler, **tensors)
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -43,6 +46,25 @@ def test_the_kernels_match_float64(seed, monkeypatch):
         (sampler.compare(probes), exact.compare(probes.double())),
     ]:
         torch.testing.assert_close(found.double(), expected, atol=2e-5, rtol=0)
+
+
+@pytest.mark.parametrize("cells", [8, 21])
+def test_near_guesses_are_sampled_once_at_their_mean(cells):
+    frames, elapsed = torch.rand(2, 2, 3, 12, 2 * cells), torch.tensor([[-0.5, 0.5]] * 2)
+    velocities = torch.randint(-16, 16, (2, 2, 4, 6, cells)) / 16
+    weights = torch.rand(2, 2, 4, 6, cells)
+    merging = Sampler(to_sources(frames), velocities, elapsed, merging=0.5)
+    errors = (merging.sample(weights) - doubled(merging).sample(weights.double())).abs()
+    assert (errors > 2e-5).float().mean() < 0.002  # A mean that lies between two phases may round either way.
+    assert (merging.sample(weights) - dataclasses.replace(merging, merging=0).sample(weights)).abs().max() > 0.01
+
+    velocities = torch.tensor([0.0, 0.5, 6]).view(1, 1, 3, 1, 1).expand(2, 2, -1, 6, cells) * torch.eye(2)[0].view(
+        2, 1, 1, 1
+    )
+    weights = torch.tensor([0.125, 0.375, 0.5]).view(1, 1, 3, 1, 1).expand(2, 2, -1, 6, cells)
+    at_mean = torch.where(velocities < 1, torch.tensor([0.375, 0]).view(2, 1, 1, 1), velocities)
+    expected = Sampler(merging.sources, at_mean, elapsed).sample(weights)
+    torch.testing.assert_close(dataclasses.replace(merging, velocities=velocities).sample(weights), expected)
 
 
 def test_a_sample_is_a_lanczos_sum():
@@ -65,6 +87,12 @@ def test_no_place_reads_outside_the_image(wild):
     sampler, frames = sampler_for(0)
     sampler = dataclasses.replace(sampler, velocities=torch.full_like(sampler.velocities, wild))
     assert not sampler.sample().any()
+    tame, merging = sampler_for(0)[0].velocities, dataclasses.replace(sampler, merging=0.5)
+    assert not merging.sample(torch.rand_like(tame)).any()
+    assert dataclasses.replace(merging, velocities=tame).sample(sampler.velocities).shape[2:4] == (
+        4 * len(sampler.sources),
+        1,
+    )
     assert sampler.compare(torch.ones(2, 2, *frames.shape[3:], 4))[:, 3:5].eq(1).all()
 
 
@@ -72,6 +100,11 @@ def test_no_place_reads_outside_the_image(wild):
     ("kernel", "plan"),
     [
         (blocks.sample_kernel, blocks.BlockPlan),
+        (blocks.sample_kernel, lambda *machine: blocks.BlockPlan(*machine, 8, True, detours=True, merging=0.5)),
+        (
+            pointwise.pointwise_kernel,
+            lambda *machine: pointwise.PointwisePlan(*machine, (9, 3), 32, False, True, False),
+        ),
         (blocks.compare_kernel, blocks.BlockPlan),
         (cell_filter.cell_filter_kernel, lambda *machine: Plan(*machine, taps=7, channels=3)),
         (patch_search.search_kernel, patch_search.SearchPlan),

@@ -13,9 +13,9 @@ from sepconv_lab.architectures.motion_prior.estimators import patches
 from sepconv_lab.data.benchmarks import open_benchmark
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.evaluation.pictures import to_pixels
-from sepconv_lab.models.checkpoint import model_file
+from sepconv_lab.models.checkpoint import BUILT_IN, model_file
 
-RECORD = Path(__file__).parents[2] / "docs/results/compact"
+RECORDS = Path(__file__).parents[2] / "docs/results"
 
 
 def test_a_video_needs_no_model_flag(lab, make, decode):
@@ -44,14 +44,15 @@ def test_a_users_file_of_the_same_name_comes_first(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("compact").mkdir()
     built_in = model_file("compact")
-    assert built_in.stat().st_size < 5e6
     Path("compact/model.ckpt").touch()
     assert model_file("compact") == Path("compact/model.ckpt") != built_in
 
 
-def test_its_recorded_scores_still_hold(real_data):
-    recorded = read_json(next(RECORD.glob("*/results.json")))["benchmarks"]["middlebury"]["samples"]
-    model = sepconv_lab.load()
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_recorded_scores_still_hold(real_data, name):
+    assert model_file(name).stat().st_size < 5e6
+    recorded = read_json(next(RECORDS.glob(f"{name}/*/results.json")))["benchmarks"]["middlebury"]["samples"]
+    model = sepconv_lab.load(name)
     for sample in open_benchmark("middlebury", real_data).samples[8::2]:
         first, truth, last = sample.load()
         found = to_pixels(model(*to_floats(np.stack([first, last]))[:, None])[0])

@@ -74,11 +74,12 @@ def test_xiph_from_video_matches_ffmpegs_frames(ffmpeg, tmp_path, separator):
     (video / xiph.file_name("Tango")).write_bytes(y4m_bytes(tmp_path, 6))
     (frames := tmp_path / "frames/xiph").joinpath("Tango").mkdir(parents=True)
     ffmpeg("-i", tmp_path / "clip.y4m", "-pix_fmt", "rgb24", f"{frames}/Tango{separator}%03d.png")
-    from_video, from_frames = xiph.find_triplets(video), xiph.find_triplets(frames)
-    assert [name for name, _ in from_video] == [name for name, _ in from_frames] == ["Tango-002", "Tango-004"]
+    from_video, from_frames = (xiph.samples(each, lambda read: xiph.load(read, (16, 8))) for each in (video, frames))
+    assert [each.name for each in from_video] == [each.name for each in from_frames] == ["Tango-002", "Tango-004"]
+    assert from_frames[0].before is None and np.array_equal(from_frames[0].after(), from_frames[1].load()[2])
     halved = np.asarray(Image.open(f"{frames}/Tango{separator}004.png").reduce(2))
-    assert np.array_equal(xiph.load(from_frames[1][1], (16, 8))[1], halved)
-    assert np.abs(xiph.load(from_video[1][1], (16, 8))[1].astype(int) - halved).mean() < 1  # Other FFmpeg versions.
+    assert np.array_equal(from_frames[1].load()[1], halved)
+    assert np.abs(from_video[1].load()[1].astype(int) - halved).mean() < 1  # Other FFmpeg versions.
     assert [open_benchmark(name, video.parent).samples[0].load().shape[1:3] for name in ("xiph_1k", "xiph_2k")] == [
         (540, 1024),
         (1080, 2048),

@@ -21,10 +21,11 @@ def test_its_row_follows_the_papers_and_is_marked_as_ours(smoke, tmp_path):
 
 
 @pytest.mark.slow
-def test_resuming_and_workers_change_no_bit(smoke, monkeypatch):
+@pytest.mark.parametrize("recipe", ["crisp", "compact"])
+def test_resuming_and_workers_change_no_bit(smoke, monkeypatch, recipe):
     from sepconv_lab.training.module import SepConvModule
 
-    command = "+recipe=compact", "model.width=2", "crop=16", "batch_size=2", "validation_crops=2", "benchmarks=[]"
+    command = f"+recipe={recipe}", "model.width=2", "crop=16", "batch_size=2", "validation_crops=2", "benchmarks=[]"
     command += "trainer.max_steps=4", "checkpoint_every=2"
     smoke(*command, "workers=1")
     (folder,) = run_folders("runs")

@@ -85,12 +85,13 @@ def test_fresh_sets_the_old_run_aside(smoke):
     torch.testing.assert_close(weights(old), weights(new), rtol=0, atol=0)
 
 
-def test_the_recipe_is_what_trained_the_built_in_model():
+@pytest.mark.parametrize("name", ["crisp", "compact"])
+def test_the_recipe_is_what_trained_the_built_in_model(name):
     with initialize_config_dir(str(resource_root() / "conf"), version_base="1.3"):
-        plan = make_plan(parse(compose("config", ["+recipe=compact"])))
-    (record,) = (Path(__file__).parents[2] / "docs/results/compact").glob("*/run.json")
+        plan = make_plan(parse(compose("config", [f"+recipe={name}"])))
+    (record,) = (Path(__file__).parents[2] / "docs/results" / name).glob("*/run.json")
     assert read_json(record)["identity"] == plan.identity
-    assert header(build_module(plan).model) == header(sepconv_lab.load())
+    assert header(build_module(plan).model) == header(sepconv_lab.load(name))
 
 
 def test_identity_is_what_affects_the_weights(plan):

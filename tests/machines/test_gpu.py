@@ -146,6 +146,7 @@ def users_code(tmp_path, monkeypatch):
         ("techniques.motion_prior=true", "workers=1"),
         ("task=evaluate", "method=flow"),
         ("task=evaluate", "method=compact"),
+        ("task=evaluate", "method=crisp"),
     ],
 )
 @pytest.mark.slow

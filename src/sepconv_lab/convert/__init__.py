@@ -5,7 +5,7 @@
     read          read_video, read_images
     repair time   clock
     choose        choose, with background, interlacing and repeats
-    make          engine, with cut_finder and halving
+    make          pairs, with the model in engine
     write         video_writer, frame_writer, and what they carry: tracks, sound and labels
 
 `resume` keeps what is finished, and `batch` runs it all for many files.

@@ -9,9 +9,10 @@ import numpy as np
 from sepconv_lab.convert import options as parse
 from sepconv_lab.convert.background import BLACK, laid_on, parse_colour
 from sepconv_lab.convert.conversion import Conversion, open_footage
-from sepconv_lab.convert.engine import Engine, Made, ModelSource, Pair, Source, Summary, sources
+from sepconv_lab.convert.engine import Engine, ModelSource, Summary
 from sepconv_lab.convert.footage import Excerpt, check_same_size
 from sepconv_lab.convert.options import MAX_FACTOR, Number, Options
+from sepconv_lab.convert.pairs import Made, Pair, Source, retime, sources
 from sepconv_lab.convert.places import Location, Output, check_output, find_inputs, find_output
 from sepconv_lab.convert.timeline import Retiming, Timed, intervals
 from sepconv_lab.errors import InputError
@@ -137,7 +138,7 @@ def interpolate_frames(
             check_same_size(size, colour.size_of(Picture(pixels)), "frame 0", f"frame {index}")
             yield Timed(Picture(pixels), Fraction(index), Fraction(1))
 
-    jobs = engine.retime(sources(intervals(timed())), retiming, Fraction(0))
+    jobs = retime(engine, sources(intervals(timed())), retiming, Fraction(0))
     return (_picture(job()).pixels.copy() for _, job in jobs)
 
 

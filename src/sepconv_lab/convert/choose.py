@@ -32,9 +32,14 @@ class Chooser:
         self.repeats, self.combs = repeats.Finder(self.rate), interlacing.CombCounter()
 
     @property
+    def pause(self) -> Fraction:
+        longest_run = repeats.longest_run(self.rate) if self.choices.dedup else 0
+        return max(_PAUSE_FRAMES / self.rate, _PAUSE_SECONDS) + longest_run
+
+    @property
     def lead(self) -> Fraction:
-        """How much earlier to start reading, for the same choices as if the reading had never stopped."""
-        return 3 / self.footage.rate + (repeats.reach(self.rate) if self.choices.dedup else 0)
+        """How much earlier to start reading, for the same choices and neighbours as if it had never stopped."""
+        return 3 / self.footage.rate + 2 * self.pause + (repeats.reach(self.rate) if self.choices.dedup else 0)
 
     def _pictures(self, since: Fraction) -> Frames:
         frames, background = self.footage.frames(since), self.choices.background
@@ -43,20 +48,16 @@ class Chooser:
         return interlacing.fields(frames, self.footage) if self.choices.deinterlace else frames
 
     def steps(self, since: Fraction) -> Iterator[Step]:
-        """Those that end after a time."""
+        """From a little before a time."""
         begin = max(since - self.lead, Fraction(0))
         first = next(self._pictures(Fraction(0))).frame if self.choices.loop and begin else None
         frames = self._pictures(begin)
         frames = frames if self.choices.deinterlace else self.combs.watch(frames)
         frames = self.repeats.drop(frames) if self.choices.dedup else self.repeats.watch(frames)
-        pause = max(_PAUSE_FRAMES / self.rate, _PAUSE_SECONDS) + (
-            repeats.longest_run(self.rate) if self.choices.dedup else 0
-        )
         for current, following in intervals(frames):
             first = current.frame if first is None and self.choices.loop else first
-            if current.time + current.duration > since or not since:
-                is_pause = self.choices.holds_pauses and current.duration > pause
-                yield current, None if is_pause else first if following is None else following
+            is_pause = self.choices.holds_pauses and current.duration > self.pause
+            yield current, None if is_pause else first if following is None else following
 
     def hints(self) -> Iterator[str]:
         if not self.choices.dedup and self.repeats.are_many:

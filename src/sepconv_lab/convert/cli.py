@@ -58,8 +58,8 @@ def _parser() -> Parser:
     add = parser.add_argument_group("model").add_argument
     add(
         "--model",
-        default="compact",
-        help="compact (the default, built in), a checkpoint, a run folder, sepconv_plus_plus, sepconv_l1 or sepconv_lf",
+        default="crisp",
+        help="crisp (the default) or compact, both built in; a checkpoint; a run folder; or a released model's name",
     )
     add("--ensemble", metavar="N", type=int, default=1, help="average 2, 4, 8 or 16 predictions")
     add("--tolerance", metavar="T", default="1/32", help="largest error in time, in source frames (default 1/32)")

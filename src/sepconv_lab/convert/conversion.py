@@ -15,10 +15,11 @@ from sepconv_lab.convert import frame_writer, places
 from sepconv_lab.convert.background import BLACK, laid_on
 from sepconv_lab.convert.choose import Choices, Chooser
 from sepconv_lab.convert.encoding import CONTAINERS, choose_encoding
-from sepconv_lab.convert.engine import Engine, Made, Slot, Summary, sources
+from sepconv_lab.convert.engine import Engine, Summary
 from sepconv_lab.convert.footage import Footage
 from sepconv_lab.convert.frame_writer import FrameWriter
 from sepconv_lab.convert.options import Options
+from sepconv_lab.convert.pairs import Made, Slot, retime, sources
 from sepconv_lab.convert.places import Inputs, Output
 from sepconv_lab.convert.read_images import open_animation, open_images
 from sepconv_lab.convert.read_video import open_video_footage
@@ -193,11 +194,13 @@ class Conversion:
             writer.write(Timed(native, slot.time, slot.duration))
             summary.output_frames += 1
 
+        source_time = since / self.retiming.stretch
         with (
-            read_ahead(sources(self.chooser.steps(since / self.retiming.stretch))) as steps,
+            read_ahead(sources(self.chooser.steps(source_time))) as steps,
             write_behind(write_one) as write,
             side_by_side(
-                to_do(engine.retime(steps, self.retiming, self.footage.first_time)), engine.workers(width, height)
+                to_do(retime(engine, steps, self.retiming, self.footage.first_time, source_time)),
+                engine.workers(width, height),
             ) as results,
         ):
             total = self.retiming.output_count(self.footage.count, self.footage.duration)

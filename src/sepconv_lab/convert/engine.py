@@ -1,33 +1,28 @@
-"""Turns a stream of source frames into the stream of output frames."""
+"""The model as a conversion uses it: on its device, from several threads, checked and timed."""
 
-import dataclasses
 import functools
 import hashlib
 import os
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import Any, NamedTuple, TypeVar, cast
 
-import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from sepconv_lab.convert import cut_finder
-from sepconv_lab.convert.timeline import Retiming, Timed
 from sepconv_lab.errors import InputError
-from sepconv_lab.media import colour
-from sepconv_lab.media.colour import Native
-from sepconv_lab.media.picture import Picture
 from sepconv_lab.models import hardware
 from sepconv_lab.models.architecture import Architecture
 from sepconv_lab.models.checkpoint import header, load_model
 from sepconv_lab.models.ensemble import Ensemble, Method
 from sepconv_lab.models.halving import Halving
+from sepconv_lab.models.neighbours import Links, Neighbours
 from sepconv_lab.ops.separable.backends import choose_backend
 
+T = TypeVar("T")
 ModelSource = str | os.PathLike[str] | Method
 Between = Callable[[Fraction, Fraction], Tensor]  # The frame at a time, or within a tolerance of it.
 
@@ -47,48 +42,23 @@ class Summary:
     damaged_places: int = 0
 
 
-class Source:
-    """A source frame, with all that can be worked out before the model sees it."""
+class Span(NamedTuple):
+    """Two frames as the model takes them."""
 
-    def __init__(self, native: Native) -> None:
-        self.native, self.floats = native, colour.to_floats(native)
-        self.is_unbounded = isinstance(native, Picture) and native.pixels.dtype.kind == "f"
-        self.preview = cut_finder.preview(_as_shown(self.floats[:3], native) if self.is_unbounded else self.floats[:3])
-
-
-def _as_shown(floats: np.ndarray, like: Native) -> np.ndarray:
-    """Float pixels as a model knows pictures: in 0..1, and not in linear light."""
-    light = floats.clip(0, None)
-    return (light / (1 + light)) ** (1 / 2.2) if getattr(like, "is_linear", False) or light.max() > 1 else light
-
-
-def sources(steps: Iterable[tuple[Timed[Native], Native | None]]) -> Iterator[tuple[Timed[Source], Source | None]]:
-    """The frame that ends one step begins the next, and is prepared once."""
-    last = None
-    for current, following in steps:
-        first = last if last and last.native is current.frame else Source(current.frame)
-        last = None if following is None else Source(following)
-        yield Timed(first, current.time, current.duration), last
-
-
-@dataclass(frozen=True)
-class Made:
-    """A frame on its way out. Turning floats into codes is left to the thread that writes."""
-
-    like: Native
-    floats: np.ndarray | None = None  # None passes `like` itself through, untouched.
-
-    def native(self) -> Native:
-        return self.like if self.floats is None else colour.from_floats(self.floats, self.like)
-
-
-@dataclass(frozen=True)
-class Slot:
-    """One output frame."""
-
-    time: Fraction
+    frames: tuple[Tensor, Tensor]
     duration: Fraction
-    before: tuple[int, int]  # The source frames and cuts that came before its own pair.
+    link: Callable[[], Any]
+
+
+def _once(make: Callable[[], T]) -> Callable[[], T]:
+    """Whichever thread asks first makes it, and the others wait."""
+    remembered, lock = functools.cache(make), threading.Lock()
+
+    def get() -> T:
+        with lock:
+            return remembered()
+
+    return get
 
 
 class Engine:
@@ -130,41 +100,35 @@ class Engine:
         return state.hexdigest()
 
     def workers(self, width: int, height: int) -> int:
-        """How many of `retime`'s jobs to run at once."""
+        """How many frames to make at once."""
         model = self.method
         if self.device.type != "cpu" or not (isinstance(model, Architecture) and model.prefers_a_frame_per_thread):
             return 1
         most = min(_MOST_WORKERS, _MOST_PIXELS_AT_ONCE // (width * height))
         return max((count for count in range(1, most + 1) if torch.get_num_threads() % count == 0), default=1)
 
-    def retime(
-        self, steps: Iterable[tuple[Timed[Source], Source | None]], retiming: Retiming, first_time: Fraction
-    ) -> Iterator[tuple[Slot, Callable[[], Made]]]:
-        """Each output frame, and the job that makes it."""
-        for current, following in steps:
-            before = self.summary.source_frames, self.summary.cuts
-            self.summary.source_frames += 1
-            pair = Pair(self, current.frame, following)
-            for output in retiming.positions(current.time, current.duration, first_time):
-                # Close output frames need a finer tolerance, or they would come out the same.
-                spacing = output.duration / retiming.stretch / current.duration
-                tolerance = max(min(self.tolerance, spacing / 4), Fraction(1, 2048))
-                yield Slot(output.time, output.duration, before), pair.job(output.frame, tolerance)
-
-    def between(self, frame0: Tensor, frame1: Tensor) -> Between:
-        model = self.method
+    def between(self, own: Span, before: Span | None, after: Span | None) -> Between:
+        model, (frame0, frame1) = self.method, own.frames
         if not (isinstance(model, Architecture) and model.takes_time):
             return Halving(frame0, frame1, lambda *pair: self._predict(self.ensemble.predict, model, *pair)).at
+        earlier, later = (float(each.duration / own.duration) if each else 1.0 for each in (before, after))
         if self.ensemble.size > 1:
-            return lambda t, _: self._predict(self.ensemble.predict, model, frame0, frame1, float(t))
-        prepared, lock = functools.cache(lambda: model.between(frame0, frame1)), threading.Lock()
+            outer = before.frames[0] if before else None, after.frames[1] if after else None
+            around = Neighbours(*outer, (earlier, later)) if before or after else None
+            return lambda t, _: self._predict(self.ensemble.predict, model, frame0, frame1, float(t), around)
 
-        def at(t: float) -> Tensor:
-            with lock:
-                made_at = prepared()
-            return made_at(t)
+        @_once
+        def prepared() -> Callable[[float], Tensor]:
+            if not model.sees_neighbours:
+                return model.between(frame0, frame1)
+            # The latest first: the job before this one is making the others.
+            last, middle, first = (each.link() if each else None for each in (after, own, before))
+            return model.among(frame0, frame1, Links(middle, first, last, (earlier, later)))
 
-        return lambda t, _: self._predict(at, float(t))
+        return lambda t, _: self._predict(lambda: prepared()(float(t)))
+
+    def span(self, frame0: Tensor, frame1: Tensor, duration: Fraction) -> Span:
+        return Span((frame0, frame1), duration, _once(lambda: cast(Architecture, self.method).link(frame0, frame1)))
 
     def _predict(self, predict: Callable[..., Tensor], *arguments: object) -> Tensor:
         self._clock(+1)
@@ -184,45 +148,3 @@ class Engine:
             self.summary.model_seconds += now - self._since if self._predicting else 0
             self.summary.predictions += change > 0
             self._predicting, self._since = self._predicting + change, now
-
-
-class Pair:
-    """Two neighbouring source frames. The last frame of all has no neighbour, and is held."""
-
-    def __init__(self, engine: Engine, first: Source, last: Source | None) -> None:
-        self.engine, self.first, self.last = engine, first, last
-
-    @functools.cached_property
-    def _between(self) -> Between | None:
-        if self.last is None or colour.same_samples(self.first.native, self.last.native):
-            return None
-        if self.engine.detect_cuts and cut_finder.is_cut(self.first.preview, self.last.preview):
-            self.engine.summary.cuts += 1
-            return None
-        tensors = [torch.from_numpy(each.floats)[None].to(self.engine.device) for each in (self.first, self.last)]
-        if tensors[0].shape[1] != tensors[1].shape[1]:  # One of two images has alpha, so the other is opaque.
-            tensors = [F.pad(each, (0, 0, 0, 0, 0, 4 - each.shape[1]), value=1.0) for each in tensors]
-        model = self.engine.method
-        if not (self.first.is_unbounded and isinstance(model, Architecture) and model.moves_pixels()):
-            return self.engine.between(tensors[0], tensors[1])
-        # The network sees the picture as it is shown, and its kernels filter the true values as further channels.
-        shown = [_as_shown(each.floats[:3], each.native) for each in (self.first, self.last)]
-        first, last = (torch.cat([torch.from_numpy(a)[None].to(b), b], 1) for a, b in zip(shown, tensors, strict=True))
-        between = self.engine.between(first, last)
-        lowest, highest = (reduce(torch.cat(tensors), (0, 2, 3), True) for reduce in (torch.amin, torch.amax))
-        return lambda *when: between(*when)[:, 3:].clamp(lowest, highest)  # A bright light would ring far below zero.
-
-    def job(self, position: Fraction, tolerance: Fraction) -> Callable[[], Made]:
-        """Only the model's work is left to the job."""
-        if position <= tolerance or self.last is None or (between := self._between) is None:
-            return functools.partial(Made, self.first.native)
-        if 1 - position <= tolerance:
-            return functools.partial(Made, self.last.native)
-        deeper = max(
-            self.first.native, self.last.native, key=lambda each: getattr(getattr(each, "pixels", None), "itemsize", 0)
-        )
-        if isinstance(deeper, Picture) and not all(
-            getattr(each.native, "is_grey", False) for each in (self.first, self.last)
-        ):
-            deeper = dataclasses.replace(deeper, is_grey=False, icc_profile=None) if deeper.is_grey else deeper
-        return lambda: Made(deeper, between(position, tolerance)[0].float().cpu().numpy())

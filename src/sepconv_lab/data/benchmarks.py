@@ -61,10 +61,7 @@ def _vimeo90k(root: Path) -> list[Sample]:
 
 
 def _xiph(root: Path, size: tuple[int, int]) -> list[Sample]:
-    triplets = xiph.find_triplets(root / "xiph")
-    return [
-        Sample(name, [frame.path for frame in frames], partial(xiph.load, frames, size)) for name, frames in triplets
-    ]
+    return xiph.samples(root / "xiph", partial(xiph.load, size=size))
 
 
 def _render_sample(index: int) -> np.ndarray:

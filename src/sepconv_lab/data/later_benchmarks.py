@@ -8,9 +8,9 @@ import numpy as np
 
 from sepconv_lab.data import xiph
 from sepconv_lab.data.lists import read_list, read_text
-from sepconv_lab.data.samples import Sample, centre_crop, from_files, read_triplet
+from sepconv_lab.data.samples import Sample, at, centre_crop, from_files, read_triplet
 from sepconv_lab.errors import InputError
-from sepconv_lab.media.images import list_frames, natural_key
+from sepconv_lab.media.images import list_frames, natural_key, read_rgb
 
 SNU_FILM_LEVELS = ("easy", "medium", "hard", "extreme")
 
@@ -39,7 +39,8 @@ def snu_film(root: Path, level: str) -> list[Sample]:
 
 def septuplets(folder: Path) -> list[Sample]:
     entries = sorted(read_list(listing)) if (listing := folder / "sep_testlist.txt").is_file() else []
-    return from_files({entry: [folder / "sequences" / entry / f"im{n}.png" for n in (3, 4, 5)] for entry in entries})
+    samples = from_files({entry: [folder / "sequences" / entry / f"im{n}.png" for n in (3, 4, 5)] for entry in entries})
+    return [each.between(each.files[0].with_name("im1.png"), each.files[0].with_name("im7.png")) for each in samples]
 
 
 def _eighths(name: str, frames: Sequence[Path], load: Callable[[list[Path]], np.ndarray]) -> list[Sample]:
@@ -65,18 +66,17 @@ def x_test(root: Path, size: tuple[int, int] | None = None) -> list[Sample]:
 
 def gopro(root: Path) -> list[Sample]:
     folder, samples = _first_folder(root, "gopro", "GOPRO_Large_all", "GoPro", "GOPRO"), []
+    middle = partial(centre_crop, width=512, height=512)
     for clip in sorted(filter(Path.is_dir, folder.glob("test/*")), key=natural_key):
         frames = list_frames(clip)
         for first in range(0, len(frames) - 8, 8):
-            samples += _eighths(
-                clip.name, frames[first : first + 9], lambda files: centre_crop(read_triplet(files), 512, 512)
-            )
+            found = _eighths(clip.name, frames[first : first + 9], lambda files: middle(read_triplet(files)))
+            outer = at(frames, first - 8), at(frames, first + 16)
+            samples += [each.between(*outer, lambda path: middle(read_rgb(path))) for each in found]
     return samples
 
 
 def xiph_4k(root: Path) -> list[Sample]:
-    def load(frames: list[xiph.Frame]) -> np.ndarray:
-        return np.stack([centre_crop(frame.read(), 2048, 1080) for frame in frames])
-
-    triplets = xiph.find_triplets(root / "xiph")
-    return [Sample(name, [frame.path for frame in frames], partial(load, frames)) for name, frames in triplets]
+    return xiph.samples(
+        root / "xiph", lambda frames: np.stack([centre_crop(each.read(), 2048, 1080) for each in frames])
+    )

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -35,8 +35,15 @@ def own_samples(root: Path) -> list[Sample]:
             subfolders.clear()
         # Images beside videos are their thumbnails, not frames.
         triplets = split or _in_one_folder([path for path in paths if is_image(path) and not videos])
-        samples += from_files({each[1].relative_to(root).with_suffix("").as_posix(): each for each in triplets})
+        named = {each[1].relative_to(root).with_suffix("").as_posix(): each for each in triplets}
+        samples += _chained(from_files(named))
     return samples
+
+
+def _chained(samples: list[Sample]) -> list[Sample]:
+    """Triplets that share an end are a sequence, and give each other their neighbours."""
+    earlier, later = ({each.files[end]: each.files[2 - end] for each in samples} for end in (2, 0))
+    return [each.between(earlier.get(each.files[0]), later.get(each.files[2])) for each in samples]
 
 
 def _words(path: Path) -> set[str]:
@@ -87,33 +94,46 @@ def _split_by_role(folders: list[Path]) -> list[list[Path]]:
 
 
 class _Video:
-    """Frames that are asked for in order are decoded once."""
+    """Frames that are asked for nearly in order are decoded once."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.position, self.kept = path, -1, np.empty(0)
+        self.path, self.position = path, -1
+        self.kept: deque[np.ndarray] = deque(maxlen=7)  # From one neighbour to the other.
         self.frames: Iterator[np.ndarray] | None = None
 
     def triplet(self, first: int, is_final: bool) -> np.ndarray:
-        frames = [self._frame(first + step) for step in range(3)]
+        frames = [self.frame(first + step) for step in range(3)]
         if is_final:  # A decoder holds many frames, and a benchmark may have many videos.
-            self.frames, self.kept = None, np.empty(0)
+            self.frames = None
+            self.kept.clear()
         if len({frame.shape for frame in frames}) > 1:
             raise InputError(f"{self.path} changes size near frame {first + 1}")
         return np.stack(frames)
 
-    def _frame(self, index: int) -> np.ndarray:
-        if self.frames is None or index < self.position:
+    def frame(self, index: int) -> np.ndarray:
+        if self.frames is None or index <= self.position - len(self.kept):
             self.frames, self.position = decode_rgb(self.path), -1
+            self.kept.clear()
         while self.position < index:
             if (frame := next(self.frames, None)) is None:
                 raise InputError(f"{self.path} is damaged: frame {index + 1} cannot be decoded")
-            self.kept, self.position = frame, self.position + 1
-        return self.kept
+            self.kept.append(frame)
+            self.position += 1
+        return self.kept[index - self.position - 1]
 
 
 def video_samples(path: Path, name: str) -> list[Sample]:
-    """Every second frame, from its neighbours."""
+    """Every second frame, from the others."""
     with open_video(path) as (container, stream):
         count = sum(bool(packet.size) and not packet.is_discard for packet in container.demux(stream))
     video, firsts = _Video(path), range(0, count - 2, 2)
-    return [Sample(f"{name}/{n + 1:05}", [path], partial(video.triplet, n, n == firsts[-1])) for n in firsts]
+    return [
+        Sample(
+            f"{name}/{n + 1:05}",
+            [path],
+            partial(video.triplet, n, n == firsts[-1]),
+            before=partial(video.frame, n - 2) if n else None,
+            after=partial(video.frame, n + 4) if n + 4 < count else None,
+        )
+        for n in firsts
+    ]

@@ -1,5 +1,6 @@
 """What a benchmark is made of."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,6 +19,16 @@ class Sample:
     files: Sequence[Path]
     load: Callable[[], np.ndarray]  # [first, truth, last] of [H, W, 3] uint8.
     t: float = 0.5  # Of the truth.
+    # In a sequence, the frames one interval before the first and after the last. They are read before the triplet.
+    before: Callable[[], np.ndarray] | None = None
+    after: Callable[[], np.ndarray] | None = None
+
+    def between(
+        self, before: Path | None, after: Path | None, read: Callable[[Path], np.ndarray] = read_rgb
+    ) -> "Sample":
+        """With those of these neighbours that are there."""
+        first, last = (functools.partial(read, each) if each and each.is_file() else None for each in (before, after))
+        return dataclasses.replace(self, before=first, after=last)
 
 
 @dataclass(frozen=True)
@@ -42,6 +53,10 @@ def read_triplet(files: Sequence[Path]) -> np.ndarray:
             sizes = [f"{each.shape[1]}x{each.shape[0]}" for each in (frames[0], frame)]
             raise InputError(f"{files[0]} is {sizes[0]}, but {path} is {sizes[1]}")
     return np.stack(frames)
+
+
+def at(frames: Sequence[Path], index: int) -> Path | None:
+    return frames[index] if 0 <= index < len(frames) else None
 
 
 def from_files(triplets: Mapping[str, Sequence[Path]]) -> list[Sample]:

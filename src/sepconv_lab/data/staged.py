@@ -6,7 +6,7 @@ defeat a motion estimate. A model that never meets them trusts the estimate too 
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import cv2
@@ -20,6 +20,7 @@ from sepconv_lab.data.textures import ATLAS_SIDE, atlas
 from sepconv_lab.data.triplets import TrainingData, Window, generated_times, to_floats
 
 VERSION = 1  # Part of a run's identity: raise it with any change to what a seed draws.
+_MID_GREY = 0.5, 0.5, 0.5, 1
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,8 @@ class Layer:
     fading: float  # How much of a second texture comes and goes, in patches: surfaces turn, fold and shine.
     to_fading: np.ndarray  # 2x3.
     defocus: float
+    detour: Callable[[float], np.ndarray] | None = None  # From the straight path, at a time.
+    is_flat: bool = False  # One colour with a dark outline, as in a cartoon.
 
 
 @dataclass(frozen=True)
@@ -134,14 +137,20 @@ def draw_stage(generator: np.random.Generator, height: int, width: int, max_moti
     )
 
 
-def film(stage: Stage, times: Sequence[float], height: int, width: int, generator: np.random.Generator) -> np.ndarray:
-    """[time, H, W, 3] uint8. Only the first and last get noise: in a target it could not be predicted."""
+def expose(stage: Stage, times: Sequence[float], height: int, width: int) -> np.ndarray:
+    """[time, H, W, 3] floats, in about 0..255."""
     frames = np.zeros((len(times), height, width, 3), np.float32)
     for layer in stage.layers:
         _paint(frames, layer, times, stage)
     for frame in frames:  # Cameras sharpen.
         frame += stage.sharpening * (frame - cv2.GaussianBlur(frame, (3, 3), 0.7))
     frames *= 255
+    return frames
+
+
+def film(stage: Stage, times: Sequence[float], height: int, width: int, generator: np.random.Generator) -> np.ndarray:
+    """[time, H, W, 3] uint8. Only the first and last get noise: in a target it could not be predicted."""
+    frames = expose(stage, times, height, width)
     for index in (0, -1):
         frames[index] += generator.standard_normal((height, width, 1), np.float32) * stage.noise
         frames[index] += generator.standard_normal((height, width, 3), np.float32) * (stage.noise / 2)
@@ -171,7 +180,9 @@ def _fading(seed: int) -> np.ndarray:
 
 def _paint(frames: np.ndarray, layer: Layer, times: Sequence[float], stage: Stage) -> None:
     size = np.array(frames.shape[2:0:-1])
-    reach = 1.6 * layer.radius + 0.8 * np.abs(layer.velocity) + 6 if layer.kind == "object" else size
+    detours = [layer.detour(time) if layer.detour else np.zeros(2) for time in times]
+    travel = 1.6 * max(abs(time - 0.5) for time in times) * np.abs(layer.velocity) + np.abs(detours).max(0)
+    reach = 1.6 * layer.radius + travel + 6 if layer.kind == "object" else size
     (left, top), (right, bottom) = (np.clip(layer.centre + side * reach, 0, size).astype(int) for side in (-1, 1))
     offsets = np.stack(np.meshgrid(np.arange(left, right), np.arange(top, bottom)), -1) - layer.centre
     offsets = offsets.astype(np.float32)
@@ -179,10 +190,10 @@ def _paint(frames: np.ndarray, layer: Layer, times: Sequence[float], stage: Stag
     bending = bending[top:bottom, left:right]
     colours, outlines = _textures(stage.textures)
     streak = _streak(stage.shutter * layer.velocity)
-    for frame, time in zip(frames, times, strict=True):
+    for frame, time, detour in zip(frames, times, detours, strict=True):
         elapsed = time - 0.5
         undo = np.linalg.inv(np.eye(2) + elapsed * layer.deformation)
-        travelled = elapsed * layer.velocity
+        travelled = elapsed * layer.velocity + detour
         points = cv2.transform(offsets - np.float32(elapsed) * bending, np.column_stack([undo, -undo @ travelled]))
         texels = _sample(colours, points, layer.to_texture, cv2.INTER_CUBIC)
         if layer.fading and elapsed:
@@ -190,6 +201,8 @@ def _paint(frames: np.ndarray, layer: Layer, times: Sequence[float], stage: Stag
             texels = cv2.scaleAdd(other, elapsed * layer.fading, texels)
         paint = cv2.transform(texels, layer.colour * (1 + elapsed * layer.brightening) * (layer.kind != "shadow"))
         opacity = _opacity(layer, points, outlines)
+        if layer.is_flat:
+            paint = cv2.cvtColor(cv2.erode(opacity, None), cv2.COLOR_GRAY2RGB) * np.float32(layer.colour @ _MID_GREY)
         paint = cv2.merge([*(channel * opacity for channel in cv2.split(paint.clip(0, 1))), opacity])
         if streak is not None:
             paint = cv2.filter2D(paint, -1, streak)

@@ -1,7 +1,7 @@
 """The Xiph benchmarks: frames 2, 4, ..., 98 of eight 4K clips, from their neighbours."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,6 +9,7 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 
+from sepconv_lab.data.samples import Sample
 from sepconv_lab.errors import InputError
 from sepconv_lab.limits import check_frame_size
 from sepconv_lab.media.images import read_rgb
@@ -87,17 +88,22 @@ def _clip_frames(folder: Path, clip: str) -> dict[int, Frame]:
     return max(layouts, key=len)
 
 
-def find_triplets(folder: Path) -> list[tuple[str, list[Frame]]]:
-    triplets = []
+def samples(folder: Path, load: Callable[[Sequence[Frame]], np.ndarray]) -> list[Sample]:
+    def alone(frame: Frame | None) -> Callable[[], np.ndarray] | None:
+        return None if frame is None else lambda: load([frame])[0]
+
+    found = []
     for clip in CLIPS:
         frames = _clip_frames(folder, clip)
         for target in range(2, FRAME_COUNT, 2):
             if all(target + step in frames for step in (-1, 0, 1)):
-                triplets.append((f"{clip}-{target:03}", [frames[target + step] for step in (-1, 0, 1)]))
-    return triplets
+                triplet = [frames[target + step] for step in (-1, 0, 1)]
+                files, outer = [each.path for each in triplet], (alone(frames.get(target + step)) for step in (-3, 3))
+                found.append(Sample(f"{clip}-{target:03}", files, functools.partial(load, triplet), 0.5, *outer))
+    return found
 
 
-@functools.lru_cache(maxsize=1)  # A triplet's last frame is the next one's first.
+@functools.lru_cache(maxsize=8)  # Neighbouring samples share frames.
 def _resized(frame: Frame, size: tuple[int, int], _modified: int) -> np.ndarray:
     pixels = torch.from_numpy(frame.read()).permute(2, 0, 1).float()
     return F.adaptive_avg_pool2d(pixels, size[::-1]).add_(0.5).byte().permute(1, 2, 0).numpy()

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
@@ -15,8 +16,10 @@ from sepconv_lab.data.samples import Benchmark, Sample
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.errors import InputError, is_out_of_memory
 from sepconv_lab.evaluation.protocol import PSNR_CAP, SCORES, quantise
+from sepconv_lab.media import cut_finder
 from sepconv_lab.models.ensemble import Ensemble, Method, predict_members
 from sepconv_lab.models.halving import Halving
+from sepconv_lab.models.neighbours import Neighbours
 from sepconv_lab.ops.precision import full_precision
 from sepconv_lab.progress import progress
 
@@ -97,13 +100,17 @@ class Scorer:
         }
 
     def _score_sample(self, sample: Sample, ensembles: Sequence[Ensemble], warm_up: bool) -> list[dict[str, float]]:
+        sees_neighbours = getattr(self.method, "sees_neighbours", False)
+        outer = [read() if read and sees_neighbours else None for read in (sample.before, sample.after)]
         first, truth, last = to_floats(sample.load())[:, None]
+        around = Neighbours(*map(_in_same_shot, outer, (first, last))).changed(lambda each: each.to(self.device))
         first, last, truth = first.to(self.device), last.to(self.device), quantise(truth)
         if warm_up:  # So that compilation is not counted as time per frame.
             self.method(first, last)
         started = time.perf_counter()
         method, first, last, t = at_time(self.method, first, last, sample.t)
-        members = list(predict_members(method, first, last, max(ensemble.size for ensemble in ensembles), t))
+        size = max(ensemble.size for ensemble in ensembles)
+        members = list(predict_members(method, first, last, size, t, around if around.count else None))
         finite = all(bool(member.sum().isfinite()) for member in members)  # Also waits for a GPU.
         seconds = (time.perf_counter() - started) / len(members)
         if not finite:
@@ -117,7 +124,14 @@ class Scorer:
             for name, metric in self.metrics.items():
                 scores[-1][name] = metric(predicted.to(self.device), truth.to(self.device))
             scores[-1]["seconds"] = seconds * ensemble.size
+            scores[-1]["frames_seen"] = 2 + around.count
         return scores
+
+
+def _in_same_shot(pixels: np.ndarray | None, beside: Tensor) -> Tensor | None:
+    if pixels is None or (frame := to_floats(pixels[None])).shape != beside.shape:
+        return None
+    return None if cut_finder.is_cut(*(cut_finder.preview(each[0].numpy()) for each in (frame, beside))) else frame
 
 
 def _summarise(
@@ -131,8 +145,10 @@ def _summarise(
     def mean(key: str) -> float:
         return math.fsum(scores[key] for scores in samples.values()) / len(samples)
 
+    frames_seen = max(scores["frames_seen"] for scores in samples.values())
     return {
         **{name: mean(name) for name in names},
+        **({"frames_seen": frames_seen} if frames_seen > 2 else {}),
         **({"metrics": described} if metrics else {}),
         "count": len(samples),
         "complete": len(samples) == benchmark.published_count,

@@ -17,7 +17,7 @@ from sepconv_lab.architectures.motion_prior.estimators import Estimator, patches
 from sepconv_lab.errors import InputError, is_out_of_memory
 from sepconv_lab.experiments.schema import Config, ExternalEstimator, ExternalMethod
 from sepconv_lab.models import baselines
-from sepconv_lab.models.checkpoint import DEFAULT_MODEL, MODEL_FILE, load_model, model_digest, model_file
+from sepconv_lab.models.checkpoint import BUILT_IN, MODEL_FILE, load_model, model_digest, model_file
 from sepconv_lab.models.ensemble import Method
 from sepconv_lab.models.external import Adapted, load_exported
 from sepconv_lab.models.released import releases
@@ -67,7 +67,7 @@ def open_method(config: Config) -> Scored:
     suffix = f" with {str(motion.identity['model']['_target_']).rpartition('.')[2]}" if motion.own else ""
     if name == "flow":
         return Scored(name + suffix, {"name": name, "estimator": motion.identity}, Flow(motion.own or patches))
-    if name not in ("model", DEFAULT_MODEL, *releases()):
+    if name not in ("model", *BUILT_IN, *releases()):
         raise InputError(f"method.name={name}: no such method")
     wanted = config.checkpoint if name == "model" and config.checkpoint else Path(name)
     path = model_file(wanted)
@@ -76,6 +76,8 @@ def open_method(config: Config) -> Scored:
     identity: dict[str, Any] = {"name": "model", "file": model_digest(path)}
     if motion.own and any(each.takes("estimator") for each in (model, *model.attached)):
         label, identity = label + suffix, identity | {"estimator": motion.identity}
+    if model.sees_neighbours and not config.method.neighbours:
+        model.sees_neighbours, label, identity = False, f"{label} from two frames", identity | {"neighbours": False}
     if code := [file for each in (model, *model.attached) for file in user_code.source_files(type(each))]:
         identity["code"] = user_code.code_digest(code)
     return Scored(label, identity, model, model, path.resolve())

@@ -22,7 +22,7 @@ from sepconv_lab.models.technique import Technique
 # A name is short for a `_target_`.
 LOSSES = {
     name: f"sepconv_lab.training.losses.{name}"
-    for name in ("l1", "log_mse", "charbonnier", "sharp_charbonnier", "laplacian")
+    for name in ("l1", "log_mse", "sharp_psnr", "charbonnier", "sharp_charbonnier", "laplacian")
 }
 OPTIMIZERS = {
     "adam": "torch.optim.Adam",
@@ -135,6 +135,10 @@ def open_data(config: Config) -> TrainingData:
             from sepconv_lab.data.staged import staged_data
 
             return staged_data(settings.max_motion)
+        if settings.name == "broadcast":
+            from sepconv_lab.data.broadcast import broadcast_data
+
+            return broadcast_data(settings.max_motion)
         return synthetic.synthetic_data(settings.max_motion)
     if isinstance(settings, VimeoData):
         from sepconv_lab.data.vimeo import vimeo_data

@@ -98,7 +98,7 @@ class Ensembling(Open):
 
 
 class SyntheticData(Section):
-    name: Literal["synthetic", "staged"]
+    name: Literal["synthetic", "staged", "broadcast"]
     max_motion: Motion
 
 
@@ -122,7 +122,8 @@ class OwnData(Open):
 
 def _kind_of_data(data: Any) -> str | None:
     data = dict(data) if isinstance(data, dict | BaseModel) else {}
-    kinds = {"synthetic": "made", "staged": "made", "videos": "videos", "vimeo90k": "vimeo", "vimeo_septuplet": "vimeo"}
+    kinds = dict.fromkeys(("synthetic", "staged", "broadcast"), "made")
+    kinds |= {"videos": "videos", "vimeo90k": "vimeo", "vimeo_septuplet": "vimeo"}
     return "own" if "_target_" in data else kinds.get(str(data.get("name")))
 
 
@@ -139,6 +140,7 @@ Data = Annotated[
 
 class NamedMethod(Section):
     name: str
+    neighbours: bool = True
 
 
 class ExternalMethod(Section):

@@ -96,6 +96,7 @@ class ScoreBook:
             name = benchmark.name if count == published else f"{benchmark.name} (not the published set)"
             for method, scores in found.items():
                 cells = [f"{scores[key]:.{places}f}" if key in scores else "OOM" for key, places in digits.items()]
+                method += f" ({scores['frames_seen']} frames)" if "frames_seen" in scores else ""
                 rows.append([name, method, *cells, str(count) if count == published else f"{count} of {published}"])
         return aligned(rows, left_columns=2)
 

@@ -13,6 +13,7 @@ from sepconv_lab.errors import DoesNotApplyError, InputError
 from sepconv_lab.limits import check_frame_size
 from sepconv_lab.models.component import Component, is_built_in, is_plain
 from sepconv_lab.models.layers import cut_to
+from sepconv_lab.models.neighbours import Links
 from sepconv_lab.models.technique import Technique
 
 Time = float | Tensor
@@ -31,6 +32,7 @@ class Architecture(Component):
     normalises_inputs: ClassVar[bool] = False
     releases: ClassVar[dict[str, "Release"]] = {}  # Its authors' files, by the names that `method=` has for them.
     released_folder: ClassVar[tuple[str, ...]] = ()  # The names of the files, if a release is several.
+    sees_neighbours = False  # It then has `link` and `among`, and takes the fields of `Neighbours` by name.
     size_multiple: int = 1  # Frames are padded to this.
     padding_mode = "replicate"
     obstacle_to_export: str | None = None
@@ -81,6 +83,14 @@ class Architecture(Component):
     def between(self, frame0: Tensor, frame1: Tensor) -> Callable[[float], Tensor]:
         """The model as a function of t."""
         return functools.partial(self, frame0, frame1)
+
+    def link(self, frame0: Tensor, frame1: Tensor) -> Any:
+        """With `sees_neighbours`: what it works out about a pair, for that pair and for those on either side."""
+        raise NotImplementedError
+
+    def among(self, frame0: Tensor, frame1: Tensor, links: Links) -> Callable[[float], Tensor]:
+        """With `sees_neighbours`: `between`, from links that are made already."""
+        raise NotImplementedError
 
     def attempt(self, frame0: Tensor, frame1: Tensor, t: Time = 0.5) -> "Attempt":
         return Attempt(self, self.plan(frame0, frame1, t), (frame0, frame1))

@@ -19,7 +19,8 @@ from sepconv_lab.models.technique import Technique
 from sepconv_lab.models.tensor_files import FORMAT, HEADER_KEY, read_tensors, write_tensors
 
 MODEL_FILE = "model.ckpt"
-DEFAULT_MODEL = "compact"  # The one inside the package.
+DEFAULT_MODEL = "crisp"
+BUILT_IN = (DEFAULT_MODEL, "compact")  # Those inside the package.
 PREFIX = "model."  # The LightningModule's name for the model.
 
 
@@ -47,8 +48,8 @@ def save_model(path: Path, model: Architecture) -> None:
 def model_file(path: str | os.PathLike[str]) -> Path:
     """The checkpoint that a path means: itself, a run folder's finished model, or a model by name."""
     path = Path(path).expanduser()
-    if (name := str(path)) == DEFAULT_MODEL and not (path.is_file() or (path / MODEL_FILE).exists()):
-        return Path(__file__).with_name(f"{DEFAULT_MODEL}.ckpt")
+    if (name := str(path)) in BUILT_IN and not (path.is_file() or (path / MODEL_FILE).exists()):
+        return Path(__file__).with_name(f"{name}.ckpt")
     if not path.exists() and name.isidentifier() and name in released.releases():
         path = released.fetch_release(name)
     if path.is_dir() and not (path / MODEL_FILE).exists():
@@ -148,6 +149,8 @@ def load_model(
     """`switched` turns built-in techniques on or off, by their flags."""
     blueprint, weights = read_model(path := model_file(path), given)
     changes = {flag: on for flag, on in (switched or {}).items() if on is not None}
+    if not getattr(blueprint.architecture, "pads_early", True):
+        changes.pop("delayed_padding", None)  # It has no other way to pad.
     techniques = [each for each in blueprint.techniques if each.stored_name() not in changes]
     techniques += [technique() for flag, on in changes.items() if on and (technique := find(Technique, flag))]
     blueprint = Blueprint(blueprint.architecture, blueprint.settings, techniques)

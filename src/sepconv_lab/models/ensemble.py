@@ -1,5 +1,6 @@
 """Self-ensembling (section 3.6): combine the predictions for reversed, flipped and turned inputs."""
 
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from sepconv_lab.errors import InputError
+from sepconv_lab.models.neighbours import Neighbours
 
 Method = Callable[..., Tensor]  # Of two frames, and for some also of a time.
 Reduction = Literal["mean", "median"]
@@ -41,15 +43,18 @@ class Ensemble:
         strips = zip(*(member.split(64, 2) for member in members[: self.size]), strict=True)
         return torch.cat([torch.stack(strip, -1).sort().values[..., middle].mean(-1) for strip in strips], 2)
 
-    def predict(self, method: Method, frame0: Tensor, frame1: Tensor, t: float | None = None) -> Tensor:
-        return self.combine(list(predict_members(method, frame0, frame1, self.size, t)))
+    def predict(
+        self, method: Method, frame0: Tensor, frame1: Tensor, t: float | None = None, around: Neighbours | None = None
+    ) -> Tensor:
+        return self.combine(list(predict_members(method, frame0, frame1, self.size, t, around)))
 
 
 def predict_members(
-    method: Method, frame0: Tensor, frame1: Tensor, size: int, t: float | None = None
+    method: Method, frame0: Tensor, frame1: Tensor, size: int, t: float | None = None, around: Neighbours | None = None
 ) -> Iterator[Tensor]:
-    """Each member's prediction, transformed back. The first is the plain one. Given `t`, the method must take it."""
+    """Each member's prediction, transformed back. The first is the plain one. The method must take what is given."""
     budget = _CPU_BATCH_PIXELS if frame0.device.type == "cpu" else _GPU_BATCH_PIXELS
+    budget = 0 if around else budget  # A reversed member may have a neighbour on the other side alone.
     together = min(size, _TURN)  # Turned members have another shape, so no batch spans both kinds.
     while together > 1 and together * frame0[:, 0].numel() > budget:
         together //= 2
@@ -61,7 +66,11 @@ def predict_members(
         if t is not None:
             each_member = torch.tensor([1 - t if member & _REVERSE else t for member in members])
             times.append(each_member.repeat_interleave(len(frame0)))
-        yield from map(_restore, method(*inputs, *times).chunk(together), members)
+        named = {}
+        if around:
+            own = around.backwards() if first & _REVERSE else around
+            named = own.changed(functools.partial(_transform, member=first))._asdict()
+        yield from map(_restore, method(*inputs, *times, **named).chunk(together), members)
 
 
 def _flip(frame: Tensor, member: int) -> Tensor:

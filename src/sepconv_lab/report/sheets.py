@@ -36,7 +36,12 @@ def _score(row: Row, column: Column, metric: str) -> str:
     if value is None:
         return "OOM" if row.out_of_memory(column) else "stuck" if row.left_out else GAP
     seeds = len(row.by_seed(column, metric))
-    return f"{value:.{_digits(metric)}f}" + (f" (n={seeds})" if seeds != len(row.scored) else "")
+    marks = " ‡" * _saw_neighbours(row, column) + f" (n={seeds})" * (seeds != len(row.scored))
+    return f"{value:.{_digits(metric)}f}{marks}"
+
+
+def _saw_neighbours(row: Row, column: Column) -> bool:
+    return any("frames_seen" in run.scores(row.ensemble, column) for run in row.scored)
 
 
 def _interval(effect: Effect | None, column: Column, metric: str) -> str:
@@ -105,6 +110,8 @@ def _notes(table: Table, metric: str, shows_published: bool) -> list[str]:
         notes.append("†: one seed, so paired by test image. It does not show how much another training would differ.")
     if any(each.paired_by == "run" for each in intervals):
         notes.append("§: one seed, so the scatter is taken from the interactions of three or more techniques.")
+    if any(_saw_neighbours(row, column) for row in table.rows for column in table.columns):
+        notes.append("‡: saw four frames, the pair and its neighbours, where the sequence had them. The rest saw two.")
     notes += [*table.notes, *_stuck_notes(table, metric)]
     if not table.metrics[metric]:
         notes.append(f"Lower {metric.upper()} is better, so a gain below zero is an improvement.")

@@ -16,6 +16,23 @@ def log_mse(prediction: Tensor, truth: Tensor) -> Tensor:
     return (prediction - truth).square().mean((1, 2, 3)).div(_SMALL_ERROR**2).log1p().mean() * _SMALL_ERROR
 
 
+def sharp_psnr(prediction: Tensor, truth: Tensor, texture: float = 0.4) -> Tensor:
+    """`log_mse` of the colours' error and of the error in how much fine detail there is, wherever exactly it lies.
+
+    Blur lowers the first where a model is unsure, and raises the second.
+    """
+    error = (prediction - truth).square().mean((1, 2, 3))
+    error = error + texture * (_detail(prediction) - _detail(truth)).square().mean((1, 2, 3))
+    return error.div(_SMALL_ERROR**2).log1p().mean() * _SMALL_ERROR
+
+
+def _detail(image: Tensor) -> Tensor:
+    """The root mean square of the brightness's slope, across and down, in squares of 4 pixels."""
+    grey = image.mean(1, keepdim=True)
+    slopes = torch.cat([grey.diff(dim=3)[:, :, 1:], grey.diff(dim=2)[:, :, :, 1:]], 1)
+    return (F.avg_pool2d(slopes.square(), 4, ceil_mode=True) + _SMALL_ERROR**2 / 4).sqrt()
+
+
 def charbonnier(prediction: Tensor, truth: Tensor, epsilon: float = 1e-3) -> Tensor:
     return ((prediction - truth).square() + epsilon**2).sqrt().mean()
 

@@ -12,10 +12,13 @@ from sepconv_lab.architectures.motion_prior.grids import smooth
 from sepconv_lab.architectures.motion_prior.guesses import BELIEFS, GUESSES, Motion, log_of_mismatch
 from sepconv_lab.architectures.motion_prior.sampling import Sampler
 from sepconv_lab.errors import InputError
+from sepconv_lab.ops.cellwise import Maps, cellwise
 
 _PER_GUESS, _PER_CANDIDATE, _OTHER = 3, 3, 2 * (GUESSES - 1) + 8
 CUES = GUESSES * (_PER_GUESS + 2 * _PER_CANDIDATE) + _OTHER
-SCORES = _PER_GUESS + _PER_CANDIDATE
+_SCORES = _PER_GUESS + _PER_CANDIDATE
+REVISIONS = 2 * (GUESSES + _SCORES)
+_BELIEF_SCALE = 2.0  # So that one learning rate suits all of a network's outputs.
 
 Candidates = Callable[[Tensor], Tensor]  # `Alignment.candidates`, with weights.
 
@@ -25,11 +28,18 @@ class Evidence(NamedTuple):
     cues: Tensor  # [B, CUES, h, w], each of about unit size.
     belief: Tensor  # [B, 2 frames, GUESSES, h, w]: the log of each candidate's weight, with no network.
 
-    def scores(self) -> list[Tensor]:
-        """The cues that every candidate has, each of a shape that broadcasts to `belief`'s."""
-        per_guess, per_candidate, _ = self.cues.split([_PER_GUESS * GUESSES, _PER_CANDIDATE * 2 * GUESSES, _OTHER], 1)
-        *others, deviation = per_candidate.unflatten(1, (_PER_CANDIDATE, 2, GUESSES)).unbind(1)
-        return [*per_guess.unflatten(1, (_PER_GUESS, 1, GUESSES)).unbind(1), *others, deviation.abs()]
+
+def revised(belief: Tensor, cues: Tensor, outputs: Tensor) -> Tensor:
+    """A belief after a network's [B, REVISIONS, h, w] outputs."""
+    direct, trust = outputs.split([2 * GUESSES, 2 * _SCORES], 1)
+    belief = belief.add(direct.unflatten(1, (2, GUESSES)), alpha=_BELIEF_SCALE)
+    per_guess, per_candidate, _ = cues.split([_PER_GUESS * GUESSES, _PER_CANDIDATE * 2 * GUESSES, _OTHER], 1)
+    *others, deviation = per_candidate.unflatten(1, (_PER_CANDIDATE, 2, GUESSES)).unbind(1)
+    scores = [*per_guess.unflatten(1, (_PER_GUESS, 1, GUESSES)).unbind(1), *others, deviation.abs()]
+    # How much each kind of evidence counts here. All guesses share it, so it is learnt eight times as fast.
+    for score, weight in zip(scores, trust.unflatten(1, (_SCORES, 2, 1)).unbind(1), strict=True):
+        belief = belief.addcmul_(score, weight)
+    return belief
 
 
 @dataclass(frozen=True)
@@ -40,6 +50,7 @@ class Alignment:
     t: Tensor
     velocities: Tensor
     density: Tensor
+    detours: Tensor | None
     top: int
     left: int
     height: int
@@ -55,70 +66,105 @@ class Alignment:
         times = times.expand(len(motion.flows))
         return cls(motion, times, *motion.guesses(times), 0, 0, *motion.size)
 
-    def crop(self, top: int, left: int, size: int) -> "Alignment":
+    def crop(self, top: int, left: int, height: int, width: int) -> "Alignment":
         """`top` and `left` are even. Its candidates still come from anywhere in the frames."""
-        cells = ..., slice(top // 2, (top + size + 1) // 2), slice(left // 2, (left + size + 1) // 2)
+        cells = ..., slice(top // 2, (top + height + 1) // 2), slice(left // 2, (left + width + 1) // 2)
         return dataclasses.replace(
             self,
             velocities=self.velocities[cells],
             density=self.density[cells],
+            detours=None if self.detours is None else self.detours[cells],
             top=self.top + top,
             left=self.left + left,
-            height=size,
-            width=size,
+            height=height,
+            width=width,
         )
 
     def _sampler(self, guesses: int = GUESSES) -> Sampler:
         elapsed = torch.stack([-self.t, 1 - self.t], 1)
-        return Sampler(self.motion.sources, self.velocities[:, :, :guesses], elapsed, (self.top, self.left))
+        detours = None if self.detours is None else self.detours[:, :, :guesses]
+        velocities, corner = self.velocities[:, :, :guesses], (self.top, self.left)
+        return Sampler(self.motion.sources, velocities, elapsed, corner, detours, self.motion.merging)
 
     def candidates(self, weights: Tensor | None = None, guesses: int = GUESSES) -> Tensor:
         """[B, 2 frames, 1 + C, guesses, H, W], or their weighted sum. The first channel is 1 inside the frame."""
         return self._sampler(guesses).sample(weights)[:, :, : 1 + self.motion.channels, :, : self.height, : self.width]
 
     def evidence(self) -> Evidence:
-        velocities, (batch, _, _, height, width) = self.velocities, self.velocities.shape
-        cues = velocities.new_empty(batch, CUES, height, width)
-        per_guess, per_candidate, other = cues.split([_PER_GUESS * GUESSES, _PER_CANDIDATE * 2 * GUESSES, _OTHER], 1)
-        near, wide, unusual = per_guess.unflatten(1, (_PER_GUESS, GUESSES)).unbind(1)
-        contradiction, hidden, deviation = per_candidate.unflatten(1, (_PER_CANDIDATE, 2, GUESSES)).unbind(1)
-        directions, densities, outside, times = other.split([2 * (GUESSES - 1), 4, 2, 2], 1)
+        return Evidence(_unmask(self.candidates(guesses=1)[:, :, :4, 0])[0], *self.weighed()[:2])
 
-        difference, disagreement, unseen, grey = self._sampler().compare(self.motion.probes).split([1, 2, 2, 2], 1)
-        inside = self._inside()
-        # A guess that leaves one frame cannot be checked: it counts as a fair match, neither good nor bad.
-        difference = difference[:, 0].sub_(0.02).mul_(inside[:, 0]).mul_(inside[:, 1]).add_(0.02)
-        smoothed = smooth(difference, 1)
-        near.copy_(log_of_mismatch(difference.lerp_(smoothed, 0.7)))
-        wide.copy_(log_of_mismatch(smooth(smoothed, 2)))
-        torch.log(disagreement.add_(0.5), out=contradiction)  # The pixel found there moves otherwise.
-        hidden.copy_(unseen)
-        usual = grey[:, :1, :2] + grey[:, 1:, :2]  # torch's `mean` over these axes is several times slower.
-        _squash(grey.sub_(usual[:, :, :1] + usual[:, :, 1:], alpha=0.25), 1 / 15, out=deviation)
-        departure = velocities - velocities[:, :, :1]
-        _squash(departure[:, :, 1:], 3, out=directions.unflatten(1, (2, -1)))
-        torch.log(departure.abs_().sum(1).add_(0.5), out=unusual)
-        densities.copy_(2 * self.density - 1.5)
-        outside.copy_(1 - inside[:, :, 0])
-        times.copy_(torch.stack([4 * self.t - 2, (2 * self.t - 1) ** 2], 1)[..., None, None])
+    def weighed(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The cues and belief of `Evidence`, and each cell's brightness plus a constant, [B, 1, h, w]."""
+        compared, (batch, _, _, height, width) = self._sampler().compare(self.motion.probes), self.velocities.shape
+        t, (rows, columns) = self.t.view(-1, 1, 1, 1), self.motion.size
+        x, y = (2.0 * torch.arange(count, device=t.device) for count in (width, height))
+        middles = torch.stack(
+            torch.meshgrid(x + (self.left + 1 - columns / 2), y + (self.top + 1 - rows / 2), indexing="xy")
+        )
+        numbers = [
+            -t,
+            1 - t,
+            torch.full_like(t, columns / 2 + 1),
+            torch.full_like(t, rows / 2 + 1),
+            4 * t - 2,
+            (2 * t - 1) ** 2,
+        ]
+        cues = cellwise(
+            _cues_before_logs,
+            compared,
+            self.velocities,
+            self.density[:, :, None],
+            middles[None, :, None].expand(batch, -1, -1, -1, -1),
+            torch.stack(numbers, 1).repeat(1, 1, 1, 1, width).expand(-1, -1, -1, height, -1),
+            *([] if self.detours is None else [self.detours]),
+        )
+        near, wide, distances, _, brightness = cues.split([GUESSES, GUESSES, 3 * GUESSES, CUES - 5 * GUESSES, 1], 1)
+        smoothed = smooth(near, 1)
+        log_of_mismatch(near.lerp_(smoothed, 0.7), out=near)
+        log_of_mismatch(smooth(smoothed, 2), out=wide)
+        distances.log_()
 
         nearness = torch.stack([1 - self.t, self.t], 1).clamp_min(1e-6).log()[..., None, None, None]
         belief = (near + wide).mul_(-0.75).add_(cues.new_tensor(BELIEFS)[:, None, None])[:, None] + nearness
-        return Evidence(_unmask(self.candidates(guesses=1)[:, :, :4, 0])[0], cues, belief)
-
-    def _inside(self) -> Tensor:
-        """[B, 2 frames, GUESSES, h, w]: 1 where a cell's middle is in the frame, and 0 from a pixel beyond it."""
-        elapsed, margins = self._sampler().elapsed[..., None, None, None], []
-        for axis, (start, size) in enumerate(zip((self.left, self.top), self.motion.size[::-1], strict=True)):
-            cells = torch.arange(self.velocities.shape[4 - axis], device=elapsed.device).view(-1, *[1] * axis)
-            from_middle = (self.velocities[:, None, axis] * elapsed).add_(2 * cells + (start + 1 - size / 2))
-            margins.append(from_middle.abs_().neg_().add_(size / 2 + 1))
-        return margins[0].clamp_max_(margins[1]).clamp_(0, 1)
+        return cues[:, :CUES], belief, brightness
 
 
-def _squash(values: Tensor, knee: float, out: Tensor) -> None:
+def _cues_before_logs(
+    compared: Maps, velocity: Maps, density: Maps, middle: Maps, numbers: Maps, detour: Maps | None = None
+) -> list[Tensor]:
+    """The cues in their order, and then the brightness."""
+    difference, *disagreements, unseen0, unseen1, grey0, grey1 = compared
+
+    def inside(elapsed: Tensor) -> Tensor:
+        """1 where a cell's middle is in the frame, and 0 from a pixel beyond it."""
+        places = [velocity[axis] * elapsed + middle[axis] for axis in range(2)]
+        x, y = places if detour is None else (place - each for place, each in zip(places, detour, strict=True))
+        return (numbers[2] - x.abs()).minimum(numbers[3] - y.abs()).clamp_min(0).clamp_max(1)
+
+    insides = inside(numbers[0]), inside(numbers[1])
+    # A guess that leaves one frame cannot be checked: it counts as a fair match, neither good nor bad.
+    difference = (difference - 0.02) * insides[0] * insides[1] + 0.02
+    usual = ((grey0[:, :1] + grey1[:, :1]) + (grey0[:, 1:2] + grey1[:, 1:2])) * 0.25
+    departures = [each - each[:, :1] for each in velocity]
+    return [
+        difference,  # To be smoothed a little,
+        difference,  # and widely.
+        departures[0].abs() + departures[1].abs() + 0.5,
+        *(each + 0.5 for each in disagreements),  # The pixel found there moves otherwise.
+        unseen0,
+        unseen1,
+        *(squash(each - usual, 1 / 15) for each in (grey0, grey1)),
+        *(squash(each[:, 1:], 3) for each in departures),
+        *(2 * each - 1.5 for each in density),
+        *(1 - each[:, :1] for each in insides),
+        *numbers[4:],
+        usual,
+    ]
+
+
+def squash(values: Tensor, knee: float) -> Tensor:
     """Into -3..3, and half way there at `knee`."""
-    torch.div(values, values.abs().add_(knee).mul_(1 / 3), out=out)
+    return values / ((values.abs() + knee) * (1 / 3))
 
 
 def mix(belief: Tensor, candidates: Candidates) -> tuple[Tensor, Tensor]:

@@ -3,16 +3,15 @@
 A window costs as much as several steps on its crops, so it serves a number of them, spread over nearby batches.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from sepconv_lab.architectures.motion_prior.alignment import Alignment, Evidence
-from sepconv_lab.architectures.motion_prior.estimators import Estimator
+from sepconv_lab.architectures.motion_prior.alignment import Alignment
 from sepconv_lab.architectures.motion_prior.guesses import Motion
 from sepconv_lab.architectures.motion_prior.sampling import weigh
 from sepconv_lab.data.triplets import Triplets, flip_at_random, item_at
@@ -24,7 +23,7 @@ _WINDOW_MARGIN = 96  # Pixels by which a window is larger than its crops.
 
 
 class AlignedCrops(NamedTuple):
-    evidence: Evidence
+    evidence: Any  # A named tuple of tensors.
     candidates: Tensor
     truth: Tensor
 
@@ -34,13 +33,12 @@ class AlignedCrops(NamedTuple):
     @staticmethod
     def join(parts: Sequence["AlignedCrops"]) -> "AlignedCrops":
         evidence, candidates, truths = zip(*parts, strict=True)
-        joined = Evidence(*map(torch.cat, zip(*evidence, strict=True)))
+        joined = evidence[0]._make(map(torch.cat, zip(*evidence, strict=True)))
         return AlignedCrops(joined, torch.cat(candidates), torch.cat(truths))
 
     def reordered(self, order: Tensor) -> "AlignedCrops":
-        return AlignedCrops(
-            Evidence(*(each[order] for each in self.evidence)), self.candidates[order], self.truth[order]
-        )
+        evidence = self.evidence._make(each[order] for each in self.evidence)
+        return AlignedCrops(evidence, self.candidates[order], self.truth[order])
 
 
 class _Target(NamedTuple):
@@ -52,8 +50,15 @@ class _Target(NamedTuple):
 class AlignedStream(torch.utils.data.Dataset[AlignedCrops]):
     """As in `CropStream`, sample n is a function of the seed and n alone."""
 
-    def __init__(self, triplets: Triplets, size: int, seed: int, estimator: Estimator) -> None:
-        self.triplets, self.size, self.seed, self.estimator = triplets, size, seed, estimator
+    def __init__(
+        self,
+        triplets: Triplets,
+        size: int,
+        seed: int,
+        motion: Callable[[Tensor, Tensor], Motion],
+        evidence: Callable[[Alignment], Any],
+    ) -> None:
+        self.triplets, self.size, self.seed, self.motion, self.evidence = triplets, size, seed, motion, evidence
         self.slots: dict[int, tuple[int, list[_Target]]] = {}
 
     @torch.no_grad()
@@ -76,9 +81,9 @@ class AlignedStream(torch.utils.data.Dataset[AlignedCrops]):
         alignment, truth, chances = targets[(turn + slot // 2) % len(targets)]
         corner = np.random.default_rng([self.seed, 5, position]).choice(chances.size, p=chances.ravel())
         top, left = (2 * index for index in divmod(int(corner), chances.shape[1]))
-        crop = alignment.crop(top, left, self.size)
+        crop = alignment.crop(top, left, self.size, self.size)
         truth = truth[:, top : top + self.size, left : left + self.size]
-        return AlignedCrops(crop.evidence(), crop.candidates(), truth[None])
+        return AlignedCrops(self.evidence(crop), crop.candidates(), truth[None])
 
     def _targets(self, window: int) -> list[_Target]:
         generator = np.random.default_rng([self.seed, 4, window])
@@ -86,7 +91,7 @@ class AlignedStream(torch.utils.data.Dataset[AlignedCrops]):
         frames, times = self.triplets.window(item, generator, self.size + _WINDOW_MARGIN)
         frames, is_reversed = flip_at_random(frames, generator)
         times = [1 - time for time in reversed(times)] if is_reversed else times
-        motion = Motion(frames[:1], frames[-1:], self.estimator)
+        motion = self.motion(frames[:1], frames[-1:])
         alignments = [Alignment.at(motion, time) for time in times[1:-1]]
         return [_Target(each, truth, self._chances(each)) for each, truth in zip(alignments, frames[1:-1], strict=True)]
 

@@ -14,13 +14,14 @@ from sepconv_lab.architectures.motion_prior.guesses import Motion
 from sepconv_lab.architectures.motion_prior.heads import Heads, pad_hint
 from sepconv_lab.architectures.sepconv.model import Look, SepConv
 from sepconv_lab.models.architecture import Attempt, Time
-from sepconv_lab.models.layers import HeadInit, is_eager_cpu
+from sepconv_lab.models.layers import HeadInit
 from sepconv_lab.ops.separable.backends import choose_backend
 
 
 class MotionPrior(SepConv):
     takes_time = builds_on_meta = True
     heads = 0
+    estimator: Estimator = staticmethod(patches)
     obstacle_to_export = (
         "its motion prior searches patch by patch in compiled code, which a graph of tensors cannot hold"
     )
@@ -38,7 +39,6 @@ class MotionPrior(SepConv):
         self.prior = Heads(self.widths[1], kernel_size)
         self.prior.initialise(head_init)
         self.prior.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-        self.estimator = functools.partial(patches)
 
     @property
     def margin(self) -> int:
@@ -71,20 +71,15 @@ class MotionPrior(SepConv):
         return features.kernels(rows, width)
 
     def render(self, look: Look) -> Tensor:
-        frame, (taps, shares) = look.frames[0], look.features
-        if is_eager_cpu(frame) and choose_backend(self.backend, "cpu", frame.dtype) == "cpu":
-            from sepconv_lab.architectures.motion_prior.cpu import cell_filter
-
-            if cell_filter.suits(frame, taps):
-                options = self.normalises_kernels, self.kahan
-                made = cell_filter.synthesize(list(look.frames), taps, shares[:, :, 0], *options)
-                return self.finished(made, look.frames)
-        return super().render(look)
+        made = look.features.applied_at_once(self, look.frames)
+        return super().render(look) if made is None else self.finished(made, look.frames)
 
     def training_crops(self, triplets: Any, size: int, seed: int) -> Any:
         from sepconv_lab.architectures.motion_prior.crops import AlignedStream
 
-        return AlignedStream(triplets, size, seed, self.estimator)
+        return AlignedStream(
+            triplets, size, seed, functools.partial(Motion, estimator=self.estimator), Alignment.evidence
+        )
 
     def attempt_crops(self, batch: Any) -> tuple[Attempt, Tensor]:
         return self.attempt_from(self.look_aligned(batch.evidence, batch.weighted)), batch.truth

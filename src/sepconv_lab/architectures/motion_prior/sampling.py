@@ -1,6 +1,6 @@
 """Two frames, sampled along guesses at the motion. The 2x2 pixels of a cell move together.
 
-The torch code here serves every device and defines the results; a CPU takes the kernels of `ops.cpu.blocks`.
+The torch code here serves every device and defines the results; a CPU takes the kernels of `cpu.blocks`.
 """
 
 from dataclasses import dataclass
@@ -17,8 +17,8 @@ _STRIP_CELLS = 1 << 18  # Times the guesses. Each holds 49 pixels of both frames
 
 def to_sources(frames: Tensor) -> Tensor:
     """[B, 2, C, H, W] as [groups, B, 2, H, W, 4] with a border, after a first channel of ones that sums the weights."""
-    batch, _, channels, height, width = frames.shape
-    sources = frames.new_ones(channels // 4 + 1, batch, 2, height + 2 * BORDER, width + 2 * BORDER, 4)
+    batch, count, channels, height, width = frames.shape
+    sources = frames.new_ones(channels // 4 + 1, batch, count, height + 2 * BORDER, width + 2 * BORDER, 4)
     inner = slice(BORDER, -BORDER)
     for index, channel in enumerate(frames.unbind(2), 1):
         sources[index // 4, :, :, inner, inner, index % 4] = channel
@@ -34,6 +34,9 @@ class Sampler:
     velocities: Tensor  # [B, 2, M guesses, h, w]: each cell's (x, y) travel from the first frame to the last.
     elapsed: Tensor  # [B, 2 frames]: the share of that travel at which each frame is read.
     corner: tuple[int, int] = (0, 0)  # The first cell's row and column, in pixels.
+    detours: Tensor | None = None  # Like `velocities`: how far each cell is from its straight, steady path.
+    # In a weighted sum, guesses within so many pixels of the first all take their mean. A CPU then samples it once.
+    merging: float = 0.0
 
     def sample(self, weights: Tensor | None = None) -> Tensor:
         """[B, 2 frames, channels, M, 2h, 2w], fading to zero outside the frame.
@@ -43,7 +46,7 @@ class Sampler:
         if not self._suits_kernels():
             return self.sample_in_torch(weights)
         if weights is not None and not self._suits_kernels(weights):
-            return weigh(self.sample(), weights)
+            return self.sample_in_torch(weights) if self.merging else weigh(self.sample(), weights)
         from sepconv_lab.architectures.motion_prior.cpu import blocks
 
         batch, _, guesses, height, width = self.velocities.shape
@@ -52,7 +55,16 @@ class Sampler:
         for n in range(2):
             own = None if weights is None else weights[:, n]
             for group, channels in zip(self.sources, out[:, n].split(4, 1), strict=True):
-                blocks.sample(group[:, n], self.velocities, self.elapsed[:, n], self.corner, own, channels)
+                blocks.sample(
+                    group[:, n],
+                    self.velocities,
+                    self.elapsed[:, n],
+                    self.corner,
+                    own,
+                    channels,
+                    self.detours,
+                    self.merging,
+                )
         return out
 
     def compare(self, probes: Tensor) -> Tensor:
@@ -65,7 +77,7 @@ class Sampler:
             return self.compare_in_torch(probes)
         from sepconv_lab.architectures.motion_prior.cpu import blocks
 
-        return blocks.compare(self.sources[0], probes, self.velocities, self.elapsed, self.corner)
+        return blocks.compare(self.sources[0], probes, self.velocities, self.elapsed, self.corner, self.detours)
 
     def _suits_kernels(self, *others: Tensor) -> bool:
         if self.sources.device.type != "cpu" or not len(self.velocities):
@@ -78,6 +90,8 @@ class Sampler:
         strips, taps = [], lanczos_taps().to(self.sources.device)
         for rows in self._strips():
             places, filters = self.places(rows), []
+            if self.merging and weights is not None:
+                places = self._merged(places, weights[:, :, :, rows].detach())
             for place, size in zip(places, self._sizes, strict=True):
                 pixels = place[..., None] + place.new_tensor([0, 1]) - BORDER
                 inside = torch.minimum(pixels + 1, size - pixels).clamp(0, 1)
@@ -118,13 +132,22 @@ class Sampler:
     def places(self, rows: slice) -> list[Tensor]:
         """The x and y of each cell's first pixel in the bordered frames, each [B, 2 frames, M, rows, w]."""
         travel = self.velocities[:, None, :, :, rows] * self.elapsed[..., None, None, None, None]
+        travel = travel if self.detours is None else travel - self.detours[:, None, :, :, rows]
         columns, lines = (torch.arange(count, device=travel.device) * 2 + BORDER for count in travel.shape[:3:-1])
         starts = columns + self.corner[1], lines[:, None] + self.corner[0] + 2 * rows.start
         places = [
             (each + start).nan_to_num(0).clamp(BORDER - 2, size + BORDER)
             for each, start, size in zip(travel.unbind(2), starts, self._sizes, strict=True)
         ]
-        return [(each * PHASES + 0.5).floor() / PHASES for each in places]
+        return list(map(_to_phases, places))
+
+    def _merged(self, places: list[Tensor], weights: Tensor) -> list[Tensor]:
+        x, y = offsets = [each - each[:, :, :1] for each in places]
+        is_near = x.abs() + y.abs() < self.merging
+        weights = weights * is_near
+        shifts = [(each * weights).sum(2, keepdim=True) / (weights.sum(2, keepdim=True) + 1e-20) for each in offsets]
+        pairs = zip(places, shifts, strict=True)
+        return [torch.where(is_near, _to_phases(each[:, :, :1] + shift), each) for each, shift in pairs]
 
     @staticmethod
     def _squares(images: Tensor, places: list[Tensor], side: int, before: int) -> Tensor:
@@ -132,6 +155,10 @@ class Sampler:
         samples, frames = (torch.arange(count, device=images.device) for count in images.shape[:2])
         x, y = (each.long() - before for each in places)
         return images.unfold(2, side, 1).unfold(3, side, 1)[samples.view(-1, 1, 1, 1, 1), frames.view(2, 1, 1, 1), y, x]
+
+
+def _to_phases(places: Tensor) -> Tensor:
+    return (places * PHASES + 0.5).floor() / PHASES
 
 
 def weigh(candidates: Tensor, weights: Tensor, first_row: int = 0) -> Tensor:

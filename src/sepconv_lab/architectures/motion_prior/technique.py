@@ -21,7 +21,7 @@ class WithMotionPrior(Technique):
 
     @classmethod
     def obstacle(cls, architecture: type[Architecture]) -> str | None:
-        fits = architecture is SepConv or issubclass(architecture, MotionPrior)
+        fits = architecture is SepConv or hasattr(architecture, "estimator")
         return None if fits else "it is built on the paper's own U-Net"
 
     def adapt(

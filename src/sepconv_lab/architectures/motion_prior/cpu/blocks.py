@@ -1,4 +1,4 @@
-"""The motion prior's samples, of 2x2 pixels at a time. `models.motion.sampling` defines them, in torch.
+"""The motion prior's samples, of 2x2 pixels at a time. `sampling` defines them, in torch.
 
 A cell's four pixels move together, so they share their taps and most of their loads, and a vector holds two or
 four pixels of four channels. Nothing here has a gradient.
@@ -31,6 +31,8 @@ class BlockPlan(VectorPlan):
     fields: int = 1
     weighted: bool = False
     wide: bool = False
+    detours: bool = False
+    merging: float = 0.0
 
     @property
     def lanes(self) -> int:
@@ -44,7 +46,14 @@ def suits(*fields: Tensor) -> bool:
 
 
 def sample(
-    images: Tensor, travel: Tensor, share: Tensor, corner: tuple[int, int], weights: Tensor | None, out: Tensor
+    images: Tensor,
+    travel: Tensor,
+    share: Tensor,
+    corner: tuple[int, int],
+    weights: Tensor | None,
+    out: Tensor,
+    detours: Tensor | None = None,
+    merging: float = 0.0,
 ) -> None:
     """Lanczos samples of one frame, along each of M fields.
 
@@ -55,22 +64,34 @@ def sample(
         corner: the first cell's row and column, in pixels.
         weights: [B, M, h, w], which are enlarged bilinearly.
         out: [B, 4, M, 2h, 2w] with dense rows, for the samples; or with weights [B, 4, 1, 2h, 2w], for their sum.
+        detours: like `travel`, and taken from its share.
+        merging: see `Sampler`.
     """
     processor, (fields, _, width) = runtime.host_processor(), travel.shape[2:]
     wide = processor.has("avx512f") and width >= 2 * LANES
     rimmed = images if weights is None else F.pad(weights, (1, 1, 1, 1), mode="replicate").contiguous()
-    walk = _Walk.arguments(images, travel, share, corner)
+    walk = _Walk.arguments(images, travel, share, corner, detours)
     arguments = [*walk, images, runtime.Flat(_tap_table()), rimmed, out[:, 0], out.stride(1)]
-    runtime.run(sample_kernel, BlockPlan(processor, 4, fields, weights is not None, wide), arguments)
+    plan = BlockPlan(
+        processor, 4, fields, weights is not None, wide, detours is not None, merging * (weights is not None)
+    )
+    runtime.run(sample_kernel, plan, arguments)
 
 
-def compare(images: Tensor, probes: Tensor, travel: Tensor, shares: Tensor, corner: tuple[int, int]) -> Tensor:
+def compare(
+    images: Tensor,
+    probes: Tensor,
+    travel: Tensor,
+    shares: Tensor,
+    corner: tuple[int, int],
+    detours: Tensor | None = None,
+) -> Tensor:
     """`sampling.compare`, with `images` [B, 2, H, W, 4], `probes` [B, 2, ., ., 4] and `shares` [B, 2]."""
     count, _, fields, height, width = travel.shape
     out = runtime.empty((count, 7, fields, height, width), torch.float32)
-    walk = _Walk.arguments(images[:, 0], travel, shares, corner)
+    walk = _Walk.arguments(images[:, 0], travel, shares, corner, detours)
     arguments = [*walk, *images.unbind(1), *probes.unbind(1), out.stride(1), out[:, 0]]
-    runtime.run(compare_kernel, BlockPlan(runtime.host_processor(), 4, fields), arguments)
+    runtime.run(compare_kernel, BlockPlan(runtime.host_processor(), 4, fields, detours=detours is not None), arguments)
     return out
 
 
@@ -91,15 +112,18 @@ class _Cells:
 
 
 class _Walk:
-    def __init__(self, emit: Emitter) -> None:
+    def __init__(self, emit: Emitter, plan: BlockPlan) -> None:
         self.emit = emit
         self.count, self.rows, self.columns, self.top, self.left = (emit.argument() for _ in range(5))
         self.sizes = [emit.argument() for _ in range(2)]
         self.shares, self.travel = TensorArgument(emit), [TensorArgument(emit) for _ in range(2)]
+        self.detours = [TensorArgument(emit) for _ in range(2 * plan.detours)]
 
     @staticmethod
-    def arguments(images: Tensor, travel: Tensor, shares: Tensor, corner: tuple[int, int]) -> list[int | Tensor]:
-        travel = travel if travel.stride(4) == 1 else travel.contiguous()
+    def arguments(
+        images: Tensor, travel: Tensor, shares: Tensor, corner: tuple[int, int], detours: Tensor | None
+    ) -> list[int | Tensor]:
+        fields = [each if each.stride(4) == 1 else each.contiguous() for each in (travel, detours) if each is not None]
         sizes = [images.shape[2] - 2 * BORDER, images.shape[1] - 2 * BORDER]
         return [
             len(travel),
@@ -107,7 +131,7 @@ class _Walk:
             *corner,
             *sizes,
             shares.reshape(len(travel), -1, 1, 1),
-            *travel.unbind(1),
+            *(axis for each in fields for axis in each.unbind(1)),
         ]
 
     @contextlib.contextmanager
@@ -124,11 +148,17 @@ class _Walk:
         """The (x, y) of each cell's first pixel in the bordered image, to the nearest phase."""
         emit, share = self.emit, self.shares.at(cells.image, frame, 0, 0).broadcast()
         starts = emit.ramp(cells.column * 2 + self.left + BORDER, 2), emit.ramp(cells.row * 2 + self.top + BORDER, 0)
-        places = []
-        for travel, start, size in zip(self.velocity(cells, field), starts, self.sizes, strict=True):
-            place = emit.limit(travel * share + start, BORDER - 2.0, emit.ramp(size + BORDER, 0))
-            places.append(emit.whole_part(place * float(PHASES) + 0.5) * (1 / PHASES))
+        travels, places = [each * share for each in self.velocity(cells, field)], []
+        for axis, detour in enumerate(self.detours):
+            travels[axis] -= detour.at(cells.image, field, cells.row, cells.column)[0]
+        for travel, start, size in zip(travels, starts, self.sizes, strict=True):
+            place = emit.limit(travel + start, BORDER - 2.0, emit.ramp(size + BORDER, 0))
+            places.append(_to_phase(emit, place))
         return places
+
+
+def _to_phase(emit: Emitter, place: Value) -> Value:
+    return emit.whole_part(place * float(PHASES) + 0.5) * (1 / PHASES)
 
 
 def _sum_of_products(emit: Emitter, pairs: Sequence[tuple[Value, Value]]) -> Value:
@@ -139,15 +169,44 @@ def _sum_of_products(emit: Emitter, pairs: Sequence[tuple[Value, Value]]) -> Val
 
 
 def sample_kernel(emit: Emitter, plan: BlockPlan) -> None:
-    walk, images = _Walk(emit), TensorArgument(emit)
+    walk, images = _Walk(emit, plan), TensorArgument(emit)
     table, weights, out = emit.pointer(emit.argument()), TensorArgument(emit), TensorArgument(emit)
     lanes, channel_stride = plan.lanes, emit.argument()
     notes = emit.scratch(plan.fields * 8 * lanes)  # For each field: x, y, their phases, and four pixels' weights.
     found = emit.scratch(lanes * _CELL)
 
-    def note(cells: _Cells, field: Value) -> None:
+    def is_near(places: list[Value], first: list[Value]) -> Value:
+        return emit.abs(places[0] - first[0]) + emit.abs(places[1] - first[1]) < plan.merging
+
+    def mean_of_near(cells: _Cells, first: list[Value]) -> list[Value]:
+        total, *shifts = (Variable(emit.constant(0.0)) for _ in range(3))
+        with emit.loop(0, plan.fields) as field:
+            places, weight = walk.places(cells, field), weights.at(cells.image, field, cells.row + 1, cells.column + 1)
+            share = emit.select(is_near(places, first), weight[0], 0.0)
+            total.value += share
+            for shift, place, start in zip(shifts, places, first, strict=True):
+                shift.add_product(place - start, share)
+        # Limited, because weights may be anything, and an address is made of this.
+        shifted = [emit.limit(each.value / (total.value + 1e-20), -plan.merging, plan.merging) for each in shifts]
+        return [_to_phase(emit, start + shift) for start, shift in zip(first, shifted, strict=True)]
+
+    def note_all(cells: _Cells) -> None:
+        if not plan.merging:
+            with emit.loop(0, plan.fields) as field:
+                note(cells, field, walk.places(cells, field))
+            return
+        mean = mean_of_near(cells, first := walk.places(cells, emit.integer(0)))
+        note(cells, emit.integer(0), mean)
+        with emit.loop(1, plan.fields) as field:
+            page, near = notes + field * (8 * lanes), is_near(places := walk.places(cells, field), first)
+            note(cells, field, [emit.select(near, *pair) for pair in zip(mean, places, strict=True)])
+            page[0] = emit.select(near, -1.0, page[0])  # Its weights go to the first field, and it is passed over.
+            for weight in range(4 * lanes, 8 * lanes, lanes):
+                notes[weight] += emit.select(near, page[weight], 0.0)
+
+    def note(cells: _Cells, field: Value, places: list[Value]) -> None:
         page, inside = notes + field * (8 * lanes), []
-        for axis, (place, size) in enumerate(zip(walk.places(cells, field), walk.sizes, strict=True)):
+        for axis, (place, size) in enumerate(zip(places, walk.sizes, strict=True)):
             page[axis * lanes] = whole = emit.whole_part(place)
             page[(2 + axis) * lanes] = (place - whole) * float(PHASES * 2 * _SPAN)
             margins = [(place + float(n + 1 - BORDER), emit.ramp(size + (BORDER - n), 0) - place) for n in range(2)]
@@ -186,13 +245,14 @@ def sample_kernel(emit: Emitter, plan: BlockPlan) -> None:
             (target + channel_stride * channel + out.strides[2] * row)[half * lanes] = pixels
 
     with walk.cells() as cells:
-        with emit.loop(0, plan.fields) as field:
-            note(cells, field)
+        note_all(cells)
         with emit.loop(0, 1 if plan.weighted else plan.fields) as result:
             with emit.loop(0, lanes) as lane:
                 sums = [Variable(emit.constant(0.0)) for _ in _CORNERS]
                 with emit.loop(result, plan.fields if plan.weighted else result + 1) as field:
-                    add(sums, cells.image, notes + field * (8 * lanes) + lane)
+                    page = notes + field * (8 * lanes) + lane
+                    with emit.when(emit.integer(-1) < page.integer()) if plan.merging else contextlib.nullcontext():
+                        add(sums, cells.image, page)
                 for first in range(0, len(sums), lanes // _PIXEL):
                     pixels = [each.value for each in sums[first : first + lanes // _PIXEL]]
                     found[lane * _CELL + first * _PIXEL] = emit.totals(pixels)
@@ -200,7 +260,7 @@ def sample_kernel(emit: Emitter, plan: BlockPlan) -> None:
 
 
 def compare_kernel(emit: Emitter, plan: BlockPlan) -> None:
-    walk = _Walk(emit)
+    walk = _Walk(emit, plan)
     images, probes = ([TensorArgument(emit) for _ in range(2)] for _ in range(2))
     out_stride, out = emit.argument(), TensorArgument(emit)
     notes = [emit.scratch(6 * LANES) for _ in range(2)]  # For each frame: x, y, their fractions, and the cell's x, y.

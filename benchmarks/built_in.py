@@ -1,0 +1,202 @@
+"""The default model beside `compact` and `flow`: the figures of docs/model-card.md.
+
+python benchmarks/built_in.py clips CLIPS/*.mp4 --every-second       real footage, with every second frame dropped
+python benchmarks/built_in.py overlays CLIPS/*.mp4 --every-second    still text and lines over pans
+python benchmarks/built_in.py scenes --picture scenes.webp           generated scenes, one difficulty at a time
+python benchmarks/built_in.py speed CLIP --against CHECKOUT          whole commands, against another version's `compact`
+"""
+
+import argparse
+import dataclasses
+import itertools
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from statistics import fmean, median
+
+import numpy as np
+import torch
+from common import print_row
+from motion import psnr, read
+from PIL import Image, ImageDraw, ImageFont
+from scipy import stats
+from torch import Tensor
+
+import sepconv_lab
+from sepconv_lab.architectures.motion_prior import Flow
+from sepconv_lab.data import broadcast, overlays, staged
+from sepconv_lab.data.synthetic import HELD_OUT_TEXTURES
+from sepconv_lab.data.triplets import to_floats
+from sepconv_lab.evaluation.lpips import Lpips
+from sepconv_lab.evaluation.pictures import to_pixels
+from sepconv_lab.evaluation.protocol import quantise
+from sepconv_lab.models.hardware import reuse_freed_memory
+
+KINDS = "steady", "accelerating", "overlaid", "compressed", "cartoon", "small and fast"
+TIMES = -1, 0, 0.5, 1, 2
+
+
+def methods(model: str) -> dict[str, Callable[..., Tensor]]:
+    """Each takes the frame before, the pair, and the frame after."""
+    ours, compact, flow = sepconv_lab.load(model), sepconv_lab.load("compact"), Flow()
+    return {
+        "flow": lambda _, first, last, __: flow(first, last),
+        "compact": lambda _, first, last, __: compact(first, last),
+        "two frames": lambda _, first, last, __: ours(first, last),
+        "four frames": lambda before, first, last, after: ours(first, last, before=before, after=after),
+    }
+
+
+def difference(ours: Sequence[float], theirs: Sequence[float], digits: int) -> str:
+    low, high = stats.ttest_rel(ours, theirs).confidence_interval()
+    return f"{(low + high) / 2:+.{digits}f} ± {(high - low) / 2:.{digits}f}"
+
+
+def clips(options: argparse.Namespace) -> None:
+    rivals, lpips, scores = methods(options.model), Lpips(options.lpips_weights), defaultdict(list)
+    for clip in options.clips:
+        frames = read(clip, options.frames, options.short_side or None)
+        for name, method in rivals.items():
+            found = []
+            for n in range(1, len(frames) - 1, 2 * options.stride):  # The ends have a neighbour on one side only.
+                around = [frames[n + step] if 0 <= n + step < len(frames) else None for step in (-3, -1, 1, 3)]
+                made = quantise(method(*around)) / 255
+                found.append((psnr(made, frames[n]), lpips(made, frames[n]).item()))
+            scores[name].append(np.mean(found, 0))
+    scores = {name: np.array(each).T for name, each in scores.items()}
+    print_row(["", "PSNR", "Against compact", "Clips better", "LPIPS", "Against flow", "Clips better"], heading=True)
+    for name, (decibels, distances) in scores.items():
+        compact, flow = scores["compact"][0], scores["flow"][1]
+        closer = difference(decibels, compact, 2), (decibels > compact).sum()
+        nicer = f"{distances.mean() / flow.mean() - 1:+.1%}, {difference(distances, flow, 4)}", (distances < flow).sum()
+        print_row([name, f"{decibels.mean():.2f}", *closer, f"{distances.mean():.4f}", *nicer])
+
+
+def overlay(height: int, width: int, smooth: bool) -> Tensor:
+    """[H, W] opacity of a subtitle, a score and a crosshair."""
+    image = Image.new("L", (width, height))
+    draw, (x, y) = ImageDraw.Draw(image), (width // 2, height // 2)
+    draw.fontmode = "L" if smooth else "1"
+    draw.text((40, height - 50), "The quick brown fox, 12:34", 255, ImageFont.load_default(20))
+    draw.text((24, 16), "HOME 3 - 1 AWAY", 255, ImageFont.load_default(12))
+    draw.line([x, y - 30, x, y + 30], 255)
+    draw.line([x - 30, y, x + 30, y], 255)
+    return torch.from_numpy(np.array(image)) / 255
+
+
+def still_overlays(options: argparse.Namespace) -> None:
+    """PSNR on every pixel that the overlay touches: the mean over pictures, and the worst."""
+    rivals, speeds = methods(options.model), (4, 8, 16, 32)
+    pictures = [read(clip, 1, 360)[0] for clip in options.clips]
+    pictures = [each[..., :200, :] for each in pictures if each.shape[2] >= 200 and each.shape[3] >= 320 + speeds[-1]]
+    kinds = {"opaque": overlay(200, 320, False), "smooth edges": overlay(200, 320, True)}
+    kinds["half transparent"] = kinds["smooth edges"] / 2
+    print_row([f"Over {len(pictures)} pictures", *(f"{speed} pixels" for speed in speeds)], heading=True)
+    for (kind, opacity), name in itertools.product(kinds.items(), ("compact", "two frames")):
+        cells = []
+        for speed in speeds:
+            scores = []
+            for picture in pictures:
+                panned = (picture[..., left : left + 320] for left in (0, speed // 2, speed))
+                first, truth, last = (quantise(torch.lerp(each, torch.ones(()), opacity)) / 255 for each in panned)
+                made = rivals[name](None, first, last, None)
+                scores.append(min(psnr(*(each[..., opacity > 0][..., None] for each in (made, truth))), 60))
+            cells.append(f"{fmean(scores):.1f} ({min(scores):.1f})")
+        print_row([f"{kind}, {name}", *cells])
+
+
+def generated(kind: str, seed: int, side: int = 192) -> Tensor:
+    """[5 times, 1, 3, H, W]. Every kind has the same scenes, from textures that no model was trained on."""
+    generator = np.random.default_rng([7, seed])
+    stage = broadcast.draw_scene(generator, side, side, 24, HELD_OUT_TEXTURES)
+    if kind == "accelerating":
+        stage = broadcast.unsteady(stage, generator, 0.3)
+    if kind == "small and fast":
+        things = [each for each in stage.layers if each.kind == "object"]
+        things = [dataclasses.replace(each, radius=7, velocity=generator.normal(0, 30, 2)) for each in things]
+        stage = dataclasses.replace(stage, layers=[stage.layers[0], *things])
+    frames = staged.expose(broadcast.cartoon(stage) if kind == "cartoon" else stage, TIMES, side, side).clip(0, 255)
+    if kind == "overlaid":
+        frames = overlays.laid_over(frames, overlays.draw_overlay(generator, side, side))
+    pixels = frames.round().astype(np.uint8)
+    return to_floats(broadcast.compressed(pixels, 5) if kind == "compressed" else pixels)[:, None]
+
+
+def scenes(options: argparse.Namespace) -> None:
+    rivals, strips = methods(options.model), []
+    print_row(["PSNR", *rivals], heading=True)
+    for kind in KINDS:
+        shots = [generated(kind, seed) for seed in range(40)]
+        made = [[method(*shot[[0, 1, 3, 4]]) for method in rivals.values()] for shot in shots]
+        scores = np.array([[psnr(each, shot[2]) for each in own] for shot, own in zip(shots, made, strict=True)])
+        print_row([kind, *(f"{each:.2f}" for each in scores.mean(0))])
+        hard = scores[:, [1, 3]].mean(1).argsort()[len(shots) // 4]  # Chosen alike for both models.
+        frames = {kind: (shots[hard][1] + shots[hard][3]) / 2, "truth": shots[hard][2]}
+        strips.append(
+            np.vstack(
+                [labelled(*each) for each in (frames | {"compact": made[hard][1], "crisp": made[hard][3]}).items()]
+            )
+        )
+    if options.picture:
+        Image.fromarray(np.hstack(strips)).save(options.picture, quality=88)
+
+
+def labelled(label: str, frame: Tensor) -> np.ndarray:
+    image = Image.fromarray(to_pixels(frame[0]))
+    ImageDraw.Draw(image).text((4, 2), label, "white", font_size=13, stroke_width=2, stroke_fill="black")
+    return np.pad(np.array(image), ((1, 1), (1, 1), (0, 0)), constant_values=255)
+
+
+def command_cost(checkout: Path, *arguments: object) -> tuple[float, float]:
+    """Seconds, and the peak GB."""
+    command = [sys.executable, "-m", "sepconv_lab", "interpolate", "--overwrite", *map(str, arguments)]
+    started = time.perf_counter()
+    process = subprocess.Popen(
+        command, env=os.environ | {"PYTHONPATH": str(checkout / "src")}, stderr=subprocess.DEVNULL
+    )
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"{' '.join(command)} failed")
+    return time.perf_counter() - started, usage.ru_maxrss / 1e6
+
+
+def speed(options: argparse.Namespace) -> None:
+    here = Path(__file__).parents[1]
+    rivals = {options.model: here, "compact": options.against or here}
+    print_row(["", *(f"{name}, {unit}" for name in rivals for unit in ("s", "GB")), "Share of the time"], heading=True)
+    with tempfile.TemporaryDirectory() as folder:
+        for size, count, rounds in (("640:480", 60, 3), ("1920:1080", 12, 3), ("3840:2160", 2, 1)):
+            source, output = (f"{folder}/%d.png", "out.png") if count == 2 else (f"{folder}/in.mp4", "out.mp4")
+            shape = ["-an", "-vf", f"scale={size}", "-frames:v", str(count), "-y", source]
+            subprocess.run(["ffmpeg", "-v", "error", "-stream_loop", "-1", "-i", options.clips[0], *shape], check=True)
+            inputs, costs = [source % n for n in (1, 2)] if count == 2 else [source], defaultdict(list)
+            for _, (name, checkout) in itertools.product(range(rounds), rivals.items()):
+                costs[name].append(command_cost(checkout, *inputs, "-o", f"{folder}/{output}", "--model", name))
+            ours, theirs = ([median(each) for each in zip(*own, strict=True)] for own in costs.values())
+            cells = (f"{each:.1f}" for each in (*ours, *theirs))
+            print_row([f"{count} frames of {size.replace(':', 'x')}", *cells, f"{ours[0] / theirs[0]:.2f}"])
+
+
+if __name__ == "__main__":
+    tasks = {"clips": clips, "overlays": still_overlays, "scenes": scenes, "speed": speed}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("what", choices=tasks)
+    parser.add_argument("clips", type=Path, nargs="*")
+    parser.add_argument("--model", default="crisp")
+    parser.add_argument("--every-second", action="store_true", help="only the 2nd, 4th, ... clip, in order of name")
+    parser.add_argument("--short-side", type=int, default=360, help="clips: larger frames are reduced; 0 keeps them")
+    parser.add_argument("--frames", type=int, default=25, help="clips: how many to read of each")
+    parser.add_argument("--stride", type=int, default=1, help="clips: score one in so many of the dropped frames")
+    parser.add_argument("--lpips-weights", type=Path)
+    parser.add_argument("--picture", type=Path)
+    parser.add_argument("--against", type=Path, metavar="CHECKOUT")
+    arguments = parser.parse_args()
+    arguments.clips = sorted(arguments.clips)[1::2] if arguments.every_second else arguments.clips
+    reuse_freed_memory()
+    with torch.no_grad():
+        tasks[arguments.what](arguments)

@@ -1,0 +1,124 @@
+"""The motion prior's guesses, and what stands still in front of the motion: subtitles, scores, logos and bars."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sepconv_lab.architectures.crisp.paths import Paths
+from sepconv_lab.architectures.motion_prior.alignment import Alignment, squash
+from sepconv_lab.architectures.motion_prior.estimators import Estimator
+from sepconv_lab.architectures.motion_prior.grids import smooth, to_cells
+from sepconv_lab.architectures.motion_prior.guesses import Guesses, Motion, spread
+from sepconv_lab.architectures.motion_prior.sampling import Sampler, to_sources
+from sepconv_lab.ops.cellwise import Maps, cellwise
+from sepconv_lab.ops.warp import resize
+
+CELL_CUES = 3
+_HALF_A_LEVEL = 0.002
+
+
+class Sight(NamedTuple):
+    """All that the networks are told about a region."""
+
+    cues: Tensor  # The motion prior's, [B, CUES, h, w].
+    belief: Tensor
+    cell_cues: Tensor  # [B, CELL_CUES, h, w].
+    blend: Tensor  # [B, C, H, W]: the frame, were nothing to move.
+    layer: Tensor  # [B, C, H, W]: see `_layer`.
+    stillness: Tensor  # [B, 3 places, 2, H, W]: `Scene.stillness` here, and where each frame's backdrop comes from.
+
+
+def size_of(difference: Maps) -> Tensor:
+    return difference[0].abs() + difference[1].abs() + difference[2].abs() + 3 * _HALF_A_LEVEL
+
+
+def log_of_size(sizes: Tensor) -> None:
+    """In place, to about -2 to 4."""
+    sizes.log_().add_(3)
+
+
+def grey(colours: Maps) -> Tensor:
+    return (colours[0] + colours[1] + colours[2]) * (1 / 3)
+
+
+def _change(first: Maps, last: Maps) -> list[Tensor]:
+    return [size_of([b - a for a, b in zip(first, last, strict=True)])]
+
+
+def _layer(first: Maps, last: Maps, before: Maps, after: Maps) -> list[Tensor]:
+    """A faint overlay: what both frames have at a pixel, and the other lacks where the backdrop has gone.
+
+    Its brightness comes first, as a cue.
+    """
+    extras = [(a - gone, b - come) for a, b, come, gone in zip(first, last, before, after, strict=True)]
+    layer = [a.maximum(b.clamp_max(0)).minimum(b.clamp_min(0)) for a, b in extras]
+    return [squash(grey(layer), 0.1), *layer]
+
+
+def _pixels(region: Alignment) -> tuple[slice, ...]:
+    rows, columns = slice(region.top, region.top + region.height), slice(region.left, region.left + region.width)
+    return slice(None), slice(None), rows, columns
+
+
+class Scene(Motion):
+    """Of two frames with even sides."""
+
+    merging = 0.5
+
+    @torch.no_grad()
+    def __init__(
+        self, frame0: Tensor, frame1: Tensor, estimator: Estimator | Tensor, paths: Paths | None = None
+    ) -> None:
+        super().__init__(frame0, frame1, estimator)
+        self.frames, self.paths = (frame0.float(), frame1.float()), paths
+        change = cellwise(_change, *self.frames, to_pixels=True)
+        log_of_size(change)
+        # An overlay holds the estimate still around it, so the backdrop's motion is taken from where motion shows.
+        shown = (to_cells(change).sub_(3).exp_().div_(3) - 2 * self.mismatch).clamp_(1e-4, 0.05)
+        self._shown = shown[:, :, None]
+        self.backdrop = self._widely(self.flows * self.flows.new_tensor([1, -1]).view(2, 1, 1, 1))
+        whole_way = self.flows.new_tensor([-1, 1]).expand(len(self.flows), 2)
+        found = Sampler(self.sources, self.backdrop[:, :, None], whole_way).sample()
+        made = cellwise(_layer, *self.frames, *found[:, :, 1 : 1 + self.channels, 0].unbind(1), to_pixels=True)
+        self.layer, self.stillness = made[:, 1:], torch.cat([change, made[:, :1]], 1)
+        self._stillness = to_sources(self.stillness[:, None]).expand(-1, -1, 2, -1, -1, -1)
+
+    def _widely(self, maps: Tensor) -> Tensor:
+        """The mean of [B, 2 frames, C, h, w] maps over some 50 pixels and both frames."""
+        weighted = torch.cat([maps * self._shown, self._shown], 2)
+        sums = smooth(to_cells(to_cells(weighted[:, 0] + weighted[:, 1])), 1, 2)
+        return resize(sums[:, :-1] / sums[:, -1:], maps.shape[3:])
+
+    def stillness_around(self, region: Alignment) -> Tensor:
+        """`Sight.stillness`."""
+        backdrop = self.backdrop[:, :, None, region.top // 2 :, region.left // 2 :]
+        backdrop = backdrop[..., : region.height // 2, : region.width // 2]
+        elapsed = torch.stack([-region.t, 1 - region.t], 1)
+        found = Sampler(self._stillness, backdrop, elapsed, (region.top, region.left)).sample()
+        return torch.cat([self.stillness[_pixels(region)][:, None], found[:, :, 1:3, 0]], 1)
+
+    @torch.no_grad()
+    def guesses(self, t: Tensor) -> Guesses:
+        travel = self.flows * torch.stack([t, 1 - t], 1)[..., None, None, None]
+        if self.paths is None:
+            estimates, density = self.carry(self.flows, travel)
+            estimates[:, 1] *= -1
+            return Guesses(spread(estimates, self.backdrop), density)
+        detours = self.paths.detours(t)
+        estimates, density = self.carry(torch.cat([self.flows, detours], 2), travel.add_(detours))
+        estimates[:, 1, :2] *= -1
+        velocities, detours = spread(estimates, torch.cat([self.backdrop, self._widely(detours)], 1)).chunk(2, 1)
+        return Guesses(velocities, density, detours)
+
+
+@torch.no_grad()
+def sight_of(region: Alignment) -> Sight:
+    scene, t = region.motion, region.t
+    assert isinstance(scene, Scene)
+    cues, belief, brightness = region.weighed()
+    pixels, stillness = _pixels(region), scene.stillness_around(region)
+    detail = squash(brightness - smooth(brightness, 1), 0.03)
+    cell_cues = torch.cat([detail, to_cells(stillness[:, 0, :1]), to_cells(stillness[:, 0, 1:].abs())], 1)
+    blend = torch.lerp(scene.frames[0][pixels], scene.frames[1][pixels], t.view(-1, 1, 1, 1))
+    return Sight(cues, belief, cell_cues, blend, scene.layer[pixels], stillness)
