@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from sepconv_lab.models.hardware import choose_device
-from sepconv_lab.runs.provenance import environment
 
 TAPS = 51
 
@@ -24,6 +23,8 @@ def make_parser(description: str | None) -> argparse.ArgumentParser:
 
 
 def introduce(device: torch.device) -> None:
+    from sepconv_lab.runs.provenance import environment  # Late, since --against imports this file in older versions.
+
     torch.manual_seed(0)
     torch.backends.cuda.matmul.fp32_precision, torch.backends.cudnn.allow_tf32 = "ieee", False
     hardware = environment(device)["hardware"]

@@ -105,3 +105,9 @@ def reuse_freed_memory() -> None:
         mallopt(trim_threshold, 1 << 30)
         mallopt(mmap_threshold, 1 << 28)
         mallopt(arena_max, 1)  # Other threads' own heaps would be handed back regardless.
+
+
+def release_freed_memory() -> None:
+    """Between two stages of a large frame: the second's big tensors cannot use the holes that the first has left."""
+    if sys.platform == "linux":
+        getattr(ctypes.CDLL(None), "malloc_trim", lambda _: None)(0)

@@ -1,6 +1,7 @@
 """The whole, and its smaller networks."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any, ClassVar, NamedTuple
 
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from sepconv_lab.architectures import pwc_net
 from sepconv_lab.architectures.dain.depth import depth_network
 from sepconv_lab.models.architecture import Architecture, Blueprint, Release
+from sepconv_lab.models.hardware import release_freed_memory
 from sepconv_lab.models.layers import HeadInit, in_strips, scaled, upsample
 from sepconv_lab.models.released import take_weights
 from sepconv_lab.ops.correlation import correlation
@@ -18,7 +20,8 @@ from sepconv_lab.ops.deformable import deform
 from sepconv_lab.ops.projection import project_flow
 from sepconv_lab.ops.warp import pixel_grid, resize, warp
 
-_RECTIFY_REACH = 10
+_RECTIFY_REACH, _CONTEXT_REACH = 10, 9
+_STRIP_PIXELS = 1 << 17  # Each has 437 channels, several times over.
 _FILTER_LAYERS = (0, 2, 5, 8, 11, 14, 17, 20, 23, 26, 29, 32)
 _RENAMES = [
     *pwc_net.renames("flow", "flownets"),
@@ -90,6 +93,10 @@ class Filters(nn.Module):
         return [head(x) for head in self.heads]
 
 
+def _on_rows(block: nn.Module, features: Tensor, rows: slice) -> Tensor:
+    return block(features[:, :, rows])
+
+
 def _start(level: int, first: Tensor, second: Tensor, above: list[Tensor]) -> list[Tensor]:
     other = warp(second, above[0] * (20 / 2**level), "zeros", 0.9999) if above else second
     cost = F.leaky_relu(correlation(first, other), 0.1)
@@ -134,6 +141,8 @@ class Dain(Architecture):
         frames = [each.contiguous(memory_format=torch.channels_last) for each in (frame0, frame1)]
         depths = [self.depth(frame) for frame in frames]
         plan = Plan(self._projected_flows(frames, depths, t[0]), self.filters(torch.cat(frames, 1)), t[0])
+        if not (torch.is_grad_enabled() or torch.compiler.is_compiling()):
+            release_freed_memory()
         # Kept in pieces, since joining them would take as much memory again.
         contexts = [[*self._described(frame), depth.detach()] for frame, depth in zip(frames, depths, strict=True)]
 
@@ -149,7 +158,7 @@ class Dain(Architecture):
             stack = torch.cat([torch.lerp(first, last, plan.t.to(first)), first, last, *flows, *kernels, *described], 1)
             return self.rectify(stack.contiguous(memory_format=torch.channels_last))
 
-        return plan._replace(correction=in_strips(correction, frame0, _RECTIFY_REACH))
+        return plan._replace(correction=in_strips(correction, frame0, _RECTIFY_REACH, _STRIP_PIXELS))
 
     def _projected_flows(self, frames: list[Tensor], depths: list[Tensor], t: Tensor) -> list[Tensor]:
         first, last = map(self.flow.features, frames)
@@ -162,7 +171,7 @@ class Dain(Architecture):
     def _described(self, frame: Tensor) -> list[Tensor]:
         found = [frame]
         for block in self.context:
-            found.append(block(found[-1]))
+            found.append(in_strips(partial(_on_rows, block, found[-1]), frame, _CONTEXT_REACH))
         return found
 
     def synthesise(self, plan: Plan, frame0: Tensor, frame1: Tensor) -> Tensor:
