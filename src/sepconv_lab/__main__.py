@@ -24,10 +24,10 @@ Experiments take Hydra overrides. Running one again continues it, or skips it if
                  and ours, motion_prior
   +recipe=       crisp, compact: trains a built-in model again
   scale=         smoke (seconds), quick (minutes; the default), small, medium (our study), paper (GPU days)
-  architecture=  sepconv (the default), motion_prior, adacof, edsc, edsc_m, cain, softsplat, ctxsyn, bmbc, dain,
-                 rife, or your own
+  architecture=  sepconv (the default), motion_prior, crisp, adacof, edsc, edsc_m, cain, softsplat, ctxsyn, bmbc,
+                 dain, rife, or your own
   init=          weights to fine-tune: a checkpoint, a run folder or a model's name; with freeze=[PART]
-  data=          synthetic (the default), staged, videos, vimeo90k, vimeo_septuplet
+  data=          synthetic (the default), staged, broadcast, videos, vimeo90k, vimeo_septuplet
   benchmarks=    synthetic (the default), middlebury, vimeo90k, ucf101, xiph_1k, xiph_2k, xiph_4k, snu_film,
                  vimeo_septuplet, x_test, x_test_2k, gopro, or a folder of your own
   metrics=       lpips, ssim_3d

@@ -117,6 +117,7 @@ def test_a_checkpoint_of_format_2_still_opens():
         ("task=evaluate method=blend init=compact", "use checkpoint="),
         ("task=evaluate method=compact techniques.delayed_padding=true", "has its own techniques"),
         ("task=evaluate method=compact model.width=4", "has its own settings"),
+        ("architecture=crisp techniques.input_norm=true", "input_norm does not apply to crisp"),
         ("task=evaluate method=blend crop=32", "whole frames"),
         ("task=evaluate method=blend optimizer.lr=1", "is for task=train"),
         ("contextual.weight=1", r"add techniques\.contextual=true"),

@@ -35,6 +35,7 @@ class Plan(NamedTuple):
 
 class Crisp(KernelArchitecture):
     takes_time = builds_on_meta = sees_neighbours = normalises_kernels = True
+    normalises_inputs = True  # Its networks see differences and ratios, and never a colour.
     pads_early = False
     size_multiple = 2
     estimator: Estimator = staticmethod(patches)
