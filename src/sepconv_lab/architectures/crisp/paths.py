@@ -10,7 +10,7 @@ from sepconv_lab.architectures.motion_prior.grids import look_up, smooth, to_cel
 from sepconv_lab.models.neighbours import Links
 from sepconv_lab.ops.warp import resize
 
-_DOUBT = 2.0  # Pixels by which a flow and its return may miss each other, before it counts a quarter.
+_DOUBT = 2.0  # Pixels by which a flow and its return may miss each other, before it counts an eighth.
 _LEAST_TRUST = 1e-3
 _ERRATIC = 0.35  # Times the change in acceleration over the speed: where that is 1, a path bends half as much.
 _REPEAT = 0.1  # A neighbour that moves by less than this share of the pair's motion is taken for a repeated frame.
@@ -45,7 +45,7 @@ class Paths:
         for frame, (link, span) in enumerate(zip((links.before, links.after), links.spans, strict=True)):
             if link is not None:
                 outwards, misses = (each[:, 1 - frame] for each in _with_misses(link))
-                trust = (((misses + own_misses[:, frame]) / _DOUBT).square() + 1).pow(-2)
+                trust = (((misses + own_misses[:, frame]) / _DOUBT).square() + 1).pow(-3)
                 trust *= _mean_length(outwards) > _REPEAT * span * _mean_length(own[:, frame])
                 found = (own[:, frame] + outwards / span) * (2 / (1 + span))
                 sums = smooth(torch.cat([found * trust, trust], 1), 1)
