@@ -151,6 +151,7 @@ def _picture(made: Made) -> Picture:
 def _write_image(engine: Engine, pair: list[Native], position: Fraction, target: Output, options: Options) -> Summary:
     if background := options.background or (None if images.holds_alpha(target.suffix) else BLACK):
         pair = [laid_on(each, background) for each in pair]
-    images.write_picture(target.path, _picture(Pair(engine, *map(Source, pair)).job(position, engine.tolerance)()))
+    first, last = map(Source, pair)
+    images.write_picture(target.path, _picture(Pair(engine, first, last).job(position, engine.tolerance)()))
     engine.summary.source_frames, engine.summary.output_frames = 2, 1
     return engine.summary

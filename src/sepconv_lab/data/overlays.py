@@ -23,11 +23,12 @@ def draw_overlay(generator: np.random.Generator, height: int, width: int) -> np.
         colour = np.full(3, generator.choice([0.0, 1.0], p=[0.25, 0.75]))
         colour = colour if generator.random() < 0.6 else generator.random(3).round(generator.choice([0, 2]))
         masks = [Image.new("L", (width, height)) for _ in range(2)]  # An outline, and what it surrounds.
-        _DRAWINGS[kind](generator, *map(ImageDraw.Draw, masks), height, width)
+        outline, inside = map(ImageDraw.Draw, masks)
+        _DRAWINGS[kind](generator, outline, inside, height, width)
         paints = ((1 - colour.mean()).round() * np.ones(3), 0 * colour if kind == "bars" else colour)
         for mask, paint in zip(masks, paints, strict=True):
             cover = np.asarray(mask, np.float32)[..., None] * ((1 if kind == "bars" else opacity) / 255)
-            overlay += cover * (np.float32([*paint, 1]) - overlay)
+            overlay += cover * (np.array([*paint, 1], np.float32) - overlay)
     return overlay
 
 

@@ -202,7 +202,8 @@ def _paint(frames: np.ndarray, layer: Layer, times: Sequence[float], stage: Stag
         paint = cv2.transform(texels, layer.colour * (1 + elapsed * layer.brightening) * (layer.kind != "shadow"))
         opacity = _opacity(layer, points, outlines)
         if layer.is_flat:
-            paint = cv2.cvtColor(cv2.erode(opacity, None), cv2.COLOR_GRAY2RGB) * np.float32(layer.colour @ _MID_GREY)
+            inside = cv2.erode(opacity, np.ones((3, 3), np.uint8))
+            paint = cv2.cvtColor(inside, cv2.COLOR_GRAY2RGB) * np.float32(layer.colour @ _MID_GREY)
         paint = cv2.merge([*(channel * opacity for channel in cv2.split(paint.clip(0, 1))), opacity])
         if streak is not None:
             paint = cv2.filter2D(paint, -1, streak)

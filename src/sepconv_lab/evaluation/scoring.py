@@ -103,14 +103,15 @@ class Scorer:
         sees_neighbours = getattr(self.method, "sees_neighbours", False)
         outer = [read() if read and sees_neighbours else None for read in (sample.before, sample.after)]
         first, truth, last = to_floats(sample.load())[:, None]
-        around = Neighbours(*map(_in_same_shot, outer, (first, last))).changed(lambda each: each.to(self.device))
+        before, after = map(_in_same_shot, outer, (first, last))
+        around = Neighbours(before, after).changed(lambda each: each.to(self.device))
         first, last, truth = first.to(self.device), last.to(self.device), quantise(truth)
         if warm_up:  # So that compilation is not counted as time per frame.
             self.method(first, last)
         started = time.perf_counter()
         method, first, last, t = at_time(self.method, first, last, sample.t)
         size = max(ensemble.size for ensemble in ensembles)
-        members = list(predict_members(method, first, last, size, t, around if around.count else None))
+        members = list(predict_members(method, first, last, size, t, around if around.how_many else None))
         finite = all(bool(member.sum().isfinite()) for member in members)  # Also waits for a GPU.
         seconds = (time.perf_counter() - started) / len(members)
         if not finite:
@@ -124,7 +125,7 @@ class Scorer:
             for name, metric in self.metrics.items():
                 scores[-1][name] = metric(predicted.to(self.device), truth.to(self.device))
             scores[-1]["seconds"] = seconds * ensemble.size
-            scores[-1]["frames_seen"] = 2 + around.count
+            scores[-1]["frames_seen"] = 2 + around.how_many
         return scores
 
 

@@ -16,7 +16,7 @@ class Neighbours(NamedTuple):
     spans: Spans = (1.0, 1.0)
 
     @property
-    def count(self) -> int:
+    def how_many(self) -> int:
         return (self.before is not None) + (self.after is not None)
 
     def backwards(self) -> "Neighbours":

@@ -46,10 +46,8 @@ def cellwise(function: Function, *maps: Tensor, to_pixels: bool = False) -> Tens
     shapes = tuple((each.shape[1], each.shape[2] if each.ndim == 5 else 0) for each in maps)
     planes = _planes_made(function, shapes)
     shape = (batch, planes // 4, 2 * height, 2 * width) if to_pixels else (batch, planes, height, width)
-    out, maps = (
-        runtime.empty(shape, torch.float32),
-        [each if each.stride(-1) == 1 else each.contiguous() for each in maps],
-    )
+    out = runtime.empty(shape, torch.float32)
+    maps = tuple(each if each.stride(-1) == 1 else each.contiguous() for each in maps)
     given = [part for each in maps for part in ((each[:, :, 0], each.stride(2)) if each.ndim == 5 else (each, 0))]
     name = f"{function.__module__}.{function.__qualname__}"
     plan = CellwisePlan(runtime.host_processor(), 4, name, shapes, to_pixels, function)
