@@ -136,12 +136,10 @@ def scenes(options: argparse.Namespace) -> None:
         scores = np.array([[psnr(each, shot[2]) for each in own] for shot, own in zip(shots, made, strict=True)])
         print_row([kind, *(f"{each:.2f}" for each in scores.mean(0))])
         hard = scores[:, [1, 3]].mean(1).argsort()[len(shots) // 4]  # Chosen alike for both models.
-        frames = {kind: (shots[hard][1] + shots[hard][3]) / 2, "truth": shots[hard][2]}
-        strips.append(
-            np.vstack(
-                [labelled(*each) for each in (frames | {"compact": made[hard][1], "crisp": made[hard][3]}).items()]
-            )
-        )
+        truth, tiles = shots[hard][2], {}
+        for name, frame in (("compact", made[hard][1]), (options.model, made[hard][3])):
+            tiles |= {name: frame, f"{name}'s error, times 5": 5 * (frame - truth).abs()}
+        strips.append(np.vstack([labelled(*each) for each in ({kind: truth} | tiles).items()]))
     if options.picture:
         Image.fromarray(np.hstack(strips)).save(options.picture, quality=88)
 
