@@ -160,7 +160,7 @@ def command_cost(checkout: Path, *arguments: object) -> tuple[float, float]:
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(f"{' '.join(command)} failed")
-    return time.perf_counter() - started, usage.ru_maxrss / 1e6
+    return time.perf_counter() - started, usage.ru_maxrss * 1024 / 1e9
 
 
 def speed(options: argparse.Namespace) -> None:
@@ -168,7 +168,7 @@ def speed(options: argparse.Namespace) -> None:
     rivals = {options.model: here, "compact": options.against or here}
     print_row(["", *(f"{name}, {unit}" for name in rivals for unit in ("s", "GB")), "Share of the time"], heading=True)
     with tempfile.TemporaryDirectory() as folder:
-        for size, count, rounds in (("640:480", 60, 3), ("1920:1080", 12, 3), ("3840:2160", 2, 1)):
+        for size, count, rounds in (("640:480", 60, 5), ("1920:1080", 12, 3), ("3840:2160", 2, 1)):
             source, output = (f"{folder}/%d.png", "out.png") if count == 2 else (f"{folder}/in.mp4", "out.mp4")
             shape = ["-an", "-vf", f"scale={size}", "-frames:v", str(count), "-y", source]
             subprocess.run(["ffmpeg", "-v", "error", "-stream_loop", "-1", "-i", options.clips[0], *shape], check=True)
@@ -176,7 +176,7 @@ def speed(options: argparse.Namespace) -> None:
             for _, (name, checkout) in itertools.product(range(rounds), rivals.items()):
                 costs[name].append(command_cost(checkout, *inputs, "-o", f"{folder}/{output}", "--model", name))
             ours, theirs = ([median(each) for each in zip(*own, strict=True)] for own in costs.values())
-            cells = (f"{each:.1f}" for each in (*ours, *theirs))
+            cells = (f"{each:.2f}" for each in (*ours, *theirs))
             print_row([f"{count} frames of {size.replace(':', 'x')}", *cells, f"{ours[0] / theirs[0]:.2f}"])
 
 

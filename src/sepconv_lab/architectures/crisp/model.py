@@ -23,7 +23,7 @@ from sepconv_lab.models.layers import initialise
 from sepconv_lab.models.neighbours import Links, Spans
 from sepconv_lab.ops.precision import full_precision
 
-# A frame of up to so many pixels is made whole, and a larger one in strips of about half as many.
+# A frame of up to so many pixels is made whole, and a larger one in strips of about a third as many.
 _WHOLE_PIXELS = 1920 * 1200
 _STRIP_MARGIN, _COARSEST = 48, 8  # Rows beyond a strip that the networks see, and pixels in their largest step.
 
@@ -95,7 +95,7 @@ class Crisp(KernelArchitecture):
 
     def _in_strips(self, scene: Scene, t: Time) -> Tensor:
         whole, (height, width) = Alignment.at(scene, t), scene.size
-        step = max(_WHOLE_PIXELS // 2 // width // _COARSEST * _COARSEST, 2 * _STRIP_MARGIN)
+        step = max(_WHOLE_PIXELS // 3 // width // _COARSEST * _COARSEST, 2 * _STRIP_MARGIN)
         step, strips = height if height * width <= _WHOLE_PIXELS else step, []
         for first in range(0, height, step):
             top, bottom = max(first - _STRIP_MARGIN, 0), min(first + step + _STRIP_MARGIN, height)
