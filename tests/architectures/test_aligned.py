@@ -3,11 +3,9 @@
 import numpy as np
 import pytest
 import torch
-from helpers import make_vimeo, pan, save_clip
+from helpers import make_vimeo, pan, save_clip, tiny_model
 
 from sepconv_lab.architectures.motion_prior.alignment import mix
-from sepconv_lab.architectures.motion_prior.crops import AlignedStream
-from sepconv_lab.architectures.motion_prior.estimators import patches
 from sepconv_lab.data.staged import staged_data
 from sepconv_lab.data.synthetic import synthetic_data
 from sepconv_lab.data.videos import video_data
@@ -26,7 +24,7 @@ def data_set(name, folder):
 @pytest.mark.parametrize("name", ["synthetic", "staged", "videos", "vimeo90k"])
 def test_the_truth_is_where_and_when_the_alignment_says(name, tmp_path):
     """A flip, a reversal or a crop that reached only one of them would show as a large error."""
-    crops = AlignedStream(data_set(name, tmp_path).train, 16, 0, patches)[range(12)]
+    crops = tiny_model(motion_prior=True).training_crops(data_set(name, tmp_path).train, 16, 0)[range(12)]
     frames, shares = mix(crops.evidence.belief, crops.weighted)
     errors = ((frames * shares).sum(1) - crops.truth).abs().mean((1, 2, 3))
     assert errors.quantile(0.75) < {"synthetic": 0.02, "videos": 0.005}.get(name, 0.025)
@@ -36,7 +34,7 @@ def test_the_truth_is_where_and_when_the_alignment_says(name, tmp_path):
 
 def test_a_sample_depends_on_its_position_alone():
     def stream(seed=0):
-        return AlignedStream(staged_data(12).train, 9, seed, patches)
+        return tiny_model(motion_prior=True).training_crops(staged_data(12).train, 9, seed)
 
     positions = [5, 5 + 192, 5 + 192 * 20]  # One slot: twice the same window, and then another.
     together = stream()[positions]

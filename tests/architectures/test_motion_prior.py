@@ -13,7 +13,7 @@ from helpers import lively, read_json, texture, tiny_model
 from sepconv_lab import InputError
 from sepconv_lab.architectures.motion_prior import Flow
 from sepconv_lab.architectures.motion_prior.alignment import Alignment, Evidence, mix
-from sepconv_lab.architectures.motion_prior.crops import AlignedCrops, AlignedStream
+from sepconv_lab.architectures.motion_prior.crops import AlignedCrops
 from sepconv_lab.architectures.motion_prior.estimators import patches
 from sepconv_lab.architectures.motion_prior.guesses import GUESSES, Motion
 from sepconv_lab.data.synthetic import synthetic_data
@@ -149,8 +149,8 @@ def test_any_size_and_strips_change_nothing(seed, monkeypatch):
 
 def test_a_crop_is_aligned_from_the_whole_frames():
     alignment = Alignment.at(Motion(*waves([0, 1], (20.0, 4)), oracle((20.0, 4))), 0.3)
-    expected = alignment.candidates()[..., 8:23, 30:45]
-    torch.testing.assert_close(alignment.crop(8, 30, 15).candidates(), expected, atol=1e-4, rtol=0)
+    expected = alignment.candidates()[..., 8:23, 30:41]
+    torch.testing.assert_close(alignment.crop(8, 30, 15, 11).candidates(), expected, atol=1e-4, rtol=0)
 
 
 def test_alpha_moves_with_the_colours():
@@ -171,7 +171,7 @@ def test_other_precisions_stay_close():
 
 @pytest.fixture(scope="module")
 def batch():
-    return AlignedStream(synthetic_data(12).train, 14, 0, patches)[range(2)]
+    return tiny_model(**FULL).training_crops(synthetic_data(12).train, 14, 0)[range(2)]
 
 
 def test_training_sees_what_inference_does():

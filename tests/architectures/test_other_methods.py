@@ -106,7 +106,7 @@ def test_strips_give_the_whole_frame(architecture, monkeypatch):
         monkeypatch.setattr(
             module,
             "in_strips",
-            lambda make, *given: layers.in_strips(lambda rows: calls.append(rows) or make(rows), *given, 1),
+            lambda make, *given: layers.in_strips(lambda rows: calls.append(rows) or make(rows), *given[:2], 1),
         )
     torch.testing.assert_close(model(*frames), whole, atol=1e-4, rtol=0)
     assert len(calls) > 1

@@ -14,6 +14,7 @@ from helpers import pan, save_image, tiny_model
 from PIL import Image
 
 import sepconv_lab
+from sepconv_lab.architectures.crisp import Crisp
 from sepconv_lab.architectures.motion_prior import MotionPrior
 from sepconv_lab.architectures.motion_prior.estimators import patches
 from sepconv_lab.convert.engine import Engine
@@ -43,30 +44,30 @@ def test_jobs_overlap_keep_their_order_and_share_the_threads(threads):
         assert (torch.get_num_threads(), later.submit(torch.get_num_threads).result()) == (4, 4)
 
 
-@pytest.mark.parametrize(("factor", "ensemble"), [(2, 1), (5, 1), (2, 2)])
-def test_workers_make_the_same_frames(threads, folder, monkeypatch, factor, ensemble):
+@pytest.mark.parametrize(
+    ("model", "factor", "ensemble"), [("crisp", 2, 1), ("crisp", 5, 1), ("crisp", 2, 2), ("compact", 5, 1)]
+)
+def test_workers_make_the_same_frames(threads, folder, monkeypatch, model, factor, ensemble):
     source, frames = folder
-    expected = list(sepconv_lab.interpolate_frames(frames, factor=factor, ensemble=ensemble, device="cpu"))
-    estimates, between = [], MotionPrior.between
-    monkeypatch.setattr(
-        MotionPrior, "between", lambda *given: estimates.append(threading.get_ident()) or between(*given)
-    )
+    options = {"model": model, "factor": factor, "ensemble": ensemble, "device": "cpu"}
+    expected = list(sepconv_lab.interpolate_frames(frames, **options))
+    owner, name = (Crisp, "link") if model == "crisp" else (MotionPrior, "between")
+    estimates, estimate = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *given: estimates.append(threading.get_ident()) or estimate(*given))
     threads(2)
     started = time.perf_counter()
-    summary = sepconv_lab.interpolate_file(
-        source, source.parent / "out", factor=factor, ensemble=ensemble, device="cpu"
-    )
+    summary = sepconv_lab.interpolate_file(source, source.parent / "out", **options)
     assert 0 < summary.model_seconds < time.perf_counter() - started
     found = np.stack([Image.open(each) for each in sorted((source.parent / "out").iterdir())])
     assert np.abs(found.astype(int) - expected).max() <= 1
     assert summary.predictions == 6 * (factor - 1)
-    assert len(estimates) == (6 if ensemble == 1 else 0)
+    assert len(estimates) == 6 if ensemble == 1 else len(estimates) > 6  # Each member makes its own.
     assert threading.get_ident() not in estimates
 
 
 def test_a_workers_error_ends_the_conversion_and_leaves_nothing(threads, folder, monkeypatch):
-    source, calls, render = folder[0], itertools.count(), MotionPrior.render
-    monkeypatch.setattr(MotionPrior, "render", lambda *given: render(*given) / (next(calls) != 3))
+    source, calls, cropped = folder[0], itertools.count(), Crisp.cropped
+    monkeypatch.setattr(Crisp, "cropped", lambda *given: cropped(*given) / (next(calls) != 3))
     threads(2)
     before = set(threading.enumerate())
     with pytest.raises(sepconv_lab.InputError, match="NaN or infinity"):

@@ -54,18 +54,19 @@ def test_init_may_add_a_technique_but_not_change_the_network(smoke, refused):
     assert len(run_folders("runs")) == 1
 
 
-def test_init_compact_starts_at_compacts_own_validation_score(smoke):
+@pytest.mark.parametrize("name", ["compact", "crisp"])
+def test_init_starts_at_a_built_in_models_own_validation_score(smoke, name):
     from sepconv_lab.data.synthetic import synthetic_data
     from sepconv_lab.evaluation.metrics import PSNR
     from sepconv_lab.training.batches import Loading, validation_batches
 
-    smoke("init=compact", "trainer.max_steps=1", "batch_size=1", UNSCORED)
-    model = sepconv_lab.load()
+    smoke(f"init={name}", "trainer.max_steps=1", "batch_size=1", UNSCORED)
+    model = sepconv_lab.load(name)
     (batch,) = validation_batches(model, synthetic_data(12), Loading(16, 1, 0, 4))
     attempt, truth = model.attempt_crops(batch)
     (folder,) = run_folders("runs")
     assert validations(folder)[0] == pytest.approx(PSNR()(attempt.prediction, truth).item(), abs=1e-3)
-    assert "architecture" not in read_json(folder / "run.json")["identity"]
+    assert ("architecture" in read_json(folder / "run.json")["identity"]) == (name == "crisp")
 
 
 def test_a_run_is_continued_or_varied_from_its_folder_alone(smoke, lab, refused, own, at_step, monkeypatch, tmp_path):

@@ -149,10 +149,9 @@ def load_model(
     """`switched` turns built-in techniques on or off, by their flags."""
     blueprint, weights = read_model(path := model_file(path), given)
     changes = {flag: on for flag, on in (switched or {}).items() if on is not None}
-    if not getattr(blueprint.architecture, "pads_early", True):
-        changes.pop("delayed_padding", None)  # It has no other way to pad.
     techniques = [each for each in blueprint.techniques if each.stored_name() not in changes]
-    techniques += [technique() for flag, on in changes.items() if on and (technique := find(Technique, flag))]
+    added = [find(Technique, flag) for flag, on in changes.items() if on]
+    techniques += [each() for each in added if each and not each.is_inherent(blueprint.architecture)]
     blueprint = Blueprint(blueprint.architecture, blueprint.settings, techniques)
     try:
         # On meta, no memory is taken for sizes that the weights may not bear out. A subclass must say so for itself.

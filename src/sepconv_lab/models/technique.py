@@ -30,6 +30,11 @@ class Technique(Component):
         """Why it does not apply to this architecture, if it does not."""
         return None
 
+    @classmethod
+    def is_inherent(cls, architecture: "type[Architecture]") -> bool:
+        """Whether this architecture always works so, and the flag has nothing to switch."""
+        return False
+
     def adapt(
         self, architecture: "type[Architecture]", settings: dict[str, Any]
     ) -> "tuple[type[Architecture], dict[str, Any]]":

@@ -11,7 +11,11 @@ class DelayedPadding(Technique):
     def obstacle(cls, architecture: type[Architecture]) -> str | None:
         if not hasattr(architecture, "pads_early"):
             return "it has no kernels that its network's input is padded for"
-        return None if architecture.pads_early else "it already pads only when its kernels are applied"
+        return "it already pads only when its kernels are applied" if cls.is_inherent(architecture) else None
+
+    @classmethod
+    def is_inherent(cls, architecture: type[Architecture]) -> bool:
+        return not getattr(architecture, "pads_early", True)
 
     def attach(self, model: Architecture) -> None:
         model.pads_early = False  # type: ignore[assignment]
