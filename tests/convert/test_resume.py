@@ -46,11 +46,8 @@ def contents(path):
         ("T A -c:v mpeg2video -bf 2 -vf fps=10,fps=25 in.ts", "out.mov", ("--dedup", "--slowmo", 1.5)),
         ("T -c:v libx264 -bf 3 -g 12 in.avi", "out", ("--deinterlace", "--factor", 4, "--start", 0.3)),
         ("T -c:v libx264 -bf 3 -g 12 in.h264", "out.gif", ()),
-        (
-            "T -vf select=n/7-floor(n/7) -fps_mode passthrough -g 1 in.mkv",
-            "out.mkv",
-            ("--model", "crisp"),
-        ),  # Neighbours.
+        # A model that sees neighbours, at uneven times. No case writes Matroska, which gives each file a random id.
+        ("T -vf select=n/7-floor(n/7) -fps_mode passthrough -g 1 in.mkv", "out.mp4", ("--model", "crisp")),
     ],
 )
 @pytest.mark.slow
