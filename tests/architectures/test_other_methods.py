@@ -48,20 +48,22 @@ def resnet_file(tmp_path_factory):
 
 @pytest.mark.parametrize(
     ("architecture", "count"),
-    zip(
-        ALL,
-        [
-            21843427,
-            8945189,
-            8950949,
-            42780432,
-            7668852,
-            6504092,
-            11014378 - UNUSED_LAYER,
-            24031656 - UNUSED_LAYER,
-            5664776,
-        ],
-        strict=True,
+    list(
+        zip(
+            ALL,
+            [
+                21843427,
+                8945189,
+                8950949,
+                42780432,
+                7668852,
+                6504092,
+                11014378 - UNUSED_LAYER,
+                24031656 - UNUSED_LAYER,
+                5664776,
+            ],
+            strict=True,
+        )
     ),
 )
 def test_the_published_sizes(architecture, count):

@@ -1,12 +1,15 @@
 """Launchers, loader workers, failing ranks, other systems' habits, and start-up."""
 
 import argparse
+import functools
 import os
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import av
+import numpy as np
 import pytest
 import torch
 from helpers import make_vimeo, read_json, run_folders, tiny_model, weights
@@ -165,3 +168,20 @@ def test_make_leaves_bytecode_even_where_python_is_told_to_write_none(tmp_path):
 
 def test_ucf101s_directions_name_the_link_as_its_page_does(refused):
     assert '"Testing Data"' in refused("download", "ucf101")
+
+
+class ConvertedByPyAV(torch.utils.data.Dataset):
+    """As a researcher would read frames: through the scaler that PyAV keeps, which has threads of its own."""
+
+    then = None
+
+    def __getitem__(self, positions):
+        frame = av.VideoFrame.from_ndarray(np.full((384, 256), 100 + positions[0], np.uint8), "yuv420p")
+        return torch.from_numpy(frame.to_ndarray(format="rgb24"))
+
+
+def test_a_worker_does_not_wait_for_threads_that_only_its_parent_has(monkeypatch):
+    monkeypatch.setattr(batches, "DataLoader", functools.partial(batches.DataLoader, timeout=30))
+    monkeypatch.setattr(batches, "_ignore_stop_signals", None)  # So that a stuck worker can be ended.
+    loader = iter(batches.TrainingBatches(ConvertedByPyAV(), Positions(0, 1), 1, torch.device("cpu")))
+    assert all(torch.equal(next(loader), ConvertedByPyAV()[[position]]) for position in range(3))

@@ -42,7 +42,8 @@ class OwnTriplets:
     def read(self, item: int) -> Tensor:
         """[frame, 3, H, W] in 0..1, from tensors, arrays or Pillow's images, with channels first or last."""
         index = self.indices[item]
-        frames = torch.stack([torch.as_tensor(np.array(frame)) for frame in self.items[index]])
+        given = self.items[index]
+        frames = torch.stack([each if isinstance(each, Tensor) else torch.as_tensor(np.array(each)) for each in given])
         if frames.ndim == 4 and frames.shape[1] != 3 and frames.shape[3] == 3:
             frames = frames.permute(0, 3, 1, 2)
         if frames.ndim != 4 or frames.shape[1] != 3 or len(frames) < 3:

@@ -1,10 +1,12 @@
 """What training and validation are fed, and the processes that make it."""
 
+import functools
 import multiprocessing
 import os
 import signal
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -81,9 +83,14 @@ class _ForWorkers(torch.utils.data.Dataset[Any]):
     def __init__(self, stream: Curriculum) -> None:
         self.stream = stream
 
+    @functools.cached_property
+    def _new_thread(self) -> ThreadPoolExecutor:
+        """A fork keeps what a library stored for its thread, but no thread pool in it: PyAV's scaler would hang."""
+        return ThreadPoolExecutor(1, initializer=torch.get_num_threads)  # Asking applies the worker's limit to it.
+
     def __getitem__(self, positions: Sequence[int]) -> Any:
         try:
-            return self.stream[positions] if positions else None
+            return self._new_thread.submit(self.stream.__getitem__, positions).result() if positions else None
         except (InputError, OSError) as error:
             return _Failure(InputError(describe(error)))
 
