@@ -33,7 +33,7 @@ def measure(folder: Path, name: str, short_side: int, seed: int) -> str:
     if status or summary is None:
         sys.exit(rest or "the run failed")
     data = summary.partition("parameters on ")[2].strip()
-    return f"start-up {start_up:.1f} s, peak {usage.ru_maxrss / 1e3:.0f} MB; {data}"
+    return f"start-up {start_up:.1f} s, peak {usage.ru_maxrss * 1024 / 1e6:.0f} MB; {data}"
 
 
 if __name__ == "__main__":

@@ -122,9 +122,8 @@ def speed(model: Path, clip: Path, count: int, size: str | None, folder: Path) -
     if status:
         sys.exit(log)
     inside = float(re.search(r"([\d.]+) s in the model", log)[1])
-    print(
-        f"{count} frames in {wall:.1f} s, {inside / wall:.0%} of it in the model; peak {usage.ru_maxrss / 1e6:.2f} GB"
-    )
+    peak = usage.ru_maxrss * 1024 / 1e9
+    print(f"{count} frames in {wall:.1f} s, {inside / wall:.0%} of it in the model; peak {peak:.2f} GB")
     if not size:  # Decoding and encoding share the cores, and so slow the model down. This counts that against them.
         reuse_freed_memory()
         network, frame = sepconv_lab.load(model), to_floats(rgb(next(decode_frames(clip))))[None]
