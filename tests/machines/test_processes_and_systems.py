@@ -16,6 +16,7 @@ from helpers import make_vimeo, read_json, run_folders, tiny_model, weights
 
 from sepconv_lab import storage
 from sepconv_lab.architectures.motion_prior import crops as aligned
+from sepconv_lab.data.opencv import opencv
 from sepconv_lab.data.synthetic import synthetic_data
 from sepconv_lab.data.triplets import Positions
 from sepconv_lab.training import batches
@@ -170,18 +171,27 @@ def test_ucf101s_directions_name_the_link_as_its_page_does(refused):
     assert '"Testing Data"' in refused("download", "ucf101")
 
 
-class ConvertedByPyAV(torch.utils.data.Dataset):
-    """As a researcher would read frames: through the scaler that PyAV keeps, which has threads of its own."""
-
-    then = None
+class Levels(torch.utils.data.Dataset):
+    def __init__(self, make):
+        self.make, self.then = make, None
 
     def __getitem__(self, positions):
-        frame = av.VideoFrame.from_ndarray(np.full((384, 256), 100 + positions[0], np.uint8), "yuv420p")
-        return torch.from_numpy(frame.to_ndarray(format="rgb24"))
+        return self.make(100 + positions[0])
 
 
-def test_a_worker_does_not_wait_for_threads_that_only_its_parent_has(monkeypatch):
+def convert_by_pyav(level):
+    return av.VideoFrame.from_ndarray(np.full((384, 256), level, np.uint8), "yuv420p").to_ndarray(format="rgb24")
+
+
+def enlarge_by_opencv(level):
+    return opencv().resize(np.full((512, 512), level, np.uint8), (1024, 1024), interpolation=opencv().INTER_AREA)
+
+
+@pytest.mark.parametrize("make", [convert_by_pyav, enlarge_by_opencv])
+def test_a_worker_does_not_wait_for_threads_that_only_its_parent_has(monkeypatch, threads, make):
+    """Both libraries keep a pool of threads from their first use on."""
+    threads(2)
     monkeypatch.setattr(batches, "DataLoader", functools.partial(batches.DataLoader, timeout=30))
     monkeypatch.setattr(batches, "_ignore_stop_signals", None)  # So that a stuck worker can be ended.
-    loader = iter(batches.TrainingBatches(ConvertedByPyAV(), Positions(0, 1), 1, torch.device("cpu")))
-    assert all(torch.equal(next(loader), ConvertedByPyAV()[[position]]) for position in range(3))
+    loader = iter(batches.TrainingBatches(Levels(make), Positions(0, 1), 1, torch.device("cpu")))
+    assert all(np.array_equal(next(loader), make(100 + position)) for position in range(3))

@@ -8,7 +8,6 @@ from fractions import Fraction
 
 import av
 import numpy as np
-from av.video.reformatter import VideoReformatter
 
 from sepconv_lab import storage
 from sepconv_lab.data import staged
@@ -84,9 +83,7 @@ def compressed(pixels: np.ndarray, quantiser: int) -> np.ndarray:
     encoder.options = {"qmin": str(quantiser), "qmax": str(quantiser)}
     frames = [av.VideoFrame.from_ndarray(each, "rgb24") for each in pixels]
     packets = [packet for frame in (*frames, None) for packet in encoder.encode(frame)]
-    decoded = [frame for each in (*packets, None) for frame in decoder.decode(each)]
-    scaler = VideoReformatter()  # The one that PyAV keeps has threads, which a forked process would wait for in vain.
-    return np.stack([scaler.reformat(frame, format="rgb24", threads=1).to_ndarray() for frame in decoded])
+    return np.stack([frame.to_ndarray(format="rgb24") for each in (*packets, None) for frame in decoder.decode(each)])
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """OpenCV, imported late, and held to as many threads as torch has been given."""
 
+import sys
 from types import ModuleType
 
 import torch
@@ -12,3 +13,9 @@ def opencv() -> ModuleType:
     if cv2.getNumThreads() != torch.get_num_threads():
         cv2.setNumThreads(torch.get_num_threads())
     return cv2
+
+
+def end_opencv_threads() -> None:
+    """Before a fork, whose child would wait for them in vain. `opencv` starts them again."""
+    if cv2 := sys.modules.get("cv2"):
+        cv2.setNumThreads(1)

@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader
 
+from sepconv_lab.data.opencv import end_opencv_threads
 from sepconv_lab.data.selection import Hardest, Mixed, Turned
 from sepconv_lab.data.synthetic import synthetic_data
 from sepconv_lab.data.triplets import CropStream, Positions, TimedCropStream, TrainingData, Triplets
@@ -132,6 +133,7 @@ class TrainingBatches:
         return _rejoined(stream, iter(shares), self._load(shares, workers, prefetch_factor=16), workers)
 
     def _load(self, sampler: Iterable[Sequence[int]], workers: int, **options: Any) -> Iterator[Any]:
+        end_opencv_threads()
         loader = DataLoader(
             _ForWorkers(self.stream),
             batch_size=None,
