@@ -23,7 +23,7 @@ from hydra import compose, initialize_config_dir
 from sepconv_lab.data.triplets import CropStream
 from sepconv_lab.experiments.config_sources import resource_root
 from sepconv_lab.experiments.job import parse  # Where every version has it, for --against.
-from sepconv_lab.experiments.plan import make_plan
+from sepconv_lab.experiments.plan import Plan, make_plan
 from sepconv_lab.experiments.train import build_module
 from sepconv_lab.models import hardware
 
@@ -36,9 +36,20 @@ PARTS = {
 }
 
 
-def make_step(overrides: list[str], device: torch.device) -> Callable[[], None]:
+def plan_of(overrides: list[str]) -> Plan:
     with initialize_config_dir(str(resource_root() / "conf"), version_base="1.3"):
-        plan = make_plan(parse(compose("config", overrides)))
+        return make_plan(parse(compose("config", overrides)))
+
+
+def random_vgg(folder: str) -> str:
+    """The override that names it."""
+    vgg = torch.nn.Sequential(torch.nn.Conv2d(3, 64, 3), torch.nn.ReLU(), torch.nn.Conv2d(64, 64, 3))
+    torch.save(vgg.state_dict(), Path(folder, "vgg.pth"))
+    return f"vgg_weights={folder}/vgg.pth"
+
+
+def make_step(overrides: list[str], device: torch.device) -> Callable[[], None]:
+    plan = plan_of(overrides)
     module, size = build_module(plan).to(device), plan.config.batch_size
     optimizer, stream = module.configure_optimizers()["optimizer"], CropStream(plan.data.train, plan.config.crop, 0)
     sample = stream[range(1)].to(device)
@@ -138,9 +149,7 @@ if __name__ == "__main__":
         sys.exit(serve(arguments.overrides, arguments.device))
     introduce(arguments.device)
     with tempfile.TemporaryDirectory() as folder:
-        vgg = torch.nn.Sequential(torch.nn.Conv2d(3, 64, 3), torch.nn.ReLU(), torch.nn.Conv2d(64, 64, 3))
-        torch.save(vgg.state_dict(), Path(folder, "vgg.pth"))
-        overrides = [f"vgg_weights={folder}/vgg.pth", *arguments.overrides]
+        overrides = [random_vgg(folder), *arguments.overrides]
         if arguments.against:
             sys.exit(compare(arguments.against, overrides))
         operator_yardsticks(arguments.device)
