@@ -86,19 +86,42 @@ def test_the_estimate_of_seeds_agrees_with_a_simulation(gain, deviation):
     assert share_decided(seeds) > 0.79 and share_decided(seeds - 1) < 0.81
 
 
-def test_a_factorial_of_one_seed_takes_its_scatter_from_its_runs(tmp_path):
+@pytest.mark.parametrize(("gain", "deviation"), [(0.06, 0.05), (0.05, 0.08)])
+def test_the_estimate_of_a_factorials_seeds_agrees_with_a_simulation(gain, deviation):
+    def share_decided(seeds):
+        generator = np.random.default_rng(seeds)
+        means = generator.normal(gain, deviation, (4000, seeds)).mean(1)
+        noises = generator.normal(0, deviation, (4000, 16 * seeds))
+        found = (from_noise(mean, noise.tolist(), seeds) for mean, noise in zip(means, noises, strict=True))
+        return np.mean([each.mean > each.margin or each.mean + each.margin < NEGLIGIBLE for each in found])
+
+    seeds = seeds_for_a_verdict(from_noise(gain, [deviation] * 16))
+    assert share_decided(seeds) > 0.78 and share_decided(seeds - 1) < 0.82
+
+
+@pytest.mark.parametrize("seeds", [1, 2, 3])
+def test_a_factorial_takes_its_scatter_from_its_runs(tmp_path, seeds):
     generator, names = np.random.default_rng(0), list(NAMES)[:5]
     levels = np.array(list(itertools.product((-1, 1), repeat=5)))
-    scores = 33 + 0.25 * levels[:, 2] + generator.normal(0, 0.2, 32)
-    for row, score in zip(levels, scores, strict=True):
-        fake_run(tmp_path, [name for name, level in zip(names, row, strict=True) if level > 0], 0, score)
+    scores = 33 + 0.25 * levels[:, 2:3] + generator.normal(0, 0.2, (32, seeds))
+    for (mix, seed), score in np.ndenumerate(scores):
+        fake_run(tmp_path, [name for name, level in zip(names, levels[mix], strict=True) if level > 0], seed, score)
     found = numbers(build_tables(find_runs([tmp_path]), ["factorial"])[0])["effect: improved network"]
     # Least squares with all main effects and pairs, which shares no code with the report.
     design = np.column_stack([np.ones(32), levels, *(a * b for a, b in itertools.combinations(levels.T, 2))])
     fit, residual = np.linalg.lstsq(design, scores)[:2]
-    margin = stats.t.ppf(0.975, 16) * 2 * np.sqrt(residual[0] / 16 / 32)
-    assert (found["gain"], found["high"] - found["gain"]) == pytest.approx((2 * fit[3], margin))
-    assert found["verdict"].startswith("helps") and from_noise(1, [0.1] * 5).paired_by == found["paired_by"]
+    margin = stats.t.ppf(0.975, 16 * seeds) * 2 * np.sqrt(residual.mean() / 16 / (32 * seeds))
+    assert (found["gain"], found["high"] - found["gain"]) == pytest.approx((2 * fit[3].mean(), margin))
+    assert found["verdict"].startswith("helps") and found["paired_by"] == "run"
+
+
+def test_a_setting_with_no_run_of_a_table_gets_no_empty_one(tmp_path):
+    fake_run(tmp_path, [], 0, 30, crop=32)
+    assert len(build_tables(find_runs([tmp_path]), ["leave_one_out"])) == 1
+    fake_run(tmp_path, list(NAMES)[:5], 0, 33)
+    (table,) = build_tables(find_runs([tmp_path]), ["leave_one_out"])
+    assert "crops of 48" in table.setting
+    assert not any("Wall time" in line or "ms per frame" in line for line in lines_of(tmp_path, "leave_one_out"))
 
 
 def test_speed_of_learning_with_and_without_the_warm_up(tmp_path):

@@ -229,13 +229,19 @@ DESIGNS: dict[str, tuple[Callable[[list[Run]], Iterator[Table]], Callable[[Table
 }
 
 
+def _asked_for(kind: str, runs: list[Run]) -> list[Table]:
+    """Where some settings have runs for the table, those with none get no empty one."""
+    tables = list(DESIGNS[kind][0](runs))
+    return [table for table in tables if any(row.runs for row in table.rows)] or tables
+
+
 def build_tables(runs: list[Run], kinds: Iterable[str] = (), ranks: bool = False) -> list[Table]:
     """The tables asked for, or else those that the runs fill. `ranks` adds a search over all trainings.
 
     Runs that fit no table are a search if all are trainings, and are otherwise listed as methods.
     """
     if kinds:
-        return [table for kind in kinds for table in DESIGNS[kind][0](runs)]
+        return [table for kind in kinds for table in _asked_for(kind, runs)]
     tables = [
         table
         for kind, (design, worthwhile) in DESIGNS.items()

@@ -109,7 +109,7 @@ def _notes(table: Table, metric: str, shows_published: bool) -> list[str]:
     if any(each.paired_by == "image" for each in intervals):
         notes.append("†: one seed, so paired by test image. It does not show how much another training would differ.")
     if any(each.paired_by == "run" for each in intervals):
-        notes.append("§: one seed, so the scatter is taken from the interactions of three or more techniques.")
+        notes.append("§: the scatter is taken from the interactions of three or more techniques.")
     if any(_saw_neighbours(row, column) for row in table.rows for column in table.columns):
         notes.append("‡: saw four frames, the pair and its neighbours, where the sequence had them. The rest saw two.")
     notes += [*table.notes, *_stuck_notes(table, metric)]
@@ -256,6 +256,8 @@ def _costs(table: Table) -> Sheet:
             for column in columns
         ]
         rows.append([row.label, mean_of(row, "parameters", ",.0f"), mean_of(row, "training_seconds", ",.0f"), *times])
+    if all(cell == GAP for cells in rows for cell in cells[2:]):  # Published records have no timings.
+        return Sheet("Cost", [("", ["", "parameters"])], [cells[:2] for cells in rows], [])
     machines = {
         run.results[row.ensemble]["hardware"]["device"]
         + ": "

@@ -4,6 +4,7 @@ import bisect
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from statistics import fmean, stdev
 from typing import Literal
 
@@ -24,6 +25,7 @@ class Interval:
     paired_by: Literal["seed", "image", "run"]
     count: int
     deviation: float | None = None  # Of one seed's value, where that is known.
+    noise_terms: int = 0  # The degrees of freedom that each seed of a factorial gives.
 
     @property
     def excludes_zero(self) -> bool:
@@ -37,18 +39,23 @@ def t_interval(differences: Sequence[float], paired_by: Literal["seed", "image"]
     return Interval(fmean(differences), margin, paired_by, count, deviation)
 
 
-def from_noise(mean: float, noise: Sequence[float]) -> Interval:
-    """For a factorial with one seed: interactions of three or more techniques show how much its runs scatter."""
+def from_noise(mean: float, noise: Sequence[float], seeds: int = 1) -> Interval:
+    """For a factorial: each seed's interactions of three or more techniques show how much its runs scatter.
+
+    Pairing by seed would leave two seeds one degree of freedom, and so a far wider interval than one seed has.
+    """
     deviation = math.sqrt(fmean(each**2 for each in noise))
-    return Interval(mean, float(stdtrit(len(noise), 0.975)) * deviation, "run", 1, deviation)
+    margin = float(stdtrit(len(noise), 0.975)) * deviation / math.sqrt(seeds)
+    return Interval(mean, margin, "run", seeds, deviation, len(noise) // seeds)
 
 
-def chance_of_a_verdict(gain: float, deviation: float, seeds: int) -> float:
+def chance_of_a_verdict(gain: float, deviation: float, seeds: int, noise_terms: int = 0) -> float:
     """That so many seeds give an interval that lies above zero, or below what is negligible."""
     if deviation == 0:
         return 1.0
     error, quantiles = deviation / math.sqrt(seeds), (np.arange(400) + 0.5) / 400
-    margins = stdtrit(seeds - 1, 0.975) * error * np.sqrt(chdtri(seeds - 1, quantiles) / (seeds - 1))
+    freedom = noise_terms * seeds or seeds - 1
+    margins = stdtrit(freedom, 0.975) * error * np.sqrt(chdtri(freedom, quantiles) / freedom)
     undecided = ndtr((margins - gain) / error) - ndtr((NEGLIGIBLE - margins - gain) / error)
     return 1 - float(undecided.clip(0).mean())
 
@@ -56,8 +63,9 @@ def chance_of_a_verdict(gain: float, deviation: float, seeds: int) -> float:
 def seeds_for_a_verdict(interval: Interval) -> int | None:
     """In all, for four chances in five, were the gain and its scatter just as measured. None is past `MOST_SEEDS`."""
     assert interval.deviation is not None
-    counts, gain, deviation = range(interval.count + 1, MOST_SEEDS + 1), interval.mean, interval.deviation
-    place = bisect.bisect_left(counts, _WANTED_CHANCE, key=lambda seeds: chance_of_a_verdict(gain, deviation, seeds))
+    chance = partial(chance_of_a_verdict, interval.mean, interval.deviation, noise_terms=interval.noise_terms)
+    counts = range(interval.count + 1, MOST_SEEDS + 1)
+    place = bisect.bisect_left(counts, _WANTED_CHANCE, key=chance)
     return counts[place] if place < len(counts) else None
 
 

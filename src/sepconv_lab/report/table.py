@@ -72,12 +72,15 @@ class Effect:
     noise: list["Effect"] = field(default_factory=list)  # Sums of the same weights that should be zero.
 
     def interval(self, column: Column, metric: str) -> Interval | None:
-        found = contrast([(weight, row.by_seed(column, metric)) for weight, row in self.terms])
-        if found is None or found.paired_by == "seed" or len(self.noise) < _FEWEST_NOISE_TERMS:
+        scores = {row: row.by_seed(column, metric) for _, row in self.terms}
+        found = contrast([(weight, scores[row]) for weight, row in self.terms])
+        if found is None or len(self.noise) < _FEWEST_NOISE_TERMS:
             return found
-        seed = min(set.intersection(*(set(row.by_seed(column, metric)) for _, row in self.terms)))
-        means = {row: fmean(row.by_seed(column, metric)[seed].values()) for _, row in self.terms}
-        return from_noise(found.mean, [sum(weight * means[row] for weight, row in each.terms) for each in self.noise])
+        seeds, noise = sorted(set.intersection(*map(set, scores.values()))), list[float]()
+        for seed in seeds:
+            means = {row: fmean(each[seed].values()) for row, each in scores.items()}
+            noise += [sum(weight * means[row] for weight, row in each.terms) for each in self.noise]
+        return from_noise(found.mean, noise, len(seeds))
 
     def published(self, column: Column) -> float | None:
         values = [row.published.get(column.name) for _, row in self.terms]
