@@ -115,13 +115,17 @@ def test_a_factorial_takes_its_scatter_from_its_runs(tmp_path, seeds):
     assert found["verdict"].startswith("helps") and found["paired_by"] == "run"
 
 
-def test_a_setting_with_no_run_of_a_table_gets_no_empty_one(tmp_path):
+def test_a_setting_that_says_nothing_gets_no_table(tmp_path):
     fake_run(tmp_path, [], 0, 30, crop=32)
     assert len(build_tables(find_runs([tmp_path]), ["leave_one_out"])) == 1
-    fake_run(tmp_path, list(NAMES)[:5], 0, 33)
+    fake_run(tmp_path, list(NAMES)[:5], 0, 33, crop=16)
+    fake_run(tmp_path, list(NAMES)[:5], 0, None)
     (table,) = build_tables(find_runs([tmp_path]), ["leave_one_out"])
     assert "crops of 48" in table.setting
-    assert not any("Wall time" in line or "ms per frame" in line for line in lines_of(tmp_path, "leave_one_out"))
+    fake_run(tmp_path, [], 0, 31, crop=16)
+    fake_run(tmp_path, list(NAMES)[:1], 0, 31.5, crop=16)
+    assert len(build_tables(find_runs([tmp_path]), ["ablation"])) == 2  # With a gain, and with an unfinished run.
+    assert not any("Wall time" in line or "ms per frame" in line for line in lines_of(tmp_path, "ablation"))
 
 
 def test_speed_of_learning_with_and_without_the_warm_up(tmp_path):

@@ -229,10 +229,17 @@ DESIGNS: dict[str, tuple[Callable[[list[Run]], Iterator[Table]], Callable[[Table
 }
 
 
+def _tells_something(table: Table) -> bool:
+    """A gain, or a run that is stuck or unfinished."""
+    return any(row.left_out or not all(run.results for run in row.runs) for row in table.rows) or any(
+        effect.interval(column, "psnr") for effect in table.effects for column in table.columns
+    )
+
+
 def _asked_for(kind: str, runs: list[Run]) -> list[Table]:
-    """Where some settings have runs for the table, those with none get no empty one."""
+    """Where one setting fills the table, those that were never meant for it get no empty one."""
     tables = list(DESIGNS[kind][0](runs))
-    return [table for table in tables if any(row.runs for row in table.rows)] or tables
+    return list(filter(_tells_something, tables)) or tables
 
 
 def build_tables(runs: list[Run], kinds: Iterable[str] = (), ranks: bool = False) -> list[Table]:
