@@ -128,6 +128,27 @@ def test_a_setting_that_says_nothing_gets_no_table(tmp_path):
     assert not any("Wall time" in line or "ms per frame" in line for line in lines_of(tmp_path, "ablation"))
 
 
+def test_a_table_that_only_says_why_a_technique_does_not_apply_is_kept(tmp_path):
+    fake_run(tmp_path, [], 0, 30, architecture={"name": "adacof"})
+    fake_run(tmp_path, [], 0, 30, architecture={"name": "edsc"})
+    fake_run(tmp_path, ["kernel_norm"], 0, 31, architecture={"name": "edsc"})
+    assert "No normalised kernels: its kernels add up to one already." in lines_of(tmp_path, "transfer")
+
+
+def test_kinds_are_shown_for_the_mixes_that_compare_them(tmp_path):
+    def settings():
+        return [
+            table.setting.rpartition("always on: ")[2] for table in build_tables(find_runs([tmp_path]), ["input_norm"])
+        ]
+
+    for others in ([], ["network"]):
+        fake_run(tmp_path, others, 0, 30)
+        fake_run(tmp_path, ["input_norm", *others], 0, 31, input_norm={"mode": "joint_channel"})
+    assert settings() == ["nothing", "network"]
+    fake_run(tmp_path, ["input_norm", "network"], 0, 32, input_norm={"mode": "frame_global"})
+    assert settings() == ["network"]
+
+
 def test_speed_of_learning_with_and_without_the_warm_up(tmp_path):
     for seed, cold in enumerate([curves(1, 25, 25, 25), curves(12, 25, 29.5, 30)]):
         fake_run(tmp_path, [], seed, 28 + 4 * seed, label="baseline", curves=cold)

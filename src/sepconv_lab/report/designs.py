@@ -133,7 +133,9 @@ def factorial(runs: list[Run]) -> Iterator[Table]:
 
 
 def variants(technique: type[Technique], runs: list[Run]) -> Iterator[Table]:
+    """Mixes that have the technique in one kind alone, as a factorial's do, give way to those that compare kinds."""
     flag, ((key, labels),) = technique.name, technique.variants.items()
+    tables = []
     for group in grouped((run for run in runs if run.trained), ("techniques", flag)):
         for others in sorted({run.techniques - {flag} for run in group}, key=sorted):
             family = [run for run in group if run.techniques - {flag} == others]
@@ -143,7 +145,8 @@ def variants(technique: type[Technique], runs: list[Run]) -> Iterator[Table]:
                     Row(label, [run for run in family if run.identity.get(flag) == {key: value}], reference=rows[0])
                 )
             shared = f"{setting(family, flag)}; always on: {', '.join(sorted(others)) or 'nothing'}"
-            yield Table(flag, f"Kinds of {technique.label}", shared, rows)
+            tables.append(Table(flag, f"Kinds of {technique.label}", shared, rows))
+    yield from [table for table in tables if sum(bool(row.runs) for row in table.rows[1:]) > 1] or tables
 
 
 def warm_up(runs: list[Run]) -> Iterator[Table]:
@@ -230,9 +233,11 @@ DESIGNS: dict[str, tuple[Callable[[list[Run]], Iterator[Table]], Callable[[Table
 
 
 def _tells_something(table: Table) -> bool:
-    """A gain, or a run that is stuck or unfinished."""
-    return any(row.left_out or not all(run.results for run in row.runs) for row in table.rows) or any(
-        effect.interval(column, "psnr") for effect in table.effects for column in table.columns
+    """Why a technique does not apply, a run that is stuck or unfinished, or a gain."""
+    return (
+        bool(table.notes)
+        or any(row.left_out or not all(run.results for run in row.runs) for row in table.rows)
+        or any(effect.interval(column, "psnr") for effect in table.effects for column in table.columns)
     )
 
 
