@@ -1,0 +1,107 @@
+"""The tables in the docs say what the committed records say."""
+
+import functools
+import re
+from itertools import dropwhile, takewhile
+from pathlib import Path
+
+import pytest
+
+from sepconv_lab.report.designs import build_tables
+from sepconv_lab.report.formats import csv_rows
+from sepconv_lab.report.records import find_runs
+
+ROOT = Path(__file__).parents[2]
+RESULTS = "docs/results.md"
+
+
+@functools.cache
+def runs_in(folder):
+    return find_runs([ROOT / "docs/results" / folder])
+
+
+def recorded(folder, kind):
+    """The PSNR lines of the one table of that kind, by row and benchmark."""
+    (table,) = build_tables(runs_in(folder), [kind])
+    return {(line["row"], line["benchmark"]): line for line in csv_rows(table) if line["metric"] == "psnr"}
+
+
+def printed(page, after):
+    """The rows of the first table after that text, by their first cell."""
+    lines = (ROOT / page).read_text(encoding="utf-8").split(after, 1)[1].splitlines()
+    table = takewhile(lambda line: line.startswith("|"), dropwhile(lambda line: not line.startswith("|"), lines))
+    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in table][2:]
+    assert rows
+    return {label: cells for label, *cells in rows if label != "blending the frames"}
+
+
+def score(line):
+    return f"{line['value']:.2f}"
+
+
+def gain(line):
+    if line["gain"] is None:
+        return ""
+    return f"{line['gain']:+.2f} ± {line['high'] - line['gain']:.2f}" + ("" if line["excludes_zero"] else " ns")
+
+
+@pytest.mark.parametrize("kind", ["ablation", "ensemble"])
+def test_the_papers_tables(kind):
+    lines = recorded("medium", kind)
+    rows = printed(RESULTS, {"ablation": "## The ablation", "ensemble": "## Self-ensembling"}[kind])
+    assert set(rows) == {row for row, _ in lines}
+    for row, cells in rows.items():
+        expected = [cell(lines[row, benchmark]) for benchmark in ("middlebury", "ucf101") for cell in (score, gain)]
+        assert [*cells[:2], *cells[3:5]] == expected
+
+
+def test_the_readme():
+    lines, rows = recorded("medium", "ablation"), printed("README.md", "Table 1 at")
+    assert set(rows) == {row for row, _ in lines}
+    for row, cells in rows.items():
+        middlebury, ucf101 = lines[row, "middlebury"], lines[row, "ucf101"]
+        papers = [f"{line['published']:.2f}" for line in (middlebury, ucf101)]
+        assert cells == [score(middlebury), gain(middlebury), score(ucf101), *papers]
+
+
+def test_the_verdicts():
+    lines, rows = recorded("medium", "ablation"), printed(RESULTS, "ablation-gains.png")
+    assert len(rows) == 6
+    for technique, (verdict, _) in rows.items():
+        line = lines[f"+ {technique.lower()}", "middlebury"]
+        assert verdict.split()[0].strip(",:").lower() == line["verdict"].split()[0].strip(",:")
+        if line["excludes_zero"]:
+            bounds = sorted(abs(line[end]) for end in ("low", "high"))
+            assert re.findall(r"\d\.\d+", verdict)[:2] == [f"{each:.2f}" for each in bounds]
+
+
+def test_the_factorial():
+    lines = recorded("quick", "factorial")
+    for effect, cells in printed(RESULTS, "+sweeps=factorial").items():
+        assert cells == [gain(lines[f"effect: {effect}", "middlebury"])]
+
+
+@pytest.mark.parametrize("kind", ["leave_one_out", "input_norm"])
+def test_the_quick_tables(kind):
+    lines, rows = recorded("quick", kind), printed(RESULTS, f"+sweeps={kind}")
+    assert rows == {row: [score(line), gain(line)] for (row, _), line in lines.items()}
+
+
+def test_the_warm_up():
+    rows = {row: cells[0] for row, cells in printed(RESULTS, "+sweeps=warm_up").items()}
+    assert rows == {row: score(line) for (row, _), line in recorded("quick", "warm_up").items()}
+
+
+def test_the_learning_rates():
+    expected = {}
+    for rate in (0.00125, 0.0025, 0.005):
+        runs = [run for run in (*runs_in("rates"), *runs_in("quick")) if run.identity["optimizer"]["lr"] == rate]
+        (table,) = (
+            table
+            for table in build_tables([run for run in runs if run.seed == 0], ["ablation"])
+            if all(row.runs for row in table.rows)
+        )
+        for line in csv_rows(table):
+            if line["metric"] == "psnr" and line["row"] != "+ self-ensembling":
+                expected.setdefault(line["row"], []).append(f"{line['validation_psnr']:.2f} / {score(line)}")
+    assert printed(RESULTS, "optimizer.lr=0.00125") == expected
