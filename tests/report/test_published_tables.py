@@ -92,16 +92,17 @@ def test_the_warm_up():
     assert rows == {row: score(line) for (row, _), line in recorded("quick", "warm_up").items()}
 
 
-def test_the_learning_rates():
+@pytest.mark.parametrize(("scale", "rates"), [("quick", (0.00125, 0.0025, 0.005)), ("medium", (0.001, 0.002, 0.004))])
+def test_the_learning_rates(scale, rates):
     expected = {}
-    for rate in (0.00125, 0.0025, 0.005):
-        runs = [run for run in (*runs_in("rates"), *runs_in("quick")) if run.identity["optimizer"]["lr"] == rate]
+    for rate in rates:
+        runs = [run for run in (*runs_in("rates"), *runs_in(scale)) if run.identity["optimizer"]["lr"] == rate]
         (table,) = (
             table
             for table in build_tables([run for run in runs if run.seed == 0], ["ablation"])
             if all(row.runs for row in table.rows)
         )
         for line in csv_rows(table):
-            if line["metric"] == "psnr" and line["row"] != "+ self-ensembling":
+            if (line["metric"], line["benchmark"]) == ("psnr", "middlebury") and line["row"] != "+ self-ensembling":
                 expected.setdefault(line["row"], []).append(f"{line['validation_psnr']:.2f} / {score(line)}")
-    assert printed(RESULTS, "optimizer.lr=0.00125") == expected
+    assert printed(RESULTS, "optimizer.lr=" + ",".join(map(str, rates))) == expected
