@@ -210,7 +210,11 @@ def test_rows_are_named_by_what_differs_and_never_ranked_by_a_benchmark(tmp_path
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "search",
-    [["+search=optuna", f"--config-dir={EXAMPLES}"], ["hydra/sweeper=optuna", "optimizer.lr=interval(0.001,0.1)"]],
+    [
+        ["+search=optuna", f"--config-dir={EXAMPLES}"],
+        # Higher rates diverge, and two such trials can have the same score.
+        ["hydra/sweeper=optuna", "hydra.sweeper.sampler.seed=0", "optimizer.lr=interval(0.001,0.01)"],
+    ],
 )
 def test_optuna_seeks_the_highest_validation_score(smoke, search):
     pytest.importorskip("optuna")
