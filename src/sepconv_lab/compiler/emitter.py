@@ -98,12 +98,11 @@ class Pointer:
         return emitter.shuffle(Value(emitter, part), zeros, [min(lane, count) for lane in range(emitter.lanes)])
 
     def store_first(self, count: int, vector: Value) -> None:
-        emitter = self.emitter
-        if count & (count - 1):
-            name = f"llvm.masked.store.{emitter.vector_name}.p0"
-            emitter.call(name, ir.VoidType(), vector.raw, self.raw, _INT32(1), emitter.first_lanes(count))
-        else:
-            emitter.builder.store(emitter.shuffle(vector, vector, range(count)).raw, self.raw, align=1)
+        """As two plain stores that overlap, since a masked store is many times slower on AMD's AVX2."""
+        emitter, size = self.emitter, 1 << (count.bit_length() - 1)
+        for first in {0, count - size}:
+            part = emitter.shuffle(vector, vector, range(first, first + size))
+            emitter.builder.store(part.raw, (self + first).raw, align=1)
 
     def clear(self, floats: Index) -> None:
         with self.emitter.loop(0, floats, self.emitter.lanes) as offset:

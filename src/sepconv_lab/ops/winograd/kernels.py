@@ -147,7 +147,7 @@ def weight_gradient_kernel(emit: Emitter, plan: ConvPlan) -> None:
     totals, bias = emit.scratch(36 * matrix), emit.scratch(outputs.pitch)
 
     def add_products(position: Value, column: Value, count: Value) -> None:
-        for first, rows in emit.groups(plan.outputs, plan.processor.registers // 2 // vectors):
+        for first, rows in emit.groups(plan.outputs, max(4, plan.processor.registers // 2 // vectors)):
             block = totals + position * matrix + first * inputs.pitch + column
             places = [[row * inputs.pitch + n * lanes for n in range(vectors)] for row in range(rows)]
             sums = [[Variable(block[place]) for place in line] for line in places]

@@ -38,7 +38,7 @@ class ConvPlan(VectorPlan):
     def vectors(self, channels: int) -> int:
         """How many of a row's vectors are in flight."""
         count = self.whole(channels) // self.lanes
-        return next(n for n in (4, 2, 1) if n <= self.processor.registers // 8 and count % n == 0)
+        return next(n for n in (4, 3, 2, 1) if n <= max(3, self.processor.registers // 8) and count % n == 0)
 
 
 class Squares:
