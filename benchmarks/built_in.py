@@ -28,14 +28,14 @@ from scipy import stats
 from torch import Tensor
 
 import sepconv_lab
-from sepconv_lab.architectures.motion_prior import Flow
 from sepconv_lab.data import broadcast, overlays, staged
 from sepconv_lab.data.synthetic import HELD_OUT_TEXTURES
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.evaluation.lpips import Lpips
 from sepconv_lab.evaluation.pictures import to_pixels
 from sepconv_lab.evaluation.protocol import quantise
-from sepconv_lab.models.hardware import reuse_freed_memory
+from sepconv_lab.inference.devices import reuse_freed_memory
+from sepconv_lab.motion.flow import Flow
 
 KINDS = "steady", "accelerating", "overlaid", "compressed", "cartoon", "small and fast"
 TIMES = -1, 0, 0.5, 1, 2

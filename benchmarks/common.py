@@ -11,7 +11,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from sepconv_lab.models.hardware import choose_device
+from sepconv_lab.inference.devices import choose_device
 
 TAPS = 51
 

@@ -27,11 +27,12 @@ from torch import Tensor, nn
 import sepconv_lab
 from sepconv_lab.architectures.sepconv import SepConv
 from sepconv_lab.architectures.sepconv.released import plus_plus
+from sepconv_lab.checkpoints.model_files import save_model
 from sepconv_lab.data.benchmarks import open_benchmark
 from sepconv_lab.evaluation.scoring import Scorer
-from sepconv_lab.models import hardware, layers
-from sepconv_lab.models.checkpoint import save_model
-from sepconv_lab.models.ensemble import Ensemble
+from sepconv_lab.inference import devices
+from sepconv_lab.inference.ensemble import Ensemble
+from sepconv_lab.nn import layers
 from sepconv_lab.techniques.input_norm import InputNorm
 
 GFLOP_AT_512 = 250
@@ -68,7 +69,7 @@ class Plain(nn.Module):
 
 
 def in_bfloat16(model: SepConv, *frames: Tensor) -> Tensor:
-    with hardware.inference(frames[0].device, "bfloat16"):
+    with devices.inference(frames[0].device, "bfloat16"):
         return model(*frames)
 
 
@@ -97,7 +98,7 @@ def at_512(model: SepConv, device: torch.device) -> None:
                 f"{times['plain'] / times[name]:.2f}x",
             ]
         )
-    print(f"\nbfloat16 in hardware: {hardware.has_bfloat16(device)}")
+    print(f"\nbfloat16 in hardware: {devices.has_bfloat16(device)}")
     print(f"Strips change the result by at most {(model(*frames) - whole(*frames)).abs().max():.1e}\n")
 
 
@@ -114,7 +115,7 @@ def large(model: SepConv, device: torch.device) -> None:
 def quality(path: Path, data_root: Path, device: torch.device) -> None:
     scorer, benchmark = Scorer(sepconv_lab.load(path).to(device), device), open_benchmark("middlebury", data_root)
     for precision in ("float32", "bfloat16"):
-        with hardware.inference(device, precision):
+        with devices.inference(device, precision):
             print(f"Middlebury PSNR in {precision}: {scorer.score(benchmark, [Ensemble()])[Ensemble()]['psnr']:.4f}")
 
 

@@ -19,7 +19,8 @@ from torch.utils.flop_counter import FlopCounterMode
 from sepconv_lab.architectures import adacof, bmbc, cain, ctxsyn, dain, edsc, rife, softsplat
 from sepconv_lab.architectures.sepconv import SepConv
 from sepconv_lab.architectures.sepconv.released import plus_plus
-from sepconv_lab.models import hardware, layers
+from sepconv_lab.inference import devices
+from sepconv_lab.nn import layers
 
 METHODS = {
     "RIFE 4.25": rife.Rife,
@@ -125,7 +126,7 @@ if __name__ == "__main__":
     parser.add_argument("--alone", action="store_true", help="measure in this process, and print only the rows")
     arguments = parser.parse_intermixed_args()
     shape = tuple(map(int, arguments.size.split("x")))[::-1]
-    hardware.reuse_freed_memory()
+    devices.reuse_freed_memory()
     torch.set_grad_enabled(False)
     if arguments.alone:
         for each in arguments.names:

@@ -22,13 +22,13 @@ from scipy import stats
 from torch import Tensor
 
 import sepconv_lab
-from sepconv_lab.architectures.motion_prior import Flow
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.evaluation.protocol import SCORES, quantise
+from sepconv_lab.inference.baselines import blend
+from sepconv_lab.inference.devices import reuse_freed_memory
+from sepconv_lab.inference.recursion import DEFAULT_TOLERANCE, RecursiveInterpolator
 from sepconv_lab.media.video import decode_rgb
-from sepconv_lab.models.baselines import blend
-from sepconv_lab.models.halving import DEFAULT_TOLERANCE, Halving
-from sepconv_lab.models.hardware import reuse_freed_memory
+from sepconv_lab.motion.flow import Flow
 
 MINTERPOLATE = "minterpolate=fps=50:mi_mode=mci:mc_mode=aobmc:me_mode=bidir:vsbmc=1"
 
@@ -54,7 +54,7 @@ def thirds(options: argparse.Namespace) -> None:
     model, scores, seconds = sepconv_lab.load(options.model), [], [0.0, 0.0]
     ways = (
         lambda first, last: model(first, last, 1 / 3),
-        lambda first, last: Halving(first, last, model).at(Fraction(1, 3), DEFAULT_TOLERANCE),
+        lambda first, last: RecursiveInterpolator(first, last, model).at(Fraction(1, 3), DEFAULT_TOLERANCE),
     )
     ways[0](*torch.rand(2, 1, 3, 128, 128))  # Compiles the kernels.
     for clip in options.clips:

@@ -13,8 +13,8 @@ import torch
 from common import introduce, make_parser, peak_bytes, print_row, race
 from training import STEPS_AT_A_TIME, make_step, plan_of, random_vgg
 
-from sepconv_lab.experiments.train import build_module
-from sepconv_lab.models import hardware
+from sepconv_lab.inference import devices
+from sepconv_lab.tasks.train import build_module
 
 TRAINED = ("baseline", "delayed_padding", "input_norm", "network", "kernel_norm", "contextual")
 
@@ -38,7 +38,7 @@ if __name__ == "__main__":
     parser.add_argument("--steps", type=int, default=2 * STEPS_AT_A_TIME, help="how many are timed together")
     arguments = parser.parse_intermixed_args()
     device = arguments.device
-    hardware.reuse_freed_memory()
+    devices.reuse_freed_memory()
     introduce(device)
     with tempfile.TemporaryDirectory() as folder:
         shared = [random_vgg(folder), *arguments.overrides]

@@ -20,12 +20,12 @@ import torch
 from common import check, introduce, make_parser, operator_yardsticks, print_row, race
 from hydra import compose, initialize_config_dir
 
+from sepconv_lab.config.files import resource_root
 from sepconv_lab.data.triplets import CropStream
-from sepconv_lab.experiments.config_sources import resource_root
-from sepconv_lab.experiments.job import parse  # Where every version has it, for --against.
-from sepconv_lab.experiments.plan import Plan, make_plan
-from sepconv_lab.experiments.train import build_module
-from sepconv_lab.models import hardware
+from sepconv_lab.inference import devices
+from sepconv_lab.tasks.job import parse  # Where every version has it, for --against.
+from sepconv_lab.tasks.plan import Plan, make_plan
+from sepconv_lab.tasks.train import build_module
 
 STEPS_AT_A_TIME = 20  # SOAP renews its basis once in so many.
 PARTS = {
@@ -144,7 +144,7 @@ if __name__ == "__main__":
     parser.add_argument("--against", type=Path, metavar="CHECKOUT")
     parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_intermixed_args()
-    hardware.reuse_freed_memory()
+    devices.reuse_freed_memory()
     if arguments.serve:
         sys.exit(serve(arguments.overrides, arguments.device))
     introduce(arguments.device)

@@ -1,5 +1,6 @@
 # docs/configuration.md explains every key.
 defaults:
+  - training_settings # the defaults of warm_up.* and sampling.*, from training/settings.py
   - _self_
   - technique/delayed_padding
   - technique/input_norm
@@ -31,16 +32,8 @@ model:
 optimizer:
   decay_share: 0 # of the steps, at the end, over which the rate falls to zero
 
-warm_up: # first steps, on slow generated scenes, in which a network finds motion
-  steps: 0
-  max_motion: 4
-  one_sided_share: 0.8 # of those steps, in which each frame must make the target alone
-
-sampling:
-  quarter_turns: false
-  hardest_of: 1 # crops drawn for each that is used: the one on which blending does worst
-  generated_share: 0 # of the crops, taken from generated scenes in place of the data
-  generated_motion: 12
+crop_schedule: [] # later sizes, such as [{at: 0.8, crop: 128, batch_size: 2}]
+validation_frames: 0 # whole frames to validate on, beside the crops
 
 checkpoint: null # what task=evaluate scores
 benchmarks: [synthetic] # names, or folders of your own
@@ -88,4 +81,4 @@ hydra:
     subdir: ${hydra.job.num}
   callbacks:
     sweep:
-      _target_: sepconv_lab.experiments.sweep.SweepCallback
+      _target_: sepconv_lab.tasks.sweep.SweepCallback

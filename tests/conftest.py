@@ -15,7 +15,7 @@ import torch
 from helpers import EXAMPLES, serving, vgg_state
 
 from sepconv_lab.__main__ import main
-from sepconv_lab.models import component
+from sepconv_lab.nn import component
 
 # Set before anything imports Triton or W&B, and inherited by the commands that tests start.
 if not torch.cuda.is_available():

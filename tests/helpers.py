@@ -15,17 +15,19 @@ import torch
 from PIL import Image
 
 from sepconv_lab.architectures.sepconv import SepConv
-from sepconv_lab.models.architecture import Blueprint
-from sepconv_lab.models.technique import built_in_techniques
+from sepconv_lab.nn.model_config import ModelConfig
+from sepconv_lab.nn.technique import built_in_techniques
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
+FIXTURES = Path(__file__).parent / "fixtures"
+UNSCORED = "benchmarks=[]"
 COMMAND = [sys.executable, "-m", "sepconv_lab"]
 
 
 def papers_model(**settings):
     """With techniques by their flags."""
     techniques = [each() for each in built_in_techniques() if settings.pop(each.name, False)]
-    return Blueprint(SepConv, settings, techniques).build()
+    return ModelConfig(SepConv, settings, techniques).build()
 
 
 def tiny_model(**settings):
@@ -198,3 +200,17 @@ def serving(handler=FileHandler):
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server
         server.shutdown()
+
+
+def plan_of(*overrides):
+    from sepconv_lab.config.command import Command
+    from sepconv_lab.config.compose import compose
+    from sepconv_lab.tasks.job import prepare
+    from sepconv_lab.tasks.plan import make_plan
+
+    config = compose(overrides)
+    return make_plan(prepare(config, Command.of(config.hydra)))
+
+
+def validations(folder, key="validation/psnr"):
+    return {point["step"]: point[key] for point in read_json(folder / "curves.json")["points"] if key in point}

@@ -90,3 +90,21 @@ def test_the_wheel_works_from_an_empty_folder(site, tmp_path):
     )
     assert done.returncode == 0, done.stderr
     assert len(list(empty.glob("runs/sweeps/*/report.html"))) == 1
+
+
+@pytest.mark.skipif(not shutil.which("make") or sys.platform == "win32", reason="needs make and a POSIX shell")
+def test_make_leaves_bytecode_even_where_python_is_told_to_write_none(tmp_path):
+    """The real recipe, with a pip that installs one module."""
+    shutil.copy(ROOT / "Makefile", tmp_path)
+    (tmp_path / "pyproject.toml").touch()
+    for folder in ("src", ".venv/bin", ".venv/lib"):
+        (tmp_path / folder).mkdir(parents=True)
+    for name, command in {
+        "pip": "echo 'x = 1' > .venv/lib/heavy.py",
+        "python": f'exec "{sys.executable}" "$@"',
+    }.items():
+        (tmp_path / ".venv/bin" / name).write_text(f"#!/bin/sh\n{command}\n")
+        (tmp_path / ".venv/bin" / name).chmod(0o755)
+    environment = {"PATH": os.environ["PATH"], "PYTHONDONTWRITEBYTECODE": "1"}
+    subprocess.run(["make", ".venv/.installed", "PYTHON=true"], cwd=tmp_path, env=environment, check=True)
+    assert list(tmp_path.glob(".venv/lib/__pycache__/heavy.*.pyc"))

@@ -1,7 +1,7 @@
 # @package _global_
-defaults:
-  - kernel_norm
-  - _self_
-
 techniques:
+  delayed_padding: true
+  input_norm: true
+  network: true
+  kernel_norm: true
   contextual: true

@@ -1,7 +1,3 @@
 # @package _global_
-defaults:
-  - baseline
-  - _self_
-
 techniques:
   delayed_padding: true

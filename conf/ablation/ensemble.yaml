@@ -1,7 +1,8 @@
 # @package _global_
-defaults:
-  - contextual
-  - _self_
-
 techniques:
+  delayed_padding: true
+  input_norm: true
+  network: true
+  kernel_norm: true
+  contextual: true
   ensemble: true

@@ -1,7 +1,4 @@
 # @package _global_
-defaults:
-  - delayed_padding
-  - _self_
-
 techniques:
+  delayed_padding: true
   input_norm: true

@@ -1,7 +1,6 @@
 # @package _global_
-defaults:
-  - network
-  - _self_
-
 techniques:
+  delayed_padding: true
+  input_norm: true
+  network: true
   kernel_norm: true

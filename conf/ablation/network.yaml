@@ -1,7 +1,5 @@
 # @package _global_
-defaults:
-  - input_norm
-  - _self_
-
 techniques:
+  delayed_padding: true
+  input_norm: true
   network: true

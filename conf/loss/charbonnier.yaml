@@ -1,2 +1,1 @@
-# @package _global_
-loss: charbonnier
+_target_: sepconv_lab.training.losses.charbonnier

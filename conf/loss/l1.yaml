@@ -1,2 +1,1 @@
-# @package _global_
-loss: l1
+_target_: sepconv_lab.training.losses.l1

@@ -1,2 +1,1 @@
-# @package _global_
-loss: laplacian
+_target_: sepconv_lab.training.losses.laplacian

@@ -1,2 +1,1 @@
-# @package _global_
-loss: log_mse
+_target_: sepconv_lab.training.losses.log_mse

@@ -1,2 +1,1 @@
-# @package _global_
-loss: sharp_psnr
+_target_: sepconv_lab.training.losses.sharp_psnr

@@ -1,3 +1,4 @@
 # @package _global_
-# The warm-up that the scale has.
+# A value of the axis that sweeps/warm_up.yaml varies. It only sets other keys.
+# The motion curriculum that the scale has.
 warm_up: {}

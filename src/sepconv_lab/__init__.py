@@ -10,12 +10,12 @@ from sepconv_lab.errors import InputError
 if TYPE_CHECKING:
     from os import PathLike
 
-    from sepconv_lab.architectures.motion_prior.estimators import Estimator
     from sepconv_lab.architectures.sepconv import SepConv
     from sepconv_lab.convert.api import interpolate_file, interpolate_frames
-    from sepconv_lab.models.architecture import Architecture
-    from sepconv_lab.models.kernel_architecture import KernelArchitecture
-    from sepconv_lab.models.technique import Technique
+    from sepconv_lab.motion.estimators import Estimator
+    from sepconv_lab.nn.architecture import Architecture
+    from sepconv_lab.nn.kernel_architecture import KernelArchitecture
+    from sepconv_lab.nn.technique import Technique
 
 __all__ = [
     "Architecture", "InputError", "KernelArchitecture", "SepConv", "Technique",
@@ -23,10 +23,10 @@ __all__ = [
 ]  # fmt: skip
 
 _HOMES = {
-    "Architecture": "models.architecture",
-    "KernelArchitecture": "models.kernel_architecture",
+    "Architecture": "nn.architecture",
+    "KernelArchitecture": "nn.kernel_architecture",
     "SepConv": "architectures.sepconv",
-    "Technique": "models.technique",
+    "Technique": "nn.technique",
     "interpolate_file": "convert.api",
     "interpolate_frames": "convert.api",
 }
@@ -56,7 +56,7 @@ def load(
         delayed_padding: overrides the checkpoint's setting; the 2017 models gain from True with no retraining.
         estimator: for a model with the motion prior, your own in place of the built-in one.
     """
-    from sepconv_lab.models.checkpoint import load_model
+    from sepconv_lab.checkpoints.model_files import load_model
 
     return load_model(path, backend, {"delayed_padding": delayed_padding}, estimator=estimator)
 
@@ -65,8 +65,8 @@ def save(model: Architecture, path: str | PathLike[str]) -> None:
     """Write a checkpoint that `load`, `checkpoint=`, `init=` and `interpolate --model` open."""
     from pathlib import Path
 
-    from sepconv_lab.models.architecture import Architecture
-    from sepconv_lab.models.checkpoint import save_model
+    from sepconv_lab.checkpoints.model_files import save_model
+    from sepconv_lab.nn.architecture import Architecture
 
     for wrapper in ("module", "_orig_mod"):  # Those of DistributedDataParallel and torch.compile.
         model = model if isinstance(model, Architecture) else getattr(model, wrapper, model)

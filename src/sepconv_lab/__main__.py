@@ -53,7 +53,7 @@ _TOOLS = {
     "interpolate": "sepconv_lab.convert.cli",
     "report": "sepconv_lab.report.cli",
     "download": "sepconv_lab.data.download",
-    "dashboard": "sepconv_lab.experiments.dashboard",
+    "dashboard": "sepconv_lab.tracking.dashboard",
     "export": "sepconv_lab.export.cli",
     "doctor": "sepconv_lab.doctor.cli",
 }
@@ -74,7 +74,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         elif arguments == ["--version"]:
             print(importlib.import_module("importlib.metadata").version("sepconv-lab"))
         else:
-            importlib.import_module("sepconv_lab.experiments.cli").main(arguments)
+            importlib.import_module("sepconv_lab.tasks.job").main(arguments)
     except (InputError, OSError, MemoryError) as error:
         if os.environ.get("SEPCONV_LAB_DEBUG"):
             raise

@@ -6,6 +6,7 @@ MAX_FRAME_PIXELS = 8192 * 8192
 MAX_FRAME_SIDE = 16384
 MAX_CHECKPOINT_BYTES = 8 << 30  # Unpacked. The paper's larger network takes 0.26 GB with its optimiser.
 MAX_ARCHIVE_BYTES = 100 << 30  # Unpacked. Vimeo-90k takes 33 GB.
+MAX_RECORDS_BYTES = 512 << 20  # An archive of run records, unpacked. Sixty runs take 20 MB.
 MAX_ARCHIVE_FILES = 1_000_000
 
 

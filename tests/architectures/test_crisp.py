@@ -10,8 +10,8 @@ import sepconv_lab
 from sepconv_lab.architectures.crisp.paths import Paths
 from sepconv_lab.data.broadcast import broadcast_data
 from sepconv_lab.data.triplets import to_floats
-from sepconv_lab.models.ensemble import Ensemble
-from sepconv_lab.models.neighbours import Links, Neighbours
+from sepconv_lab.inference.ensemble import Ensemble
+from sepconv_lab.nn.neighbours import Neighbours, PairFlows
 from sepconv_lab.training.losses import sharp_psnr
 
 
@@ -29,7 +29,7 @@ def panned(*lefts, seed=0, height=96, width=160):
     return [wide[..., left : left + width] for left in lefts]
 
 
-def link(travel):
+def pair_flow(travel):
     return torch.tensor([[travel, 0.0], [-travel, 0.0]]).view(1, 2, 2, 1, 1).expand(-1, -1, -1, 12, 16)
 
 
@@ -39,17 +39,17 @@ def test_paths_follow_the_polynomial_through_four_places(seed):
     spans, t = tuple(draw.uniform(0.5, 2, 2)), draw.random()
     times = np.array([-spans[0], 0, 1, 1 + spans[1]])
     places = 30 * times + draw.normal(0, 0.7, 4)
-    before, own, after = map(link, np.diff(places).astype(np.float32))
+    before, own, after = map(pair_flow, np.diff(places).astype(np.float32))
     expected = np.polyval(np.polyfit(times, places, 3), t) - np.interp(t, times, places)
-    found = Paths(Links(own, before, after, spans)).detours(torch.tensor([t], dtype=torch.float32))
-    torch.testing.assert_close(found, link(float(expected))[:, :1].expand_as(found), rtol=0.01, atol=1e-3)
+    found = Paths(PairFlows(own, before, after, spans)).path_offsets(torch.tensor([t], dtype=torch.float32))
+    torch.testing.assert_close(found, pair_flow(float(expected))[:, :1].expand_as(found), rtol=0.01, atol=1e-3)
 
 
 def test_a_repeated_or_unmatched_neighbour_bends_nothing():
-    lost = link(9.0).abs()  # Its way back does not return.
-    for neighbour in (link(0.0), lost):
-        assert Paths(Links(link(16.0), neighbour)).detours(torch.tensor([0.5])).abs().max() < 0.1
-    assert Paths(Links(link(16.0), link(8.0))).detours(torch.tensor([0.5])).abs().max() > 0.4
+    lost = pair_flow(9.0).abs()  # Its way back does not return.
+    for neighbour in (pair_flow(0.0), lost):
+        assert Paths(PairFlows(pair_flow(16.0), neighbour)).path_offsets(torch.tensor([0.5])).abs().max() < 0.1
+    assert Paths(PairFlows(pair_flow(16.0), pair_flow(8.0))).path_offsets(torch.tensor([0.5])).abs().max() > 0.4
 
 
 @pytest.mark.parametrize("members", [1, 4])

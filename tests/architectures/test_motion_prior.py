@@ -11,18 +11,18 @@ import torch.nn.functional as F
 from helpers import lively, read_json, texture, tiny_model
 
 from sepconv_lab import InputError
-from sepconv_lab.architectures.motion_prior import Flow
-from sepconv_lab.architectures.motion_prior.alignment import Alignment, Evidence, mix
-from sepconv_lab.architectures.motion_prior.crops import AlignedCrops
-from sepconv_lab.architectures.motion_prior.estimators import patches
-from sepconv_lab.architectures.motion_prior.guesses import GUESSES, Motion
 from sepconv_lab.data.synthetic import synthetic_data
 from sepconv_lab.data.triplets import to_floats
-from sepconv_lab.models import hardware
-from sepconv_lab.models.ensemble import Ensemble
+from sepconv_lab.inference import devices
+from sepconv_lab.inference.ensemble import Ensemble
+from sepconv_lab.motion.alignment import Alignment, MotionFeatures, mix
+from sepconv_lab.motion.candidates import CANDIDATES, Motion
+from sepconv_lab.motion.crops import AlignedCrops
+from sepconv_lab.motion.estimators import patches
+from sepconv_lab.motion.flow import Flow
 from sepconv_lab.techniques.contextual import Contextual
 from sepconv_lab.training.losses import log_mse
-from sepconv_lab.training.module import Schedule, SepConvModule
+from sepconv_lab.training.module import SepConvModule
 
 FULL = {"delayed_padding": True, "input_norm": True, "network": True, "kernel_norm": True, "motion_prior": True}
 
@@ -57,21 +57,21 @@ def test_known_motion_gives_the_frame_at_t(t):
 
 
 def test_what_leaves_the_frame_gets_no_weight():
-    """Even when all belief is in the frame that no longer shows it."""
+    """Even when all logits is in the frame that no longer shows it."""
     first, truth, last = waves([0, 0.5, 1], (20.0, 0))
     alignment = Alignment.at(Motion(first, last, oracle((20.0, 0))), 0.5)
-    belief = torch.full((1, 2, GUESSES, 24, 32), -50.0)
-    belief[:, 0, 0], belief[:, 1, 0] = 0, -5
-    frames, shares = mix(belief, alignment.candidates)
+    logits = torch.full((1, 2, CANDIDATES, 24, 32), -50.0)
+    logits[:, 0, 0], logits[:, 1, 0] = 0, -5
+    frames, shares = mix(logits, alignment.warp)
     assert shares[0, 0, 0, :, :10].max() < 1e-4 < 0.99 < shares[0, 0, 0, :, 10:].min()
     assert psnr((frames * shares).sum(1)[..., :10], truth[..., :10]) > 45
 
 
 def test_with_all_belief_outside_both_frames_they_are_blended():
     first, last = waves([0, 1], (5, 2))
-    belief = torch.zeros(1, 2, GUESSES, 24, 32)
-    belief[:, :, 0] = 200
-    frames, shares = mix(belief, Alignment.at(Motion(first, last, oracle((64.0, 64))), 0.5).candidates)
+    logits = torch.zeros(1, 2, CANDIDATES, 24, 32)
+    logits[:, :, 0] = 200
+    frames, shares = mix(logits, Alignment.at(Motion(first, last, oracle((64.0, 64))), 0.5).warp)
     corner = ..., slice(32, 48), slice(0, 16)
     torch.testing.assert_close((frames * shares).sum(1)[corner], ((first + last) / 2)[corner], atol=1e-4, rtol=0)
 
@@ -81,24 +81,24 @@ def cue_statistics():
     halves = [((7.3, 1.9), slice(0, 24)), ((-4.7, 0.6), slice(24, 48))]
     first, last = torch.cat([waves([0, 1], velocity)[..., rows, :] for velocity, rows in halves], 3)
     flows = torch.cat([oracle(velocity)(first, last)[:, :, rows] for velocity, rows in halves], 2)
-    evidence = Alignment.at(Motion(first, last, lambda *_: flows), 0.3).evidence()
-    maps = torch.cat([evidence.cues[0], evidence.belief.flatten(0, 2)]).flatten(1)
+    inputs = Alignment.at(Motion(first, last, lambda *_: flows), 0.3).inputs()
+    maps = torch.cat([inputs.features[0], inputs.logits.flatten(0, 2)]).flatten(1)
     return torch.stack([maps.mean(1), maps.std(1)])
 
 
-def test_the_cues_are_those_that_checkpoints_were_trained_on():
+def test_the_features_are_those_that_checkpoints_were_trained_on():
     recorded = torch.tensor(read_json(Path(__file__).parents[1] / "fixtures/cues.json"))
     torch.testing.assert_close(cue_statistics(), recorded, atol=5e-3, rtol=0)
 
 
-def test_padding_keeps_cues_and_features_over_their_pixels():
+def test_padding_keeps_features_and_features_over_their_pixels():
     frames, found = waves([0, 1], (5, 2)), []
     for delayed in (True, False):
         torch.manual_seed(0)
         model = lively(tiny_model(**FULL | {"delayed_padding": delayed, "input_norm": False, "kernel_size": 9}))
         model.prior.beliefs.weight.data.normal_()
         # With no convolution to reach across the border, padding can change nothing.
-        model.network.features = lambda first, _, hint: hint + F.avg_pool2d(first[:, :1], 2)
+        model.network.hidden = lambda first, _, hint: hint + F.avg_pool2d(first[:, :1], 2)
         found.append(model(*frames, 0.3))
     torch.testing.assert_close(*found)
 
@@ -139,7 +139,7 @@ def test_any_size_and_strips_change_nothing(seed, monkeypatch):
     height, width = [(1, 1), (1, 400), (300, 2), (17, 31), (70, 66)][seed % 5]
     frames = torch.rand(2, 1, 3, height, width)
     whole = model(*frames, 0.4)
-    monkeypatch.setattr("sepconv_lab.architectures.motion_prior.sampling._STRIP_CELLS", 64)
+    monkeypatch.setattr("sepconv_lab.motion.sampling._STRIP_CELLS", 64)
     model.requires_grad_(False).strip_rows = draw.choice([1, 5, 32])
     assert whole.shape == frames[0].shape
     for backend in ("cpu", "reference"):  # The second works in strips, as a GPU does.
@@ -149,8 +149,8 @@ def test_any_size_and_strips_change_nothing(seed, monkeypatch):
 
 def test_a_crop_is_aligned_from_the_whole_frames():
     alignment = Alignment.at(Motion(*waves([0, 1], (20.0, 4)), oracle((20.0, 4))), 0.3)
-    expected = alignment.candidates()[..., 8:23, 30:41]
-    torch.testing.assert_close(alignment.crop(8, 30, 15, 11).candidates(), expected, atol=1e-4, rtol=0)
+    expected = alignment.warp()[..., 8:23, 30:41]
+    torch.testing.assert_close(alignment.crop(8, 30, 15, 11).warp(), expected, atol=1e-4, rtol=0)
 
 
 def test_alpha_moves_with_the_colours():
@@ -162,7 +162,7 @@ def test_alpha_moves_with_the_colours():
 
 def test_other_precisions_stay_close():
     model, frames = lively(tiny_model(**FULL)), waves([0, 1], (5, 2))
-    with hardware.inference(torch.device("cpu"), "bfloat16"):
+    with devices.inference(torch.device("cpu"), "bfloat16"):
         found = model(*frames)
     assert found.dtype == torch.float32
     assert 0 < (found - model(*frames)).abs().max() < 0.01
@@ -175,18 +175,18 @@ def batch():
 
 
 def test_training_sees_what_inference_does():
-    """The one weighs stored candidates in torch, and the other sums them as it samples."""
+    """The one weighs stored warps in torch, and the other sums them as it samples."""
     model, frames = lively(tiny_model(**FULL)).requires_grad_(False), waves([0, 1], (5.3, 2), 47, 63)
     alignment = Alignment.at(Motion(*frames, patches), 0.3)
-    crops = AlignedCrops(alignment.evidence(), alignment.candidates(), frames[0])
-    torch.testing.assert_close(model.render(model.look_aligned(crops.evidence, crops.weighted)), model(*frames, 0.3))
+    crops = AlignedCrops(alignment.inputs(), alignment.warp(), frames[0])
+    torch.testing.assert_close(model.attempt_crops(crops)[0].prediction, model(*frames, 0.3))
 
 
 def test_it_learns_in_every_mix_of_the_other_techniques(batch, vgg_file):
     contextual = Contextual(0.1, vgg_file)
     for *flags, uses_context in itertools.product([False, True], repeat=5):
         model = lively(tiny_model(**dict(zip(FULL, [*flags, True], strict=True))))
-        SepConvModule(model, Schedule(1), [contextual] * uses_context).losses(batch)["loss"].backward()
+        SepConvModule(model, [contextual] * uses_context).losses(*model.attempt_crops(batch))["loss"].backward()
         assert all(each.grad is not None and each.grad.isfinite().all() for each in model.parameters()), flags
         assert model.prior.cues.weight.grad.any(), flags
 
@@ -196,9 +196,11 @@ def test_every_gradient_matches_float64(batch):
     batch = batch._replace(truth=1 - batch.truth)  # A residual near zero would be mostly float32's rounding.
     exact = copy.deepcopy(model).double()
     exact.backend = "reference"
-    doubled = type(batch)(Evidence(*(each.double() for each in batch.evidence)), *(each.double() for each in batch[1:]))
+    doubled = type(batch)(
+        MotionFeatures(*(each.double() for each in batch.inputs)), *(each.double() for each in batch[1:])
+    )
     for each, crops in ((model, batch), (exact, doubled)):
-        SepConvModule(each, Schedule(1), loss=log_mse).losses(crops)["loss"].backward()
+        SepConvModule(each, loss=log_mse).losses(*each.attempt_crops(crops))["loss"].backward()
     for (name, ours), theirs in zip(model.named_parameters(), exact.parameters(), strict=True):
         assert (ours.grad - theirs.grad).abs().max() <= 2e-3 * theirs.grad.abs().max(), name
 

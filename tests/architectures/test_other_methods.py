@@ -13,8 +13,11 @@ from omegaconf import OmegaConf
 import sepconv_lab
 from sepconv_lab.architectures import adacof, bmbc, cain, ctxsyn, dain, edsc, rife, softsplat
 from sepconv_lab.architectures.dain import model as dain_model
-from sepconv_lab.models import layers, released
-from sepconv_lab.models.architecture import Blueprint, Release
+from sepconv_lab.checkpoints import released
+from sepconv_lab.nn import layers
+from sepconv_lab.nn.architecture import Release
+from sepconv_lab.nn.model_config import ModelConfig
+from sepconv_lab.nn.strips import frame_in_strips
 from sepconv_lab.techniques.kernel_norm import KernelNorm
 from sepconv_lab.training.losses import expanded, laplacian, laplacian_pyramid
 
@@ -94,7 +97,7 @@ def test_each_takes_real_steps_with_its_own_loss(smoke, architecture, resnet_fil
 def test_at_the_papers_scale_each_has_its_own_recipe_unless_the_command_says_otherwise(lab):
     def composed(*overrides):
         config = OmegaConf.create(lab("architecture=adacof", *overrides, "--cfg", "job").out)
-        return config.crop, config.batch_size, config.optimizer.name, config.loss
+        return config.crop, config.batch_size, config.optimizer.name, config.loss._target_.rpartition(".")[2]
 
     assert composed("scale=paper") == (256, 4, "adamax", "charbonnier")
     assert composed("scale=paper", "optimizer=soap", "loss=l1", "crop=64") == (64, 4, "soap", "l1")
@@ -107,8 +110,8 @@ def test_strips_give_the_whole_frame(architecture, monkeypatch):
     for module in (bmbc, dain_model, sepconv_lab.architectures.deformable):
         monkeypatch.setattr(
             module,
-            "in_strips",
-            lambda make, *given: layers.in_strips(lambda rows: calls.append(rows) or make(rows), *given[:2], 1),
+            "frame_in_strips",
+            lambda make, *given: frame_in_strips(lambda rows: calls.append(rows) or make(rows), *given[:2], 1),
         )
     torch.testing.assert_close(model(*frames), whole, atol=1e-4, rtol=0)
     assert len(calls) > 1
@@ -138,7 +141,7 @@ def test_the_folded_convolutions_are_the_plain_ones():
 
 
 def test_normalised_kernels_keep_edscs_constant_images_even_at_the_border():
-    model, grey = lively(Blueprint(edsc.Edsc, {"width": 2}, [KernelNorm()]).build()), torch.full((1, 3, 9, 11), 0.7)
+    model, grey = lively(ModelConfig(edsc.Edsc, {"width": 2}, [KernelNorm()]).build()), torch.full((1, 3, 9, 11), 0.7)
     torch.testing.assert_close(model.attempt(*torch.rand(2, 1, 3, 9, 11)).carry(grey, grey), grey)
 
 

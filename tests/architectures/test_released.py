@@ -1,4 +1,4 @@
-"""The other methods against their authors' outputs, for stand-in weights with the released files' keys."""
+"""The other methods against their authors' outputs, for mock weights with the released files' keys."""
 
 import runpy
 

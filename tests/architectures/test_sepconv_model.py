@@ -9,7 +9,7 @@ from helpers import lively, papers_model, tiny_model
 from torch.utils.flop_counter import FlopCounterMode
 
 from sepconv_lab import InputError
-from sepconv_lab.models import hardware
+from sepconv_lab.inference import devices
 
 FULL = {"delayed_padding": True, "input_norm": True, "network": True, "kernel_norm": True}
 
@@ -70,7 +70,7 @@ def test_a_new_model_is_close_to_blending(network):
 
 def test_bfloat16_stays_close():
     model, frames = lively(tiny_model(**FULL)), torch.rand(2, 1, 3, 20, 20)
-    with hardware.inference(torch.device("cpu"), "bfloat16"):
+    with devices.inference(torch.device("cpu"), "bfloat16"):
         found = model(*frames)
     assert found.dtype == torch.float32
     assert 0 < (found - model(*frames)).abs().max() < 0.01
@@ -97,5 +97,5 @@ def test_bad_frames_are_named(frames, message):
 
 def test_models_need_no_framework():
     heavy = {"pytorch_lightning", "hydra", "wandb", "av", "triton"}
-    code = f"import sys, sepconv_lab.models.checkpoint; print({heavy} & set(sys.modules))"
+    code = f"import sys, sepconv_lab.checkpoints.model_files; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

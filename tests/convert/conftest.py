@@ -10,7 +10,7 @@ import pytest
 import torch
 from helpers import tiny_model
 
-from sepconv_lab.models.checkpoint import save_model
+from sepconv_lab.checkpoints.model_files import save_model
 
 
 @pytest.fixture(scope="session")

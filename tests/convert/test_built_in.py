@@ -9,11 +9,11 @@ from PIL import Image
 from skimage.metrics import peak_signal_noise_ratio
 
 import sepconv_lab
-from sepconv_lab.architectures.motion_prior.estimators import patches
+from sepconv_lab.checkpoints.model_files import BUILT_IN, model_file
 from sepconv_lab.data.benchmarks import open_benchmark
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.evaluation.pictures import to_pixels
-from sepconv_lab.models.checkpoint import BUILT_IN, model_file
+from sepconv_lab.motion.estimators import patches
 
 RECORDS = Path(__file__).parents[2] / "docs/results"
 
@@ -28,7 +28,7 @@ def test_thirds_are_made_directly_from_one_estimate(ensemble):
     frames, calls = pan(0, 4, 96, 128, step=5), []
     model = sepconv_lab.load(estimator=lambda *pair: calls.append(1) or patches(*pair))
     made = list(sepconv_lab.interpolate_frames(frames[::3], model=model, factor=3, ensemble=ensemble))
-    # Halving would be off by 1/48 of the 15 pixels, which alone costs more than this allows.
+    # RecursiveInterpolator would be off by 1/48 of the 15 pixels, which alone costs more than this allows.
     assert min(peak_signal_noise_ratio(frames[index], made[index]) for index in (1, 2)) > 50
     assert len(calls) == ensemble  # An ensemble estimates again for each frame.
 

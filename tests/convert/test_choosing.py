@@ -9,7 +9,7 @@ from helpers import pan, save_clip, save_image, texture
 from PIL import Image
 
 import sepconv_lab
-from sepconv_lab.models.baselines import blend
+from sepconv_lab.inference.baselines import blend
 
 WIDTH, HEIGHT = 192, 64
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sepconv_lab.convert import read_video
+from sepconv_lab.convert.read import video as read_video
 
 
 def marked(rate, seconds=2, size="48x32"):

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from helpers import COMMAND, pan, save_image
 
-from sepconv_lab.convert import encoding
-from sepconv_lab.models import checkpoint
+from sepconv_lab.checkpoints import model_files
+from sepconv_lab.convert.write import encoding
 
 
 @pytest.mark.parametrize(
@@ -51,8 +51,8 @@ def test_images_by_pattern_or_by_name(convert, refused, decode, names):
 def test_many_files_load_the_model_once_and_go_on_past_a_bad_one(make, lab, refused, blender, decode, monkeypatch):
     Path("in").mkdir()
     make("in/a.mp4"), make("in/c.flv"), Path("in/b.mkv").write_text("text"), save_image(Path("in/a.jpg"), pan(0, 1)[0])
-    loads, real = [], checkpoint.read_tensors
-    monkeypatch.setattr(checkpoint, "read_tensors", lambda path: loads.append(path) or real(path))
+    loads, real = [], model_files.read_tensors
+    monkeypatch.setattr(model_files, "read_tensors", lambda path: loads.append(path) or real(path))
     err = lab("interpolate", "in", "-o", "out", "--model", blender, status=1).err
     assert ("2 converted, 0 done already, 1 failed" in err, len(loads)) == (True, 1)
     assert err.endswith("error: 1 of 3 failed: b.mkv\n")

@@ -10,10 +10,10 @@ from helpers import pan, read_json, run_folders, save_clip, save_image, texture
 from skimage.metrics import peak_signal_noise_ratio
 
 import sepconv_lab
-from sepconv_lab.architectures.motion_prior.estimators import patches
-from sepconv_lab.convert import pairs
+from sepconv_lab.convert.interpolate import pairs
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.evaluation.pictures import to_pixels
+from sepconv_lab.motion.estimators import patches
 
 
 def speeding_up(count, seed=0):

@@ -12,7 +12,7 @@ from PIL import Image, ImageCms, ImageOps
 
 import sepconv_lab
 from sepconv_lab.data.triplets import to_floats
-from sepconv_lab.models.baselines import blend, repeat
+from sepconv_lab.inference.baselines import blend, repeat
 
 TAGS = ("color_range", "color_space", "color_primaries", "color_transfer", "pix_fmt")
 

@@ -9,7 +9,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sepconv_lab.convert import conversion, engine, packet_log, resume
+from sepconv_lab.convert import conversion
+from sepconv_lab.convert import work_directory as resume
+from sepconv_lab.convert.interpolate import engine
+from sepconv_lab.convert.write import packet_log
 
 PARTS = 0.4  # Seconds of video.
 
@@ -106,7 +109,10 @@ def test_a_full_disk_and_spoilt_frames_lose_nothing_else(run, lab, blender, shor
 KILLER = f"""
 import os, random, signal, sys, time
 from sepconv_lab.__main__ import main
-from sepconv_lab.convert import api, conversion, engine, resume
+from sepconv_lab.convert import api
+from sepconv_lab.convert import conversion
+from sepconv_lab.convert.interpolate import engine
+from sepconv_lab.convert import work_directory as resume
 conversion.KEYFRAME_SECONDS, resume.WORTH_KEEPING_SECONDS = {PARTS}, 0.05
 real, draw = engine.Engine._predict, random.Random(0)
 def predict(*given):

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import sepconv_lab
-from sepconv_lab.models.baselines import blend
-from sepconv_lab.models.halving import Halving
+from sepconv_lab.inference.baselines import blend
+from sepconv_lab.inference.recursion import RecursiveInterpolator
 
 SINE = ("-f", "lavfi", "-i", "sine=duration=1")
 SUBTITLES = "1\n00:00:00,200 --> 00:00:00,500\nHéllo 李\n\n2\n00:00:00,600 --> 00:00:00,900\nBye\n"
@@ -72,7 +72,9 @@ def test_any_rate_shows_the_right_moment(ffmpeg, convert, probe, decode, rate, f
 @pytest.mark.parametrize("seed", range(20))
 def test_halving_is_within_tolerance_and_repeats_nothing(seed):
     draw, computed = random.Random(seed), []
-    halving = Halving(Fraction(0), Fraction(1), lambda low, high: computed.append((low + high) / 2) or computed[-1])
+    halving = RecursiveInterpolator(
+        Fraction(0), Fraction(1), lambda low, high: computed.append((low + high) / 2) or computed[-1]
+    )
     tolerance = Fraction(1, draw.choice([8, 32, 100]))
     for time in sorted(Fraction(draw.randrange(1000), 1000) for _ in range(draw.randint(1, 40))):
         assert abs(halving.at(time, tolerance) - time) <= tolerance

@@ -16,9 +16,9 @@ from PIL import Image
 import sepconv_lab
 from sepconv_lab.architectures.crisp import Crisp
 from sepconv_lab.architectures.motion_prior import MotionPrior
-from sepconv_lab.architectures.motion_prior.estimators import patches
-from sepconv_lab.convert.engine import Engine
-from sepconv_lab.convert.threads import side_by_side
+from sepconv_lab.convert.interpolate.engine import Engine
+from sepconv_lab.convert.threads import parallel_map
+from sepconv_lab.motion.estimators import patches
 
 
 @pytest.fixture
@@ -37,7 +37,7 @@ def test_jobs_overlap_keep_their_order_and_share_the_threads(threads):
         time.sleep(0.01 * (index % 2 == 0))
         return index, torch.get_num_threads()
 
-    with side_by_side((taken.append(n) or functools.partial(job, n) for n in range(20)), 2) as results:
+    with parallel_map((taken.append(n) or functools.partial(job, n) for n in range(20)), 2) as results:
         assert (next(results), len(taken)) == ((0, 2), 7)
         assert list(results) == [(n, 2) for n in range(1, 20)]
     with ThreadPoolExecutor(1) as later:

@@ -12,9 +12,9 @@ from helpers import make_ucf101, make_vimeo, pan, save_clip, save_image, save_tr
 from PIL import Image
 
 from sepconv_lab import InputError, fetch, storage
+from sepconv_lab.backbones import vgg
 from sepconv_lab.data import download, xiph
 from sepconv_lab.data.benchmarks import MIDDLEBURY_SCENES, open_benchmark
-from sepconv_lab.models import vgg
 
 
 def make_middlebury(folder, inputs, truths):

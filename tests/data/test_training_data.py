@@ -10,7 +10,7 @@ from helpers import make_vimeo, pan, save_clip, save_image
 from sepconv_lab import InputError
 from sepconv_lab.data import clip_cache, synthetic
 from sepconv_lab.data.lists import read_list
-from sepconv_lab.data.triplets import CropStream, Positions, to_floats
+from sepconv_lab.data.triplets import CropStream, to_floats
 from sepconv_lab.data.videos import video_data
 from sepconv_lab.data.vimeo import vimeo_data
 
@@ -45,11 +45,6 @@ def test_a_sample_depends_only_on_the_seed_and_its_position():
     torch.testing.assert_close(batch[3:5], CropStream(data.train, 16, 0)[range(7, 9)])
     assert not torch.equal(batch, CropStream(data.train, 16, 1)[range(4, 10)])
     assert not torch.equal(batch, CropStream(data.validation, 16, 0)[range(4, 10)])
-
-
-def test_processes_share_out_each_batch():
-    shares = [list(itertools.islice(Positions(12, 2, rank, 3), 2)) for rank in range(3)]
-    assert [n for step in zip(*shares, strict=True) for share in step for n in share] == list(range(12, 24))
 
 
 def test_an_epoch_shows_every_triplet_once_flipped_or_reversed(tmp_path):

@@ -12,10 +12,12 @@ from scipy.ndimage import gaussian_filter
 
 from sepconv_lab.data.samples import Benchmark, Sample
 from sepconv_lab.evaluation import lpips
+from sepconv_lab.evaluation.regions import region_psnr
 from sepconv_lab.evaluation.scoring import Scorer
 from sepconv_lab.evaluation.ssim_3d import ssim_3d
-from sepconv_lab.models.baselines import blend
-from sepconv_lab.models.ensemble import Ensemble
+from sepconv_lab.inference.baselines import blend
+from sepconv_lab.inference.ensemble import Ensemble
+from sepconv_lab.training.losses import l1
 
 
 def test_ssim_3d_against_scipy():
@@ -82,3 +84,12 @@ def test_a_sample_is_made_at_its_own_time_directly_or_by_halving(method):
         Benchmark("fade", list(map(fade, range(1, 8))), 7), [Ensemble(), Ensemble(2)]
     )
     assert [scores["perfect"] for scores in found.values()] == [7, 7]
+
+
+def test_border_and_interior_are_scored_apart():
+    truth = torch.zeros(1, 3, 40, 50)
+    prediction = torch.full_like(truth, 10 / 255)
+    prediction[:, :, 4:-4, 4:-4] = 1 / 255
+    found = [region_psnr(prediction, truth, interior, width=4).item() for interior in (False, True)]
+    assert found == pytest.approx([28.1308, 48.1308], abs=1e-4)
+    assert l1(prediction, truth, border=4).item() == pytest.approx(1 / 255)

@@ -9,8 +9,8 @@ from sepconv_lab.data.benchmarks import open_benchmark
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.evaluation.metrics import IE, MAE, PSNR, SSIM
 from sepconv_lab.evaluation.scoring import Scorer
-from sepconv_lab.models import baselines
-from sepconv_lab.models.ensemble import Ensemble
+from sepconv_lab.inference import baselines
+from sepconv_lab.inference.ensemble import Ensemble
 
 
 def score(method, benchmark):

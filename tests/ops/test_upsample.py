@@ -2,7 +2,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from sepconv_lab.ops.upsample import Upsample
+from sepconv_lab.ops.upsample import Axis, Upsample
 
 
 @pytest.mark.parametrize("align_corners", [False, True])
@@ -10,7 +10,7 @@ from sepconv_lab.ops.upsample import Upsample
 def test_it_and_its_gradient_match_float64(size, align_corners):
     features = torch.randn(2, 19, *size, requires_grad=True)
     exact = features.detach().double().requires_grad_()
-    found = Upsample.apply(features, align_corners)
+    found = Upsample.apply(features, *(Axis(n, align_corners, range(n), range(2 * n)) for n in size))
     expected = F.interpolate(exact, scale_factor=2, mode="bilinear", align_corners=align_corners)
     grad = torch.randn_like(found)
     found.backward(grad)

@@ -11,7 +11,7 @@ from fake_runs import fake_run, numbers
 from helpers import lively, make_ucf101, tiny_model
 from scipy import stats
 
-from sepconv_lab.models.checkpoint import save_model
+from sepconv_lab.checkpoints.model_files import save_model
 from sepconv_lab.report import formats
 from sepconv_lab.report.designs import NAMES, build_tables
 from sepconv_lab.report.records import find_runs

@@ -42,7 +42,7 @@ def test_no_filter_that_ignores_motion_passes_for_one_that_follows_it():
 def test_a_real_run_that_has_learnt_nothing_is_flagged(smoke):
     done = smoke("-m", "+ablation=baseline,delayed_padding", "table=ablation")
     assert done.err.count("has not learnt motion") == 2
-    for text in ("1 (1 stuck)", "no run here has learnt motion", "blending the frames"):
+    for text in ("1 (1 plateaued)", "no run here has learnt motion", "blending the frames"):
         assert text in done.out
 
 
@@ -52,10 +52,13 @@ def test_a_stuck_run_is_shown_and_not_averaged_in(tmp_path, probed):
         psnr = 28.2 if (seed, count) == (1, 0) else psnr + seed / 10
         fake_run(tmp_path, list(NAMES)[:count], seed, psnr, curves=curves(1 if psnr < 30 else 12) if probed else None)
     lines = lines_of(tmp_path)
-    assert "baseline 2 (+1 stuck) 32.10 35.49" in lines
+    assert "baseline 2 (+1 plateaued) 32.10 35.49" in lines
     assert "+ delayed padding 3 32.60 +0.50 ± 0.00 35.86 (+0.37)" in lines
-    assert "+ input normalisation 0 (+3 stuck) stuck - 36.16 (+0.30)" in lines
-    assert "Stuck at blending, and left out of means and gains: baseline, seed 1 (middlebury 28.20)." in lines
+    assert "+ input normalisation 0 (+3 plateaued) stuck - 36.16 (+0.30)" in lines
+    assert (
+        "Plateaued at the average of the frames, and left out of means and gains: baseline, seed 1 (middlebury 28.20)."
+        in lines
+    )
     assert "blending the frames 28.00" in lines
     row = numbers(build_tables(find_runs([tmp_path]), ["ablation"])[0])["baseline"]
     assert (row["seeds"], row["stuck_seeds"], row["blending"]) == (2, 1, 28)
@@ -66,8 +69,8 @@ def test_a_stuck_run_is_shown_and_not_averaged_in(tmp_path, probed):
     [
         ([0.5, 0.6, 0.7], "helps, by 0.35 to 0.85"),
         ([-0.5, -0.6, -0.7], "hurts, by 0.35 to 0.85"),
-        ([-0.02, 0, 0.02], "does not help: at most +0.05"),
-        ([0, 0.3, 0.6], "cannot be told: at most +1.05; needs about 7 more seeds"),
+        ([-0.02, 0, 0.02], "negligible:  +0.05"),
+        ([0, 0.3, 0.6], "inconclusive: at most +1.05; needs about 7 more seeds"),
         ([-30, 30.1], "needs over 1,000 seeds"),
     ],
 )
@@ -155,6 +158,6 @@ def test_speed_of_learning_with_and_without_the_warm_up(tmp_path):
         fake_run(tmp_path, [], seed, 33, label="baseline", curves=curves(12, 29 + seed, 31, 31), warm_up={"steps": 40})
     lines = lines_of(tmp_path, "warm_up")
     assert "steps to 29.0 dB steps to 29.7 dB" in lines
-    assert "baseline, no warm-up 200; never in 1 of 2 300; never in 1 of 2" in lines
-    assert "baseline, warm-up of 40 100 150 (100 to 200)" in lines
-    assert "baseline, no warm-up 2 (1 stuck) 30.00" in lines
+    assert "baseline, no curriculum 200; never in 1 of 2 300; never in 1 of 2" in lines
+    assert "baseline, curriculum of 40 100 150 (100 to 200)" in lines
+    assert "baseline, no curriculum 2 (1 plateaued) 30.00" in lines

@@ -8,11 +8,11 @@ import torch
 import torch.nn.functional as F
 from helpers import lively, tiny_model, vgg_state
 
-from sepconv_lab.models.ensemble import Ensemble, predict_members
+from sepconv_lab.inference.ensemble import Ensemble
 from sepconv_lab.ops import sepconv
 from sepconv_lab.techniques.contextual import Contextual
 from sepconv_lab.techniques.input_norm import InputNorm
-from sepconv_lab.training.module import Schedule, SepConvModule
+from sepconv_lab.training import Schedule, SepConvModule
 
 
 def kernels_of(model, frame0, frame1):
@@ -91,38 +91,12 @@ def test_the_contextual_loss_filters_the_inputs_features(vgg_file):
     )
     papers_norm = (filtered / filtered[:, -1:] - with_context(truth)).abs().sum() / truth.numel()
     perceptual = (with_context(model(first, last)) - with_context(truth)).abs().sum() / truth.numel()
-    module = SepConvModule(model, Schedule(1), [Contextual(0.1, vgg_file)])
-    loss = module.losses(triplets)["loss"]
+    module = SepConvModule(model, [Contextual(0.1, vgg_file)])
+    loss = module.losses(*module(triplets))["loss"]
     torch.testing.assert_close(loss, papers_norm)
     assert abs(loss - perceptual) > 0.01
     loss.backward()
     assert all(parameter.grad is None for parameter in module.for_training.parameters())
-
-
-@pytest.mark.parametrize("reduction", ["mean", "median"])
-@pytest.mark.parametrize("transform", [lambda x: x.flip(2), lambda x: x.flip(3), lambda x: x.rot90(1, (2, 3))])
-def test_the_ensemble_of_16_commutes_with_flips_and_turns(reduction, transform):
-    model, (first, last) = lively(tiny_model(network=True)).requires_grad_(False), torch.rand(2, 2, 3, 9, 14)
-    moved = Ensemble(16, reduction).predict(model, transform(last), transform(first))
-    torch.testing.assert_close(moved, transform(Ensemble(16, reduction).predict(model, first, last)))
-    assert (model(transform(first), transform(last)) - transform(model(first, last))).abs().max() > 1e-3
-
-
-def test_smaller_ensembles_take_the_first_transforms():
-    model, (first, last) = lively(tiny_model()).requires_grad_(False), torch.rand(2, 1, 3, 9, 14)
-    members = list(predict_members(model, first, last, 8))
-    torch.testing.assert_close(members[1], model(last, first))
-    torch.testing.assert_close(members[2], model(first.flip(2), last.flip(2)).flip(2))
-    torch.testing.assert_close(members[4], model(first.flip(3), last.flip(3)).flip(3))
-    for size in (2, 4, 8):
-        np.testing.assert_allclose(Ensemble(size, "median").combine(members), np.median(members[:size], 0), atol=1e-6)
-
-
-def test_ensembles_are_batched_only_while_frames_are_small():
-    batches = []
-    for side in (16, 300):
-        Ensemble(8).predict(lambda first, last: batches.append(len(first)) or first, *torch.rand(2, 1, 3, side, side))
-    assert batches == [8] + [1] * 8
 
 
 @pytest.mark.parametrize(
@@ -130,13 +104,13 @@ def test_ensembles_are_batched_only_while_frames_are_small():
 )
 def test_every_mix_takes_a_finite_step(flags, vgg_file):
     model = tiny_model(**dict(zip(("delayed_padding", "input_norm", "network", "kernel_norm"), flags, strict=False)))
-    module = SepConvModule(model, Schedule(1), [Contextual(0.1, vgg_file)] * flags[4], Ensemble(8 if flags[5] else 1))
+    module = SepConvModule(model, [Contextual(0.1, vgg_file)] * flags[4], schedule=Schedule(steps=1))
     batch = torch.cat(
         [torch.rand(1, 3, 3, 10, 10), *(torch.full((1, 3, 3, 10, 10), level) for level in (0.0, 0.3, 1.0))]
     )
     before, optimizer = model.network.head_outputs[0].weight.clone(), module.configure_optimizers()["optimizer"]
-    module.training_step(batch)["loss"].backward()
+    module.losses(*module(batch))["loss"].backward()
     optimizer.step()
     assert all(parameter.isfinite().all() and parameter.grad.isfinite().all() for parameter in model.parameters())
     assert not torch.equal(before, model.network.head_outputs[0].weight)
-    assert module(batch[:1, 0], batch[:1, 2]).isfinite().all()
+    assert Ensemble(8 if flags[5] else 1).predict(model, batch[:1, 0], batch[:1, 2]).isfinite().all()

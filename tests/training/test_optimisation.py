@@ -6,16 +6,16 @@ from helpers import tiny_model
 
 from sepconv_lab.data.synthetic import synthetic_data
 from sepconv_lab.data.triplets import CropStream
-from sepconv_lab.training.module import Schedule, SepConvModule
-from sepconv_lab.training.soap import Soap
+from sepconv_lab.training import Schedule, SepConvModule
+from sepconv_lab.training.soap import FactoredSoap, Soap
 
 
 def losses(model, batches, optimizer=torch.optim.Adamax, rate=0.01):
-    module, found = SepConvModule(model, Schedule(len(batches), rate, optimizer=optimizer)), []
+    module, found = SepConvModule(model, optimizer=optimizer, schedule=Schedule(rate, len(batches))), []
     optimizer = module.configure_optimizers()["optimizer"]
     for batch in batches:
         optimizer.zero_grad()
-        found.append(loss := module.training_step(batch)["loss"])
+        found.append(loss := module.losses(*module(batch))["loss"])
         loss.backward()
         optimizer.step()
     return torch.stack(found).detach().cpu()
@@ -43,8 +43,8 @@ def test_a_model_learns_to_beat_blending():
 
 
 def test_the_rate_halves_after_epochs_60_and_80():
-    assert [Schedule(100).factor(epoch) for epoch in (0, 59, 60, 79, 80, 99)] == [1, 1, 0.5, 0.5, 0.25, 0.25]
-    assert [Schedule(100, warmup_steps=3).factor(step) for step in range(5)] == [0.25, 0.5, 0.75, 1, 1]
+    assert [Schedule(steps=100).factor(epoch) for epoch in (0, 59, 60, 79, 80, 99)] == [1, 1, 0.5, 0.5, 0.25, 0.25]
+    assert [Schedule(steps=100, warmup_steps=3).factor(step) for step in range(5)] == [0.25, 0.5, 0.75, 1, 1]
 
 
 def test_soap_gives_wide_layers_torchs_adam():
@@ -70,3 +70,23 @@ def test_soap_beats_adam_where_inputs_are_correlated():
             optimizer.step()
         final.append(loss.item())
     assert final[0] < final[1] / 3
+
+
+def test_factored_soap_is_adam_in_each_axiss_eigenbasis():
+    """Against the definition in float64. Each axis's statistics have full rank, so its basis is unique."""
+    weights = [torch.zeros(5, 4, 3, 3, dtype=torch.float64, requires_grad=True) for _ in range(2)]
+    optimizer, expected = FactoredSoap(weights, 0.1), torch.zeros(5, 4, 9, dtype=torch.float64)
+    mean, square, statistics = 0, 0, [0, 0, 0]
+    for count, grads in enumerate(torch.randn(12, 2, 5, 4, 3, 3, dtype=torch.float64), 1):
+        weights[0].grad, weights[1].grad = grads
+        optimizer.step()
+        grad = grads[1].flatten(2)
+        rows = [grad.movedim(axis, 0).flatten(1) for axis in range(3)]
+        statistics = [0.97 * old + 0.03 * new @ new.T for old, new in zip(statistics, rows, strict=True)]
+        if count in (1, 2, 3, 10):
+            bases = [torch.linalg.eigh(each)[1] for each in statistics]
+        mean = 0.9 * mean + 0.1 * grad
+        square = 0.97 * square + 0.03 * torch.einsum("oit,oa,ib,tc->abc", grad, *bases) ** 2
+        step = torch.einsum("oit,oa,ib,tc->abc", mean, *bases) / (square / (1 - 0.97**count)).sqrt()
+        expected -= 0.1 * torch.einsum("abc,oa,ib,tc->oit", step.clamp(-2, 2), *bases)
+    torch.testing.assert_close(weights[1].detach().flatten(2), expected, atol=1e-6, rtol=0)

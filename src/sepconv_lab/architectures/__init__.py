@@ -1,1 +1,1 @@
-"""One module or folder for each network. `models.architecture` is what they have in common."""
+"""One module or folder for each network. `nn.architecture` is what they have in common."""

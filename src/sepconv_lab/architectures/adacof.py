@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from sepconv_lab.architectures.deformable import Deformable, Maps, renames
-from sepconv_lab.models.architecture import Blueprint, Release
-from sepconv_lab.models.layers import HeadInit, doubling
-from sepconv_lab.models.released import take_weights
+from sepconv_lab.checkpoints.released import take_weights
+from sepconv_lab.nn.architecture import Release
+from sepconv_lab.nn.layers import HeadInit, doubling
+from sepconv_lab.nn.model_config import ModelConfig
 from sepconv_lab.ops.deformable import deform
 
 _MEAN = (0.4631, 0.4352, 0.3990)
@@ -71,14 +72,14 @@ class AdaCoF(Deformable):
         return 0.005 * _roughness(plan.get("visible").sigmoid()) + 0.01 * 4 * _roughness(flows)
 
     @classmethod
-    def from_released(cls, state: Mapping[str, Any]) -> tuple[Blueprint, dict[str, Tensor]] | None:
+    def from_released(cls, state: Mapping[str, Any]) -> tuple[ModelConfig, dict[str, Tensor]] | None:
         if not any(key.startswith("get_kernel.") for key in state):
             return None
         taps = math.isqrt(len(state.get("get_kernel.moduleWeight1.7.weight", range(25))))
         # The files do not say their dilation. The larger is published with 2.
-        blueprint = Blueprint(cls, {"taps": taps, "dilation": 2 if taps == 11 else 1})
+        model_config = ModelConfig(cls, {"taps": taps, "dilation": 2 if taps == 11 else 1})
         return take_weights(
-            "AdaCoF", blueprint, state, renames(_TAP_HEADS | {"visible": "Occlusion"}, "get_kernel.module")
+            "AdaCoF", model_config, state, renames(_TAP_HEADS | {"visible": "Occlusion"}, "get_kernel.module")
         )
 
 

@@ -10,11 +10,13 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from sepconv_lab.architectures import pwc_net
+from sepconv_lab.backbones.resnet import Context
+from sepconv_lab.checkpoints.released import take_weights
 from sepconv_lab.errors import InputError
-from sepconv_lab.models.architecture import Architecture, Blueprint, Release
-from sepconv_lab.models.layers import HeadInit, in_strips, scaled
-from sepconv_lab.models.released import take_weights
-from sepconv_lab.models.resnet import Context
+from sepconv_lab.nn.architecture import Architecture, Release
+from sepconv_lab.nn.layers import HeadInit, scaled
+from sepconv_lab.nn.model_config import ModelConfig
+from sepconv_lab.nn.strips import frame_in_strips
 from sepconv_lab.ops.correlation import bilateral_correlation
 from sepconv_lab.ops.warp import resize, warp
 
@@ -104,7 +106,7 @@ class Bmbc(Architecture):
             candidates = _candidates(described, [each[:, :, rows] for each in flows], rows.start)
             return self.filters(torch.cat([frame0[:, :, rows], *candidates, frame1[:, :, rows]], 1))
 
-        return flows, in_strips(filters, frame0, _FILTER_REACH)
+        return flows, frame_in_strips(filters, frame0, _FILTER_REACH)
 
     def _motion(self, pyramids: list[dict[int, Tensor]], t: Tensor) -> Tensor:
         """Half of it, as it is seen from time t."""
@@ -129,12 +131,12 @@ class Bmbc(Architecture):
         return out
 
     @classmethod
-    def from_released(cls, state: Mapping[str, Any]) -> tuple[Blueprint, dict[str, Tensor]] | None:
+    def from_released(cls, state: Mapping[str, Any]) -> tuple[ModelConfig, dict[str, Tensor]] | None:
         is_one_part = "SFE_First.weight" in state or getattr(state.get("conv6_0.0.weight"), "shape", (0, 0))[1] == 169
         if is_one_part or (list(state) == ["weight"] and state["weight"].shape == (64, 3, 7, 7)):
             raise InputError(f"it looks like a part of BMBC: name the folder with {', '.join(cls.released_folder)}")
         is_ours = any(key.startswith("BMNet_weights.") for key in state)
-        return take_weights("BMBC", Blueprint(cls), state, _RENAMES) if is_ours else None
+        return take_weights("BMBC", ModelConfig(cls), state, _RENAMES) if is_ours else None
 
 
 def _candidates(pair: list[Tensor], flows: list[Tensor], first_row: int = 0) -> list[Tensor]:

@@ -7,9 +7,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from sepconv_lab.models.architecture import Architecture, Blueprint, Release, Time
-from sepconv_lab.models.layers import Conv, HeadInit, suits_winograd, winograd
-from sepconv_lab.models.released import take_weights
+from sepconv_lab.checkpoints.released import take_weights
+from sepconv_lab.nn.architecture import Architecture, Release, Time
+from sepconv_lab.nn.layers import Conv, HeadInit, suits_winograd, winograd
+from sepconv_lab.nn.model_config import ModelConfig
 
 _CELL = 8
 _CHANNELS = 3 * _CELL**2
@@ -105,7 +106,7 @@ class Cain(Architecture):
 
     def plan(self, frame0: Tensor, frame1: Tensor, t: Time, margin: int = 0) -> Tensor:
         """Each frame loses its own mean, to which the padding does not count."""
-        seen = self.seen(frame0, frame1)
+        seen = self.preprocess(frame0, frame1)
         means = [self.cropped(each, frame0).mean((2, 3), keepdim=True) for each in seen]
         return self.analyse(seen[0] - means[0], seen[1] - means[1]) + (means[0] + means[1]) / 2
 
@@ -115,6 +116,6 @@ class Cain(Architecture):
         return F.pixel_shuffle(self.tail(x + self.groups(x)), _CELL)
 
     @classmethod
-    def from_released(cls, state: Mapping[str, Any]) -> tuple[Blueprint, dict[str, Tensor]] | None:
+    def from_released(cls, state: Mapping[str, Any]) -> tuple[ModelConfig, dict[str, Tensor]] | None:
         is_ours = any(key.startswith("encoder.interpolate.") for key in state)
-        return take_weights("CAIN", Blueprint(cls), state, _RENAMES) if is_ours else None
+        return take_weights("CAIN", ModelConfig(cls), state, _RENAMES) if is_ours else None

@@ -6,10 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from sepconv_lab.architectures.sepconv.original_network import Layer, OriginalNetwork, block, head_rows
+from sepconv_lab.architectures.sepconv.original_network import Layer, OriginalNetwork, block, head_window
 from sepconv_lab.architectures.sepconv.released import trunk_renames
-from sepconv_lab.models.architecture import Architecture
-from sepconv_lab.models.layers import Conv, HeadInit, in_strips, initialise, upsample
+from sepconv_lab.nn.architecture import Architecture
+from sepconv_lab.nn.layers import Conv, HeadInit, initialise, upsample
+from sepconv_lab.nn.strips import frame_in_strips
 
 
 class Maps:
@@ -22,7 +23,7 @@ class Maps:
     def get(self, name: str, rows: slice | None = None) -> Tensor:
         head, output, features = self.model.heads[name], self.model.head_outputs[name], self.inputs[name]
         if rows is not None and not torch.compiler.is_exporting() and rows.stop - rows.start < 2 * features.shape[2]:
-            return head_rows(head, output, features, rows)
+            return head_window(head, output, features, (rows, slice(0, 2 * features.shape[3])))
         if name not in self.whole:
             self.whole[name] = output(upsample(head(features), align_corners=True))
         return self.whole[name]
@@ -50,7 +51,7 @@ class Deformable(Architecture):
         raise NotImplementedError
 
     def synthesise(self, plan: Any, frame0: Tensor, frame1: Tensor) -> Tensor:
-        return in_strips(lambda rows: self.sample(plan, (frame0, frame1), rows), frame0, 0)
+        return frame_in_strips(lambda rows: self.sample(plan, (frame0, frame1), rows), frame0, 0)
 
 
 def renames(heads: Mapping[str, str], prefix: str) -> list[tuple[str, str]]:

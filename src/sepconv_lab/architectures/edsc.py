@@ -9,9 +9,10 @@ from torch import Tensor, nn
 
 from sepconv_lab.architectures.deformable import Deformable, Maps, renames
 from sepconv_lab.architectures.sepconv.released import from_bgr
-from sepconv_lab.models.architecture import Blueprint, Release
-from sepconv_lab.models.layers import Conv, HeadInit, doubling, suits_winograd, winograd
-from sepconv_lab.models.released import take_weights
+from sepconv_lab.checkpoints.released import take_weights
+from sepconv_lab.nn.architecture import Release
+from sepconv_lab.nn.layers import Conv, HeadInit, doubling, suits_winograd, winograd
+from sepconv_lab.nn.model_config import ModelConfig
 from sepconv_lab.ops.deformable import deform
 from sepconv_lab.ops.separable.window import guarded_divisor
 
@@ -96,7 +97,7 @@ class Edsc(Deformable):
         return self.finished(self.carry(plan, *frames) + bias, frames)
 
     @classmethod
-    def from_released(cls, state: Mapping[str, Any]) -> tuple[Blueprint, dict[str, Tensor]] | None:
+    def from_released(cls, state: Mapping[str, Any]) -> tuple[ModelConfig, dict[str, Tensor]] | None:
         if not any(key.startswith("moduleConv") and ".conv3x3." in key for key in state):
             return None
         is_timed = any(each.shape[1:2] == (65,) for each in state.values())
@@ -106,10 +107,10 @@ class Edsc(Deformable):
             ("dense", "conv1x1"),
             ("less", "conv1x1_"),
         ]
-        blueprint, weights = take_weights("EDSC", Blueprint(EdscM if is_timed else Edsc), state, rules)
+        model_config, weights = take_weights("EDSC", ModelConfig(EdscM if is_timed else Edsc), state, rules)
         # It was trained on BGR, which only its first layer and its bias know.
         flipped = {key: weights[key].flip(0) for key in ("head_outputs.bias.weight", "head_outputs.bias.bias")}
-        return blueprint, weights | flipped | {
+        return model_config, weights | flipped | {
             "trunk.encoder.0.0.weight": from_bgr(weights["trunk.encoder.0.0.weight"])
         }
 

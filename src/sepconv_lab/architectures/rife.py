@@ -7,10 +7,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from sepconv_lab.checkpoints.released import take_weights
 from sepconv_lab.errors import InputError
-from sepconv_lab.models.architecture import Architecture, Blueprint, Release
-from sepconv_lab.models.layers import Conv, HeadInit, scaled, suits_winograd, winograd
-from sepconv_lab.models.released import take_weights
+from sepconv_lab.nn.architecture import Architecture, Release
+from sepconv_lab.nn.layers import Conv, HeadInit, scaled, suits_winograd, winograd
+from sepconv_lab.nn.model_config import ModelConfig
 from sepconv_lab.ops.warp import pixel_grid, resize, sample, warp
 
 _SLOPE = 0.2
@@ -140,14 +141,14 @@ class Rife(Architecture):
         return torch.lerp(last, first, share.to(last.dtype))
 
     @classmethod
-    def from_released(cls, state: Mapping[str, Any]) -> tuple[Blueprint, dict[str, Tensor]] | None:
+    def from_released(cls, state: Mapping[str, Any]) -> tuple[ModelConfig, dict[str, Tensor]] | None:
         if not any(key.startswith("block0.conv0.") for key in state):
             return None
         parts = {key.partition(".")[0] for key in state}
         if not any(key.endswith(".beta") for key in state) or ("encode" in parts and "block4" not in parts):
             raise InputError("it looks like RIFE, but not 4.6, 4.25 or 4.26: score others with method=external")
         version = "4.25" if "block4" in parts else "4.6"
-        return take_weights(f"RIFE {version}", Blueprint(cls, {"version": version}), state, _RENAMES)
+        return take_weights(f"RIFE {version}", ModelConfig(cls, {"version": version}), state, _RENAMES)
 
 
 def _centres(maps: Tensor, factor: float) -> Tensor:

@@ -9,9 +9,10 @@ from torch import Tensor, nn
 
 from sepconv_lab.architectures.grid_net import Adapter, Grid, conv
 from sepconv_lab.architectures.sepconv.released import with_net_for_module
-from sepconv_lab.models.architecture import Architecture, Blueprint, Release
-from sepconv_lab.models.layers import scaled
-from sepconv_lab.models.released import take_weights
+from sepconv_lab.checkpoints.released import take_weights
+from sepconv_lab.nn.architecture import Architecture, Release
+from sepconv_lab.nn.layers import scaled
+from sepconv_lab.nn.model_config import ModelConfig
 from sepconv_lab.ops.correlation import correlation
 from sepconv_lab.ops.splat import soft_splat
 from sepconv_lab.ops.warp import resize, warp
@@ -133,7 +134,7 @@ class SoftSplat(Architecture):
         return (self.output(self.grid(entering)) * deviation + mean).flip(1)
 
     @classmethod
-    def from_released(cls, state: Mapping[str, Any]) -> tuple[Blueprint, dict[str, Tensor]] | None:
+    def from_released(cls, state: Mapping[str, Any]) -> tuple[ModelConfig, dict[str, Tensor]] | None:
         state = with_net_for_module(state)
         is_ours = any(key.startswith(("netFlow.", "netSynthesis.")) for key in state)
-        return take_weights("SoftSplat", Blueprint(cls), state, _RENAMES) if is_ours else None
+        return take_weights("SoftSplat", ModelConfig(cls), state, _RENAMES) if is_ours else None

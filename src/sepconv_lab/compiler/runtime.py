@@ -70,7 +70,7 @@ def build_module(kernel: Kernel, plan: VectorPlan, machine: Any) -> tuple[Any, i
 def _source_digest() -> str:
     """Of every package that kernels are written in."""
     package = Path(__file__).parents[1]
-    folders = package / "compiler", package / "ops", package / "architectures"
+    folders = package / "compiler", package / "ops", package / "motion", package / "architectures"
     return storage.file_digest(*sorted(path for folder in folders for path in folder.rglob("*.py")))
 
 

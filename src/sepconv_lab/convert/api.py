@@ -6,21 +6,21 @@ from fractions import Fraction
 
 import numpy as np
 
+from sepconv_lab.checkpoints.model_files import DEFAULT_MODEL
 from sepconv_lab.convert import options as parse
-from sepconv_lab.convert.background import BLACK, laid_on, parse_colour
+from sepconv_lab.convert.background import BLACK, composite, parse_colour
 from sepconv_lab.convert.conversion import Conversion, open_footage
-from sepconv_lab.convert.engine import Engine, ModelSource, Summary
-from sepconv_lab.convert.footage import Excerpt, check_same_size
+from sepconv_lab.convert.interpolate.engine import Engine, ModelSource, Summary
+from sepconv_lab.convert.interpolate.pairs import Made, Pair, Source, retime, sources
 from sepconv_lab.convert.options import MAX_FACTOR, Number, Options
-from sepconv_lab.convert.pairs import Made, Pair, Source, retime, sources
-from sepconv_lab.convert.places import Location, Output, check_output, find_inputs, find_output
-from sepconv_lab.convert.timeline import Retiming, Timed, intervals
+from sepconv_lab.convert.paths import Location, Output, check_output, find_inputs, find_output
+from sepconv_lab.convert.read.footage import check_same_size
+from sepconv_lab.convert.timeline import Excerpt, Retiming, Timed, intervals
 from sepconv_lab.errors import InputError
+from sepconv_lab.inference.recursion import DEFAULT_TOLERANCE
 from sepconv_lab.media import colour, images
 from sepconv_lab.media.colour import Native
 from sepconv_lab.media.picture import Picture
-from sepconv_lab.models.checkpoint import DEFAULT_MODEL
-from sepconv_lab.models.halving import DEFAULT_TOLERANCE
 
 
 def interpolate_file(
@@ -150,7 +150,7 @@ def _picture(made: Made) -> Picture:
 
 def _write_image(engine: Engine, pair: list[Native], position: Fraction, target: Output, options: Options) -> Summary:
     if background := options.background or (None if images.holds_alpha(target.suffix) else BLACK):
-        pair = [laid_on(each, background) for each in pair]
+        pair = [composite(each, background) for each in pair]
     first, last = map(Source, pair)
     images.write_picture(target.path, _picture(Pair(engine, first, last).job(position, engine.tolerance)()))
     engine.summary.source_frames, engine.summary.output_frames = 2, 1

@@ -26,7 +26,7 @@ def parse_colour(text: str) -> Colour:
     raise InputError(f"--background must be a colour, such as white or ff8800, not {text!r}")
 
 
-def laid_on(native: Native, background: Colour) -> Native:
+def composite(native: Native, background: Colour) -> Native:
     if colour.alpha_of(native) is None:
         return native
     floats, under = colour.to_floats(native), np.array(background, np.float32) / 255

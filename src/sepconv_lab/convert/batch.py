@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from sepconv_lab.convert.encoding import CONTAINERS
+from sepconv_lab.convert.write.encoding import CONTAINERS
 from sepconv_lab.errors import InputError, describe
 from sepconv_lab.media.images import ALL_FORMATS
 

@@ -80,10 +80,10 @@ def main(arguments: list[str]) -> None:
     import_torch_quickly()
     import_plugins(options.pop("plugin"))
 
+    from sepconv_lab.checkpoints.model_files import load_model
     from sepconv_lab.convert import batch
-    from sepconv_lab.convert.places import find_inputs
-    from sepconv_lab.models.checkpoint import load_model
-    from sepconv_lab.models.hardware import reuse_freed_memory
+    from sepconv_lab.convert.paths import find_inputs
+    from sepconv_lab.inference.devices import reuse_freed_memory
 
     reuse_freed_memory()
     if threading.current_thread() is threading.main_thread():

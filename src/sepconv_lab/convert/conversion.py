@@ -11,22 +11,29 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from sepconv_lab import storage
-from sepconv_lab.convert import frame_writer, places
-from sepconv_lab.convert.background import BLACK, laid_on
-from sepconv_lab.convert.choose import Choices, Chooser
-from sepconv_lab.convert.encoding import CONTAINERS, choose_encoding
-from sepconv_lab.convert.engine import Engine, Summary
-from sepconv_lab.convert.footage import Footage
-from sepconv_lab.convert.frame_writer import FrameWriter
+from sepconv_lab.convert import paths
+from sepconv_lab.convert.background import BLACK, composite
+from sepconv_lab.convert.interpolate.engine import Engine, Summary
+from sepconv_lab.convert.interpolate.pairs import Made, Slot, retime, sources
 from sepconv_lab.convert.options import Options
-from sepconv_lab.convert.pairs import Made, Slot, retime, sources
-from sepconv_lab.convert.places import Inputs, Output
-from sepconv_lab.convert.read_images import open_animation, open_images
-from sepconv_lab.convert.read_video import open_video_footage
-from sepconv_lab.convert.resume import Progress, Workbench, workbench
-from sepconv_lab.convert.threads import read_ahead, side_by_side, write_behind
+from sepconv_lab.convert.paths import Inputs, Output
+from sepconv_lab.convert.read.footage import Footage
+from sepconv_lab.convert.read.images import open_animation, open_images
+from sepconv_lab.convert.read.video import open_video_footage
+from sepconv_lab.convert.threads import parallel_map, read_ahead, write_behind
 from sepconv_lab.convert.timeline import Timed
-from sepconv_lab.convert.video_writer import GIF_RATE, KEYFRAME_SECONDS, PartedVideoWriter, VideoSettings, VideoWriter
+from sepconv_lab.convert.timing.selection import Choices, Chooser
+from sepconv_lab.convert.work_directory import Progress, WorkDirectory, work_directory
+from sepconv_lab.convert.write import frame_writer
+from sepconv_lab.convert.write.encoding import CONTAINERS, choose_encoding
+from sepconv_lab.convert.write.frame_writer import FrameWriter
+from sepconv_lab.convert.write.video_writer import (
+    GIF_RATE,
+    KEYFRAME_SECONDS,
+    PartedVideoWriter,
+    VideoSettings,
+    VideoWriter,
+)
 from sepconv_lab.errors import InputError
 from sepconv_lab.media import colour, images
 from sepconv_lab.media.picture import Picture
@@ -51,7 +58,7 @@ def open_footage(inputs: Inputs, options: Options, stack: contextlib.ExitStack) 
     if inputs.kind == "pipe":
         pipe = (
             _standard_stream(sys.stdin)
-            if str(path) in (places.PIPE, "/dev/stdin")
+            if str(path) in (paths.PIPE, "/dev/stdin")
             else stack.enter_context(path.open("rb"))
         )
     return open_video_footage(path, options.excerpt, options.allow_truncated, pipe, stack)
@@ -83,7 +90,7 @@ class Conversion:
             self.frame_suffix = output.suffix or _own_frame_format(footage)
             if background is None and not images.holds_alpha(self.frame_suffix):
                 background = BLACK
-                if footage.is_see_through:
+                if footage.has_transparency:
                     logger.warning(
                         "%s has no transparency, so frames are laid on black: choose a --background", self.frame_suffix
                     )
@@ -103,7 +110,7 @@ class Conversion:
     def _video_settings(self) -> VideoSettings:
         options, footage, kind = self.options, self.footage, CONTAINERS[self.output.suffix]
         first = colour.to_video_frame(
-            laid_on(footage.first, options.background) if options.background else footage.first
+            composite(footage.first, options.background) if options.background else footage.first
         )
         is_plain_pipe = self.output.kind == "pipe" and kind == "matroska" and options.quality is None
         codec = options.codec or ("ffv1" if is_plain_pipe else None)  # The next program will compress it.
@@ -116,17 +123,17 @@ class Conversion:
         footage, output = self.footage, self.output
         if output.kind == "pipe":
             assert self.video is not None
-            is_standard = str(output.path) in (places.PIPE, "/dev/stdout")
+            is_standard = str(output.path) in (paths.PIPE, "/dev/stdout")
             pipe = _standard_stream(sys.stdout) if is_standard else self.stack.enter_context(output.path.open("wb"))
             self._make(engine, VideoWriter(pipe, footage, self.video, self.stack), None, show_progress)
             pipe.flush()
         else:
-            with workbench(
+            with work_directory(
                 output.path.resolve() if output.kind == "folder" else output.path, self._identity(engine)
-            ) as bench:
-                made = self._make_on(bench, engine, show_progress)
-                places.check_output(output, self.inputs.paths, overwrite)  # Something may have appeared meanwhile.
-                places.deliver(made, output)
+            ) as work:
+                made = self._make_on(work, engine, show_progress)
+                paths.check_output(output, self.inputs.paths, overwrite)  # Something may have appeared meanwhile.
+                paths.deliver(made, output)
         for hint in self.chooser.hints():
             logger.info("Hint: %s", hint)
         engine.summary.damaged_places = len(footage.damage.seconds)
@@ -149,22 +156,22 @@ class Conversion:
             "version": versions,
         }
 
-    def _make_on(self, bench: Workbench, engine: Engine, show_progress: bool) -> Path:
-        """The finished file or folder, still on the workbench."""
-        whole, saved = bench.folder / f"whole{self.output.suffix}", bench.progress.writer
+    def _make_on(self, work: WorkDirectory, engine: Engine, show_progress: bool) -> Path:
+        """The finished file or folder, still on the work_directory."""
+        whole, saved = work.folder / f"whole{self.output.suffix}", work.progress.writer
         if self.output.kind == "video":
             assert self.video is not None
             with contextlib.ExitStack() as stack:
-                if bench.can_continue:
+                if work.can_continue:
                     self._make(
-                        engine, PartedVideoWriter(whole, self.footage, self.video, stack, saved), bench, show_progress
+                        engine, PartedVideoWriter(whole, self.footage, self.video, stack, saved), work, show_progress
                     )
                 else:
                     self._make(engine, VideoWriter(whole, self.footage, self.video, stack), None, show_progress)
             return whole
-        frames = FrameWriter(bench.folder / "frames", self.frame_suffix, self.footage, saved)
+        frames = FrameWriter(work.folder / "frames", self.frame_suffix, self.footage, saved)
         frame_writer.warn_of_losses(self.footage, self.output.suffix or "a folder of frames")
-        self._make(engine, frames, bench, show_progress)
+        self._make(engine, frames, work, show_progress)
         if self.output.kind != "animation":
             return frames.folder
         if self.video:
@@ -173,8 +180,8 @@ class Conversion:
             frame_writer.join_by_pillow(frames, whole, images.ALL_FORMATS[self.output.suffix], self.options.quality)
         return whole
 
-    def _make(self, engine: Engine, writer: Any, bench: Workbench | None, show_progress: bool) -> None:
-        done, (width, height) = bench.progress if bench else Progress(), colour.size_of(self.footage.first)
+    def _make(self, engine: Engine, writer: Any, work: WorkDirectory | None, show_progress: bool) -> None:
+        done, (width, height) = work.progress if work else Progress(), colour.size_of(self.footage.first)
         since, summary = Fraction(done.time), engine.summary
         summary.source_frames, summary.output_frames, summary.cuts = done.source_frames, done.output_frames, done.cuts
         part_frames = max(1, min(round(KEYFRAME_SECONDS * self.rate), _MOST_PART_PIXELS // (width * height)))
@@ -182,15 +189,15 @@ class Conversion:
         def to_do(jobs: Iterator[tuple[Slot, Callable[[], Made]]]) -> Iterator[Callable[[], tuple[Slot, Made]]]:
             for slot, job in jobs:
                 if slot.time >= since or not done.output_frames:
-                    kept = bench.kept(slot.time) if bench else None
+                    kept = work.kept(slot.time) if work else None
                     yield functools.partial(_done, slot, job if kept is None else functools.partial(Made, kept))
 
         def write_one(result: tuple[Slot, Made]) -> None:
             slot, native = result[0], result[1].native()
-            if bench and summary.output_frames == bench.progress.output_frames + part_frames:
-                bench.save(Progress(str(slot.time), summary.output_frames, *slot.before, writer.end_part()))
-            if bench and result[1].floats is not None:
-                bench.keep(slot.time, native)
+            if work and summary.output_frames == work.progress.output_frames + part_frames:
+                work.save(Progress(str(slot.time), summary.output_frames, *slot.before, writer.end_part()))
+            if work and result[1].floats is not None:
+                work.keep(slot.time, native)
             writer.write(Timed(native, slot.time, slot.duration))
             summary.output_frames += 1
 
@@ -198,7 +205,7 @@ class Conversion:
         with (
             read_ahead(sources(self.chooser.steps(source_time))) as steps,
             write_behind(write_one) as write,
-            side_by_side(
+            parallel_map(
                 to_do(retime(engine, steps, self.retiming, self.footage.first_time, source_time)),
                 engine.workers(width, height),
             ) as results,

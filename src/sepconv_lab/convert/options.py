@@ -4,8 +4,7 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 
 from sepconv_lab.convert.background import Colour
-from sepconv_lab.convert.footage import Excerpt
-from sepconv_lab.convert.timeline import Retiming
+from sepconv_lab.convert.timeline import Excerpt, Retiming
 from sepconv_lab.errors import InputError
 
 Number = int | float | str | Fraction

@@ -35,7 +35,7 @@ def read_ahead(items: Iterator[T]) -> Iterator[Iterator[T]]:
 
 
 @contextlib.contextmanager
-def side_by_side(jobs: Iterable[Callable[[], T]], workers: int) -> Iterator[Iterator[T]]:
+def parallel_map(jobs: Iterable[Callable[[], T]], workers: int) -> Iterator[Iterator[T]]:
     """The jobs' results in order, from workers that divide torch's threads between them."""
     if workers == 1:
         yield (job() for job in jobs)

@@ -1,5 +1,6 @@
 """Which output frames there are, and where each lies between two source frames. All times are exact fractions."""
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -44,7 +45,7 @@ class Retiming:
             yield Timed((time - start) / length, time * self.stretch, 1 / self.rate)
 
 
-def clock_face(seconds: float | Fraction) -> str:
+def format_time(seconds: float | Fraction) -> str:
     minutes, rest = divmod(round(max(float(seconds), 0), 2), 60)
     return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{rest:05.2f}" if minutes >= 60 else f"{minutes:.0f}:{rest:05.2f}"
 
@@ -58,3 +59,18 @@ def intervals(frames: Iterable[Timed[T]]) -> Iterator[tuple[Timed[T], T | None]]
         previous = current
     if previous is not None:
         yield previous, None
+
+
+@dataclass(frozen=True)
+class Excerpt:
+    start: Fraction = Fraction(0)
+    end: Fraction | None = None
+
+    def of(self, frames: Iterator[Timed[T]], step: Fraction) -> Iterator[Timed[T]]:
+        """A frame that began earlier belongs only if it lingers, as in a screen recording's pause."""
+        for each in itertools.takewhile(lambda each: self.end is None or each.time < self.end, frames):
+            end = each.time + each.duration
+            if not self.start or each.time >= self.start or end > self.start + step:
+                time = max(each.time, self.start) if self.start else each.time
+                is_cut_short = self.end is not None and end > self.end + step
+                yield Timed(each.frame, time, (self.end if is_cut_short and self.end else end) - time)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sepconv_lab.data import later_benchmarks, synthetic, vimeo, xiph
+from sepconv_lab.data import more_benchmarks, synthetic, vimeo, xiph
 from sepconv_lab.data.lists import read_list
 from sepconv_lab.data.samples import Benchmark, Sample, from_files
 from sepconv_lab.errors import InputError
@@ -81,15 +81,15 @@ _BENCHMARKS: dict[str, tuple[Callable[[Path], list[Sample]], int | None, str]] =
     "ucf101": (_ucf101, 379, "ucf101"),
     "xiph_1k": (partial(_xiph, size=(1024, 540)), 392, "xiph"),
     "xiph_2k": (partial(_xiph, size=(2048, 1080)), 392, "xiph"),
-    "xiph_4k": (later_benchmarks.xiph_4k, 392, "xiph"),
+    "xiph_4k": (more_benchmarks.xiph_4k, 392, "xiph"),
     **{
-        f"snu_film_{level}": (partial(later_benchmarks.snu_film, level=level), 310, "snu_film")
-        for level in later_benchmarks.SNU_FILM_LEVELS
+        f"snu_film_{level}": (partial(more_benchmarks.snu_film, level=level), 310, "snu_film")
+        for level in more_benchmarks.SNU_FILM_LEVELS
     },
-    "vimeo_septuplet": (lambda root: later_benchmarks.septuplets(root / "vimeo_septuplet"), 7824, "vimeo_septuplet"),
-    "x_test": (later_benchmarks.x_test, 105, "x_test"),
-    "x_test_2k": (partial(later_benchmarks.x_test, size=(2048, 1080)), 105, "x_test"),
-    "gopro": (later_benchmarks.gopro, None, "gopro"),
+    "vimeo_septuplet": (lambda root: more_benchmarks.septuplets(root / "vimeo_septuplet"), 7824, "vimeo_septuplet"),
+    "x_test": (more_benchmarks.x_test, 105, "x_test"),
+    "x_test_2k": (partial(more_benchmarks.x_test, size=(2048, 1080)), 105, "x_test"),
+    "gopro": (more_benchmarks.gopro, None, "gopro"),
 }
 NAMES = tuple(_BENCHMARKS)
 _LISTED = ", ".join(NAMES)
@@ -97,7 +97,7 @@ _DOWNLOADS = ("middlebury", "vimeo90k", "ucf101", "xiph")
 
 
 def open_benchmarks(entries: Sequence[str], root: Path) -> list[Benchmark]:
-    levels = [f"snu_film_{level}" for level in later_benchmarks.SNU_FILM_LEVELS]
+    levels = [f"snu_film_{level}" for level in more_benchmarks.SNU_FILM_LEVELS]
     entries = [name for entry in entries for name in (levels if entry == "snu_film" else [entry])]
     found: dict[str, Benchmark] = {}
     for benchmark in (open_benchmark(entry, root) for entry in entries):
@@ -121,7 +121,7 @@ def open_benchmark(entry: str, root: Path) -> Benchmark:
 
 
 def _own(entry: str, root: Path) -> Benchmark:
-    from sepconv_lab.data.own_benchmark import own_samples, video_samples
+    from sepconv_lab.data.user_benchmark import own_samples, video_samples
 
     path = next((each for each in (Path(entry).expanduser(), root / entry) if entry and each.exists()), None)
     if path is None:
@@ -132,7 +132,7 @@ def _own(entry: str, root: Path) -> Benchmark:
         samples = video_samples(path, path.stem)
     else:  # A set with a list of test sequences holds those for training too.
         listed = (
-            later_benchmarks.septuplets(path) or _listed_triplets(path, "sequences") or _listed_triplets(path, "target")
+            more_benchmarks.septuplets(path) or _listed_triplets(path, "sequences") or _listed_triplets(path, "target")
         )
         samples = listed or own_samples(path)
     if not samples:

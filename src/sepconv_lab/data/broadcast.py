@@ -15,9 +15,9 @@ from sepconv_lab.data.opencv import opencv
 from sepconv_lab.data.overlays import draw_overlay, laid_over
 from sepconv_lab.data.staged import Stage, StagedTriplets, draw_stage, expose
 from sepconv_lab.data.synthetic import HELD_OUT_TEXTURES, TRAIN_TEXTURES
-from sepconv_lab.data.triplets import TrainingData
+from sepconv_lab.data.triplets import MaxMotion, TrainingData
 
-VERSION = 1  # Part of a run's identity: raise it with any change to what a seed draws.
+VERSION = 1  # ComponentSpec of a run's identity: raise it with any change to what a seed draws.
 _UNSTEADY, _CARTOONS, _OVERLAID, _COMPRESSED = 0.3, 0.07, 0.25, 0.2  # Shares of the scenes.
 
 
@@ -107,7 +107,7 @@ class BroadcastTriplets(StagedTriplets):
         return compressed(pixels, int(generator.integers(2, 7))) if is_compressed else pixels
 
 
-def broadcast_data(max_motion: float) -> TrainingData:
+def broadcast_data(max_motion: MaxMotion) -> TrainingData:
     return TrainingData(
         BroadcastTriplets(max_motion, TRAIN_TEXTURES),
         BroadcastTriplets(max_motion, HELD_OUT_TEXTURES),

@@ -61,11 +61,12 @@ class Mixed(_Wrapper):
 
     def crops(self, items: Sequence[int], generators: Sequence[np.random.Generator], size: int) -> Tensor:
         from_other = [each.random() < self.share for each in generators]
-        crops = torch.empty(len(items), 3, 3, size, size)
+        crops = dict[int, Tensor]()
         for wanted, source in ((False, self.inner), (True, self.other)):
             if places := [place for place, is_other in enumerate(from_other) if is_other == wanted]:
-                crops[places] = source.crops([items[n] for n in places], [generators[n] for n in places], size)
-        return crops
+                made = source.crops([items[n] for n in places], [generators[n] for n in places], size)
+                crops |= dict(zip(places, made, strict=True))
+        return torch.stack([crops[place] for place in range(len(items))])
 
     def window(self, item: int, generator: np.random.Generator, size: int) -> Window:
         return (self.other if generator.random() < self.share else self.inner).window(item, generator, size)

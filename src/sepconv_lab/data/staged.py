@@ -17,9 +17,9 @@ from sepconv_lab import storage
 from sepconv_lab.data.opencv import opencv
 from sepconv_lab.data.synthetic import HELD_OUT_TEXTURES, TRAIN_TEXTURES
 from sepconv_lab.data.textures import ATLAS_SIDE, atlas
-from sepconv_lab.data.triplets import TrainingData, Window, generated_times, to_floats
+from sepconv_lab.data.triplets import MaxMotion, TrainingData, Window, generated_times, to_floats
 
-VERSION = 1  # Part of a run's identity: raise it with any change to what a seed draws.
+VERSION = 1  # ComponentSpec of a run's identity: raise it with any change to what a seed draws.
 _MID_GREY = 0.5, 0.5, 0.5, 1
 
 
@@ -276,7 +276,7 @@ class StagedTriplets:
         return film(draw_stage(generator, size, size, self.max_motion, self.textures), times, size, size, generator)
 
 
-def staged_data(max_motion: float) -> TrainingData:
+def staged_data(max_motion: MaxMotion) -> TrainingData:
     return TrainingData(
         StagedTriplets(max_motion, TRAIN_TEXTURES),
         StagedTriplets(max_motion, HELD_OUT_TEXTURES),

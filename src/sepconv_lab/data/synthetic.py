@@ -13,9 +13,9 @@ from torch import Tensor
 
 from sepconv_lab import storage
 from sepconv_lab.data.textures import ATLAS_SIDE, atlas
-from sepconv_lab.data.triplets import TrainingData, Window, generated_times
+from sepconv_lab.data.triplets import MaxMotion, TrainingData, Window, generated_times
 
-VERSION = 1  # Part of a run's identity: raise it with any change to what a seed draws.
+VERSION = 1  # ComponentSpec of a run's identity: raise it with any change to what a seed draws.
 TRAIN_TEXTURES, HELD_OUT_TEXTURES = 0, 1
 _LAYERS = 4
 
@@ -105,7 +105,7 @@ class SyntheticTriplets:
         return Window(render(draw_scenes([generator], self.max_motion, self.textures), times, size, size)[0], times)
 
 
-def synthetic_data(max_motion: float) -> TrainingData:
+def synthetic_data(max_motion: MaxMotion = 12) -> TrainingData:
     return TrainingData(
         SyntheticTriplets(max_motion, TRAIN_TEXTURES),
         SyntheticTriplets(max_motion, HELD_OUT_TEXTURES),

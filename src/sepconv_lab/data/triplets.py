@@ -1,13 +1,20 @@
 """What every training set provides, and the endless, repeatable stream of crops that training draws from it."""
 
+import abc
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Annotated, NamedTuple, Protocol
 
 import numpy as np
 import torch
+from annotated_types import Interval
 from torch import Tensor
+
+GENERATED_FRAME_SIDE = 256
+# The limits of the built-in data sets' settings.
+MaxMotion = Annotated[float, Interval(ge=0, le=1000)]
+Share = Annotated[float, Interval(ge=0, lt=1)]
 
 
 class Window(NamedTuple):
@@ -27,12 +34,21 @@ class Triplets(Protocol):
         """Up to `size` pixels each way: the two inputs, and between them the targets that this set has."""
 
 
+class StoredTriplets(abc.ABC):
+    """Triplets whose frames are read, and not drawn."""
+
+    @abc.abstractmethod
+    def whole(self, item: int) -> Tensor:
+        """[3 frames, 3, H, W] in 0..1."""
+
+
 @dataclass(frozen=True)
 class TrainingData:
     train: Triplets
     validation: Triplets | None
     fingerprint: str  # Of the content, wherever it is stored.
     summary: str
+    validation_fingerprint: str = ""  # Where `fingerprint` does not cover it.
 
 
 def random_corner(height: int, width: int, size: int, generator: np.random.Generator) -> tuple[int, int]:
@@ -101,17 +117,13 @@ def flip_at_random(frames: Tensor, generator: np.random.Generator) -> tuple[Tens
     return frames.flip(axes) if axes else frames, 0 in axes
 
 
-@dataclass(frozen=True)
-class Positions:
-    """One process's share of each consecutive batch of the stream."""
+def whole_triplet(triplets: Triplets, item: int) -> Tensor:
+    """[3 frames, 3, H, W]. Generated scenes have no size of their own."""
+    if isinstance(triplets, StoredTriplets):
+        return triplets.whole(item)
+    return triplets.crops([item], [np.random.default_rng([0, 7, item])], GENERATED_FRAME_SIDE)[0]
 
-    first: int
-    per_process: int
-    rank: int = 0
-    processes: int = 1
 
-    def __iter__(self) -> Iterator[range]:
-        start = self.first + self.rank * self.per_process
-        while True:
-            yield range(start, start + self.per_process)
-            start += self.per_process * self.processes
+def held_out_count(count: int, share: float) -> int:
+    """At least one for validation, unless the share is zero, and at least one for training."""
+    return min(max(round(share * count), int(share > 0)), count - 1)

@@ -5,16 +5,27 @@ from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
 import torch
+from annotated_types import Gt
 from torch import Tensor
 
 from sepconv_lab import storage
 from sepconv_lab.data import clip_cache
 from sepconv_lab.data.clip_cache import Clip, cached_clip
 from sepconv_lab.data.lists import read_list
-from sepconv_lab.data.triplets import TrainingData, Window, random_corner, random_window, to_floats
+from sepconv_lab.data.triplets import (
+    Share,
+    StoredTriplets,
+    TrainingData,
+    Window,
+    held_out_count,
+    random_corner,
+    random_window,
+    to_floats,
+)
 from sepconv_lab.data.vimeo import TRAINING_LISTS
 from sepconv_lab.data.walking import walk
 from sepconv_lab.errors import InputError
@@ -25,7 +36,7 @@ from sepconv_lab.progress import progress
 logger = logging.getLogger(__name__)
 
 
-class ClipTriplets:
+class ClipTriplets(StoredTriplets):
     def __init__(self, clips: Sequence[Clip]) -> None:
         self.clips = clips
         self.firsts = np.cumsum([0, *(len(clip.starts) for clip in clips)])
@@ -48,6 +59,10 @@ class ClipTriplets:
         rows, columns = random_window(clip.height, clip.width, size, generator)
         frames = clip.read_rows(start, rows.start, rows.stop - rows.start, count)[:, :, columns]
         return Window(to_floats(frames), np.linspace(0, 1, count).tolist())
+
+    def whole(self, item: int) -> Tensor:
+        clip, start = self._find(item)
+        return to_floats(clip.read_rows(start, 0, clip.height))
 
     def _find(self, item: int) -> tuple[Clip, int]:
         index = int(np.searchsorted(self.firsts, item, "right")) - 1
@@ -97,7 +112,11 @@ def _read_clips(sources: list[Path], short_side: int | None) -> list[Clip | Inpu
         pool.shutdown(cancel_futures=True)
 
 
-def video_data(root: Path, crop: int, short_side: int | None, validation_share: float) -> TrainingData:
+def video_data(
+    root: Path, crop: int, short_side: Annotated[int, Gt(0)] | None = 256, validation_share: Share = 0.1
+) -> TrainingData:
+    if short_side and crop > short_side:
+        raise InputError(f"crop={crop} is larger than the frames, which data.short_side reduces to {short_side}")
     usable: dict[str, Clip] = {}
     left_out: Counter[str] = Counter()
     for clip in _read_clips(find_clips(root), short_side):
@@ -117,12 +136,13 @@ def video_data(root: Path, crop: int, short_side: int | None, validation_share: 
     omissions = "; left out: " + ", ".join(f"{count} {what}" for what, count in left_out.items()) if left_out else ""
     if not clips:
         raise InputError(f"{root} has nothing to train on{omissions}")
-    held_out = min(max(round(validation_share * len(clips)), int(validation_share > 0)), len(clips) - 1)
+    held_out = held_out_count(len(clips), validation_share)
     train, validation = ClipTriplets(clips[held_out:]), ClipTriplets(clips[:held_out])
-    content = [(clip.digest, clip.height, clip.width, len(clip.starts)) for clip in clips[held_out:]]
+    content = [(clip.digest, clip.height, clip.width, len(clip.starts)) for clip in clips]
     return TrainingData(
         train,
         validation if held_out else None,
-        storage.digest(["videos", clip_cache.FORMAT, content]),
+        storage.digest(["videos", clip_cache.FORMAT, content[held_out:]]),
         f"{train.count} triplets from {len(train.clips)} clips, and {held_out} clips for validation{omissions}",
+        storage.digest(content[:held_out]),
     )

@@ -10,7 +10,16 @@ from torch import Tensor
 
 from sepconv_lab import storage
 from sepconv_lab.data.lists import read_list
-from sepconv_lab.data.triplets import TrainingData, Window, random_corner, random_window, to_floats
+from sepconv_lab.data.triplets import (
+    Share,
+    StoredTriplets,
+    TrainingData,
+    Window,
+    held_out_count,
+    random_corner,
+    random_window,
+    to_floats,
+)
 from sepconv_lab.errors import InputError
 from sepconv_lab.media.images import read_rgb
 from sepconv_lab.progress import progress
@@ -20,7 +29,7 @@ TRAINING_LISTS = {"tri_trainlist.txt": 3, "sep_trainlist.txt": 7}  # And the fra
 
 
 @dataclass(frozen=True)
-class VimeoTriplets:
+class VimeoTriplets(StoredTriplets):
     sequences: Path
     entries: np.ndarray  # An array, since forked workers would each end up copying a list of strings.
     crop: int
@@ -47,6 +56,9 @@ class VimeoTriplets:
         rows, columns = random_window(frames.shape[1], frames.shape[2], size, generator)
         return Window(to_floats(frames[:, rows, columns]), (0.0, (middle - first) / (last - first), 1.0))
 
+    def whole(self, item: int) -> Tensor:
+        return to_floats(self.read(item, self.crop))
+
     def read(self, item: int, crop: int, places: Sequence[int] = (0, 1, 2)) -> np.ndarray:
         folder = self.sequences / self.entries[item]
         frames = [read_rgb(folder / f"im{place + 1}.png") for place in places]
@@ -58,7 +70,7 @@ class VimeoTriplets:
         return np.stack(frames)
 
 
-def vimeo_data(root: Path, crop: int, validation_share: float) -> TrainingData:
+def vimeo_data(root: Path, crop: int, validation_share: Share) -> TrainingData:
     listing = next((root / name for name in TRAINING_LISTS if (root / name).is_file()), root / "tri_trainlist.txt")
     sequences, length = root / "sequences", TRAINING_LISTS[listing.name]
     kind = "triplets" if length == 3 else "septuplets"
@@ -78,9 +90,7 @@ def vimeo_data(root: Path, crop: int, validation_share: float) -> TrainingData:
         raise InputError(f"none of the {len(listed)} {kind} in {listing} is under {sequences}")
     # Triplets of one source video share their first folder, and must not straddle the split.
     videos = sorted({entry.split("/")[0] for entry in sizes}, key=storage.digest)
-    held_out = set(
-        videos[: min(max(round(validation_share * len(videos)), int(validation_share > 0)), len(videos) - 1)]
-    )
+    held_out = set(videos[: held_out_count(len(videos), validation_share)])
     train, validation = (
         VimeoTriplets(
             sequences, np.array([entry for entry in sizes if (entry.split("/")[0] in held_out) == held]), crop, length
@@ -97,4 +107,5 @@ def vimeo_data(root: Path, crop: int, validation_share: float) -> TrainingData:
         # Sizes stand in for 33 GB of content: a PNG's length changes with its pixels.
         storage.digest(["vimeo90k", [(entry, sizes[entry]) for entry in train.entries.tolist()]]),
         f"{train.count} Vimeo-90k {kind}, and {validation.count} for validation{missing}",
+        storage.digest([(entry, sizes[entry]) for entry in validation.entries.tolist()]),
     )

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from sepconv_lab.arguments import Parser
-from sepconv_lab.doctor import surroundings
+from sepconv_lab.doctor import environment
 from sepconv_lab.doctor.findings import REPORT_IT, Finding
 from sepconv_lab.errors import InputError, describe
 from sepconv_lab.startup import import_torch_quickly
@@ -18,7 +18,7 @@ _MARKS = {"ok": "ok", "note": "note", "problem": "PROBLEM"}
 
 
 def main(arguments: list[str]) -> None:
-    parser = Parser("doctor", "Check this machine, and say how to mend what is wrong.", _ABOUT)
+    parser = Parser("doctor", "Check this machine, and say how to fix what is wrong.", _ABOUT)
     parser.add_argument("--device", default="auto", help="the one to check: cpu, cuda:1, mps (default: the fastest)")
     default_root = os.environ.get("SEPCONV_LAB_DATA") or "data"
     parser.add_argument("--data-root", type=Path, default=default_root, help="default: $SEPCONV_LAB_DATA, else ./data")
@@ -32,15 +32,15 @@ def main(arguments: list[str]) -> None:
         return getattr(computing, name)(options.device)
 
     checks: dict[str, Callable[[], Iterable[Finding]]] = {
-        "Versions": surroundings.versions,
-        "Caches": surroundings.caches,
-        "Devices": functools.partial(on_device, "devices"),
+        "Versions": environment.versions,
+        "Caches": environment.caches,
+        "Devices": functools.partial(on_device, "hardware"),
         "The operator, at K=51": functools.partial(on_device, "backends"),
         "Training": functools.partial(on_device, "training"),
-        "Video": surroundings.codecs,
+        "Video": environment.codecs,
         "Interpolating": functools.partial(on_device, "interpolating"),
-        "Weights & Biases": surroundings.tracking,
-        "Data": functools.partial(surroundings.data_sets, options.data_root.expanduser()),
+        "Weights & Biases": environment.tracking,
+        "Data": functools.partial(environment.data_sets, options.data_root.expanduser()),
     }
     package = logging.getLogger("sepconv_lab")
     level = package.level

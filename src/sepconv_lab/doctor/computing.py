@@ -13,7 +13,7 @@ from torch import Tensor
 
 from sepconv_lab.doctor.findings import REPORT_IT, Finding
 from sepconv_lab.errors import InputError, describe
-from sepconv_lab.models import hardware
+from sepconv_lab.inference import devices
 from sepconv_lab.ops import sepconv
 from sepconv_lab.ops.precision import tf32
 from sepconv_lab.ops.separable.backends import obstacle_to
@@ -21,9 +21,9 @@ from sepconv_lab.ops.separable.backends import obstacle_to
 _TAPS, _TOLERANCE = 51, 2e-5
 
 
-def devices(name: str) -> Iterator[Finding]:
+def hardware(name: str) -> Iterator[Finding]:
     yield Finding(
-        "cpu", f"{hardware.processor_name()}, torch {torch.__version__} on {torch.get_num_threads()} thread(s)"
+        "cpu", f"{devices.processor_name()}, torch {torch.__version__} on {torch.get_num_threads()} thread(s)"
     )
     for index in range(torch.cuda.device_count() if torch.cuda.is_available() else 0):
         card = torch.cuda.get_device_properties(index)
@@ -37,14 +37,14 @@ def devices(name: str) -> Iterator[Finding]:
         yield Finding(
             "cuda", f"there is an NVIDIA driver, but torch (CUDA {torch.version.cuda}) sees no GPU", "note", remedy
         )
-    device = hardware.choose_device(name)
+    device = devices.choose_device(name)
     yield Finding("chosen", str(device))
     precisions = ["float32"]
     precisions += ["tf32"] if device.type == "cuda" and torch.cuda.get_device_capability(device) >= (8, 0) else []
-    precisions += ["bfloat16"] if hardware.has_bfloat16(device) else []
+    precisions += ["bfloat16"] if devices.has_bfloat16(device) else []
     precisions += ["float16"] if device.type != "cpu" else []
     yield Finding(
-        "precisions", f"{', '.join(precisions)} in hardware; auto is {hardware.choose_precision('auto', device)}"
+        "precisions", f"{', '.join(precisions)} in hardware; auto is {devices.choose_precision('auto', device)}"
     )
 
 
@@ -100,7 +100,7 @@ def _backend(backend: str, device: torch.device, operands: list[Tensor]) -> Find
 
 
 def backends(name: str) -> Iterator[Finding]:
-    device = hardware.choose_device(name)
+    device = devices.choose_device(name)
     operands = _operands(device)
     with tf32(False):
         if device.type == "cuda":
@@ -123,32 +123,22 @@ def _published_design(operands: list[Tensor]) -> Finding:
 
 def training(name: str) -> Iterator[Finding]:
     from sepconv_lab.architectures.sepconv import SepConv
-    from sepconv_lab.data.synthetic import synthetic_data
-    from sepconv_lab.tracking.tracker import Tracker
-    from sepconv_lab.training.batches import Loading
-    from sepconv_lab.training.fit import fit
-    from sepconv_lab.training.module import Schedule, SepConvModule
+    from sepconv_lab.training import SepConvModule, TripletDataModule
+    from sepconv_lab.training.resume import check_finite
     from sepconv_lab.training.soap import Soap
+    from sepconv_lab.training.trainer import LIGHTNING_PRECISIONS, make_trainer, quietly
 
-    device = hardware.choose_device(name)
+    device = devices.choose_device(name)
     if device.type == "xpu":
         yield Finding("xpu", "Lightning cannot train on it", "note", "training takes the CPU, and interpolate the GPU")
         device = torch.device("cpu")
-    devices = [device.index] if device.type == "cuda" else 1
-    arguments = {"accelerator": device.type, "devices": devices, "log_every_n_steps": 1, "val_check_interval": 2}
-    for precision in dict.fromkeys(hardware.choose_precision(each, device) for each in ("float32", "auto")):
-        model = SepConv(width=2, kernel_size=5, improved=True)
-        with tempfile.TemporaryDirectory() as folder:
-            fit(
-                SepConvModule(model, Schedule(2, optimizer=Soap)),
-                synthetic_data(4),
-                Loading(crop=16, batch_size=2, seed=0, validation_crops=0),
-                arguments | {"enable_progress_bar": False},
-                checkpoints=Path(folder),
-                checkpoint_every=1,
-                precision=precision,
-                tracker=Tracker(),
-            )
+    arguments = {"accelerator": device.type, "devices": [device.index] if device.type == "cuda" else 1, "max_steps": 2}
+    for precision in dict.fromkeys(devices.choose_precision(each, device) for each in ("float32", "auto")):
+        module = SepConvModule(SepConv(width=2, kernel_size=5, improved=True), optimizer=Soap)
+        with quietly():
+            trainer = make_trainer(arguments, precision=LIGHTNING_PRECISIONS[precision])
+            trainer.fit(module, TripletDataModule(crop=16, batch_size=2, validation_crops=0))
+        check_finite(module, 2)
         yield Finding(precision, f"a small model took two steps on {device}")
 
 

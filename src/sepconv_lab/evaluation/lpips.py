@@ -11,9 +11,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from sepconv_lab.backbones.pretrained import Layers, weights_digest
+from sepconv_lab.checkpoints.tensor_files import read_tensors
 from sepconv_lab.errors import InputError
-from sepconv_lab.models.pretrained import Layers, weights_digest
-from sepconv_lab.models.tensor_files import read_tensors
 
 _CONVOLUTIONS = {0: (64, 3, 11, 11), 3: (192, 64, 5, 5), 6: (384, 192, 3, 3), 8: (256, 384, 3, 3), 10: (256, 256, 3, 3)}
 LAYERS = Layers(

@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from sepconv_lab.evaluation.protocol import quantise
-from sepconv_lab.models.architecture import Architecture
+from sepconv_lab.nn.architecture import Architecture
 
 ERROR_AT_WHITE = 64  # In 8-bit levels. The same for every picture, so that they can be compared.
 

@@ -6,8 +6,8 @@ from torch import Tensor
 from sepconv_lab.data.synthetic import HELD_OUT_TEXTURES
 from sepconv_lab.data.textures import atlas
 from sepconv_lab.evaluation.protocol import psnr, quantise
-from sepconv_lab.models.baselines import blend
-from sepconv_lab.models.ensemble import Method
+from sepconv_lab.inference.baselines import blend
+from sepconv_lab.inference.ensemble import Method
 
 # In dB. On these pans the best filter that ignores motion gains under 2, and one that follows it 8 or more.
 LEAST_MOTION_GAIN = 4.0

@@ -16,10 +16,10 @@ from sepconv_lab.data.samples import Benchmark, Sample
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.errors import InputError, is_out_of_memory
 from sepconv_lab.evaluation.protocol import PSNR_CAP, SCORES, quantise
+from sepconv_lab.inference.ensemble import Ensemble, Method, predict_members
+from sepconv_lab.inference.recursion import RecursiveInterpolator
 from sepconv_lab.media import cut_finder
-from sepconv_lab.models.ensemble import Ensemble, Method, predict_members
-from sepconv_lab.models.halving import Halving
-from sepconv_lab.models.neighbours import Neighbours
+from sepconv_lab.nn.neighbours import Neighbours
 from sepconv_lab.ops.precision import full_precision
 from sepconv_lab.progress import progress
 
@@ -55,7 +55,9 @@ def at_time(method: Method, first: Tensor, last: Tensor, t: float) -> tuple[Meth
 
     def halved(firsts: Tensor, lasts: Tensor, times: Tensor) -> Tensor:
         pairs = zip(firsts.split(1), lasts.split(1), times.tolist(), strict=True)
-        return torch.cat([Halving(a, b, method).at(Fraction(time), Fraction(1, 64)) for a, b, time in pairs])
+        return torch.cat(
+            [RecursiveInterpolator(a, b, method).at(Fraction(time), Fraction(1, 64)) for a, b, time in pairs]
+        )
 
     return halved, first, last, t
 

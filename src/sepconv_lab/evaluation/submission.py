@@ -10,8 +10,8 @@ from sepconv_lab import storage
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.errors import InputError
 from sepconv_lab.evaluation.pictures import to_pixels
+from sepconv_lab.inference.ensemble import Method
 from sepconv_lab.media.images import Picture, encode_picture, read_rgb
-from sepconv_lab.models.ensemble import Method
 from sepconv_lab.progress import progress
 
 HIDDEN_SCENES = ("Backyard", "Basketball", "Dumptruck", "Evergreen", "Mequon", "Schefflera", "Teddy", "Urban")

@@ -1,1 +1,1 @@
-"""Hydra tasks and run identity. Config objects go no further down than this package."""
+"""Only `sweep.SweepCallback`, because users' copies of `config.yaml` name it by this path."""

@@ -33,8 +33,8 @@ def main(arguments: list[str]) -> None:
     import_torch_quickly()
     import_plugins(options.plugin)
 
+    from sepconv_lab.checkpoints.model_files import load_model
     from sepconv_lab.export.writing import export
-    from sepconv_lab.models.checkpoint import load_model
 
     error = export(load_model(options.model), target)
     logging.getLogger(__name__).info("Wrote %s, which is within %.0e of the model", target, error)

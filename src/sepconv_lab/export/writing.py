@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from sepconv_lab import storage
 from sepconv_lab.errors import InputError, describe, is_out_of_memory
-from sepconv_lab.models.architecture import Architecture
+from sepconv_lab.nn.architecture import Architecture
 
 TOLERANCE = 1e-4  # Of white, or of the largest value if that is larger.
 

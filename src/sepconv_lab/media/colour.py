@@ -152,7 +152,7 @@ def alpha_of(native: Native) -> tuple[np.ndarray, float] | None:
     return (planes(native)[3], 2 ** bit_depth(native.format) - 1) if len(native.planes) == 4 else None
 
 
-def is_see_through(native: Native) -> bool:
+def has_transparency(native: Native) -> bool:
     return (alpha := alpha_of(native)) is not None and bool(alpha[0].min() < alpha[1])
 
 

@@ -1,4 +1,4 @@
-"""Bilinear enlargement by 2 and its gradient, for training. Torch's own gradient is several times slower."""
+"""Bilinear enlargement by 2, of a map or a window of it, and its gradient. Torch's gradient is far slower."""
 
 import functools
 from dataclasses import dataclass
@@ -6,14 +6,29 @@ from itertools import product
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from sepconv_lab.compiler import runtime
 from sepconv_lab.compiler.emitter import Emitter, TensorArgument
 from sepconv_lab.compiler.processor import VectorPlan
 
-SMALLEST_SIDE, LARGEST_SIDE = 3, 1024  # Of the input.
+
+@dataclass(frozen=True)
+class Axis:
+    """Some outputs of a side that is doubled, and the inputs that are at hand."""
+
+    side: int
+    align_corners: bool
+    inputs: range
+    outputs: range
+
+    def sources(self) -> tuple[Tensor, Tensor, Tensor]:
+        """For each output: the input before it, the one after it, and the latter's weight, in torch's arithmetic."""
+        place = torch.arange(self.outputs.start, self.outputs.stop, dtype=torch.float32, device="cpu")
+        scale = torch.tensor(self.side - 1.0, dtype=torch.float32, device="cpu") / (2 * self.side - 1)
+        place = place * scale if self.align_corners else (place / 2 - 0.25).clamp_min(0)
+        before = place.long()
+        return before - self.inputs.start, (before + 1).clamp_max(self.side - 1) - self.inputs.start, place - before
 
 
 @dataclass(frozen=True)
@@ -24,22 +39,27 @@ class ResamplePlan(VectorPlan):
 
 class Upsample(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, features: Tensor, align_corners: bool) -> Tensor:
-        ctx.sides, ctx.align_corners = features.shape[2:], align_corners
-        return _resample(features, *(_table(side, align_corners, False) for side in ctx.sides))
+    def forward(ctx: Any, features: Tensor, down: Axis, across: Axis) -> Tensor:
+        ctx.axes = down, across
+        return _resample(features, _table(down, False), _table(across, False))
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        return _resample(grad, *(_table(side, ctx.align_corners, True) for side in ctx.sides)), None
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        return _resample(grad, *(_table(axis, True) for axis in ctx.axes)), None, None
 
 
 @functools.lru_cache(maxsize=256)
-def _table(side: int, align_corners: bool, adjoint: bool) -> Tensor:
-    """For each output along one axis: its first source, then the weights, which are read off torch's own result."""
-    identity = torch.eye(side, device="cpu", dtype=torch.float32)[None]
-    matrix = F.interpolate(identity, scale_factor=2, mode="linear", align_corners=align_corners)[0]
-    matrix, taps = (matrix, 5 if align_corners else 4) if adjoint else (matrix.T, 2)
+def _table(axis: Axis, adjoint: bool) -> Tensor:
+    """For each output along one axis: its first source, and then the weights."""
+    before, after, share = (each[:, None] for each in axis.sources())
+    if not adjoint:  # The last input has none after it.
+        first = before.clamp_max(len(axis.inputs) - 2)
+        share = torch.where(first < before, 1.0, share)
+        return torch.cat([first.float(), 1 - share, share], 1)
+    matrix = share.new_zeros(len(axis.outputs), len(axis.inputs))
+    matrix.scatter_add_(1, before, 1 - share).scatter_add_(1, after, share)
+    matrix, taps = matrix.T, 5 if axis.align_corners else 4
     first = matrix.ne(0).float().argmax(1, keepdim=True).clamp_max(matrix.shape[1] - taps)
     return torch.cat([first.float(), matrix.gather(1, first + torch.arange(taps, device="cpu"))], 1)
 

@@ -45,8 +45,13 @@ def setting(runs: list[Run], varying: str = "") -> str:
         f"{optimizer['name']} at {optimizer['lr']:g}, {identity['precision']}",
     ]
     parts += [f"decay over the last {share:.0%}"] if (share := optimizer.get("decay_share")) else []
-    parts += [f"a warm-up of {identity['warm_up']['steps']:,} steps"] if "warm_up" in identity else []
+    parts += [f"a motion curriculum of {identity['warm_up']['steps']:,} steps"] if "warm_up" in identity else []
+    parts += [
+        f"from {each['at']:.0%} on, {each['batch_size']} crops of {each['crop']}"
+        for each in identity.get("crop_schedule", ())
+    ]
     said = {
+        "crop_schedule",
         "task",
         "techniques",
         "model",
@@ -77,4 +82,6 @@ def warning(runs: list[Run]) -> str | None:
             differences.add("training data")
     if not differences:
         return None
-    return f"These runs differ from the paper's in {' and '.join(sorted(differences))}: its figures are context only."
+    return (
+        f"These runs differ from the paper's in {' and '.join(sorted(differences))}: its figures are for context only."
+    )

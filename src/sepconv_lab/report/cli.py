@@ -8,7 +8,9 @@ from sepconv_lab.errors import InputError
 
 def main(arguments: list[str]) -> None:
     parser = Parser("report", "Tables, plots and a picture viewer from any runs, finished or not.")
-    parser.add_argument("runs", nargs="+", type=Path, help="run folders, or folders that hold them")
+    parser.add_argument(
+        "runs", nargs="+", type=Path, help="run folders, archives of records, or folders that hold them"
+    )
     parser.add_argument("-o", "--output", type=Path, default=Path("report"), help="a folder (default: report)")
     parser.add_argument(
         "--table",

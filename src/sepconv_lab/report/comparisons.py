@@ -10,18 +10,18 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from sepconv_lab.architectures.motion_prior import Flow
+from sepconv_lab.checkpoints.model_files import BUILT_IN, load_model, model_digest, model_file
 from sepconv_lab.data.benchmarks import open_benchmark
 from sepconv_lab.data.samples import Sample
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.errors import InputError
 from sepconv_lab.evaluation import pictures
 from sepconv_lab.evaluation.scoring import at_time
+from sepconv_lab.inference import baselines
+from sepconv_lab.inference.devices import choose_device
+from sepconv_lab.inference.ensemble import Ensemble, Method, predict_members
 from sepconv_lab.media.images import read_rgb
-from sepconv_lab.models import baselines
-from sepconv_lab.models.checkpoint import load_model, model_digest
-from sepconv_lab.models.ensemble import Ensemble, Method, predict_members
-from sepconv_lab.models.hardware import choose_device
+from sepconv_lab.motion.flow import Flow
 from sepconv_lab.progress import progress
 from sepconv_lab.report.records import Column, Run
 from sepconv_lab.report.table import Row, Table
@@ -74,6 +74,8 @@ def _method(run: Run, device: torch.device, backend: str) -> Method | None:
     if described.get("name") == "flow":
         return Flow()
     path = run.folder.model if run.trained else Path(run.record["source"] or "")
+    if not path.exists() and path.stem in BUILT_IN:  # The package has moved, or been upgraded.
+        path = model_file(path.stem)
     if not (path.name and path.exists()) or (not run.trained and model_digest(path) != described["file"]):
         return None
     try:
@@ -108,7 +110,7 @@ def _samples(column: Column, roots: list[Path]) -> list[Sample]:
                 return benchmark.samples
         except (InputError, KeyError):
             continue
-    logger.info("No pictures of %s: its samples were not found, which --data-root can mend", column.name)
+    logger.info("No pictures of %s: its samples were not found, so give --data-root", column.name)
     return []
 
 

@@ -6,9 +6,9 @@ from itertools import combinations, product
 from math import prod
 from typing import Any
 
-from sepconv_lab.models.architecture import Architecture
-from sepconv_lab.models.component import find
-from sepconv_lab.models.technique import Technique, built_in_techniques
+from sepconv_lab.nn.architecture import Architecture
+from sepconv_lab.nn.component import find
+from sepconv_lab.nn.technique import Technique, built_in_techniques
 from sepconv_lab.report import published
 from sepconv_lab.report.captions import setting, warning
 from sepconv_lab.report.records import OF_EIGHT, PLAIN, Run, grouped
@@ -105,7 +105,7 @@ def _factorial_effect(names: tuple[str, ...], cells: dict[frozenset[str], Row], 
         signs = (prod(1 if name in on else -1 for name in chosen) for on in cells)
         return [(sign * 2 ** len(names) / len(cells), row) for sign, row in zip(signs, cells.values(), strict=True)]
 
-    # The ensemble shares its training with the row without it, so its effects scatter far less than the others.
+    # The ensemble shares its training with the row without it, so its effects vary far less than the others.
     trained, shared = [name for name in factors if name not in _OF_SCORING], tuple(_OF_SCORING.intersection(names))
     higher = (chosen for order in range(3, len(trained) + 1) for chosen in combinations(trained, order))
     label = " x ".join(factors[name] for name in names)
@@ -154,13 +154,13 @@ def warm_up(runs: list[Run]) -> Iterator[Table]:
         rows = []
         for same in sorted(grouped(group, ("warm_up",)), key=lambda same: len(same[0].techniques)):
             name = _label(same).partition("-")[0]
-            cold = Row(f"{name}, no warm-up", [run for run in same if "warm_up" not in run.identity])
+            cold = Row(f"{name}, no curriculum", [run for run in same if "warm_up" not in run.identity])
             warmed = grouped((run for run in same if "warm_up" in run.identity), ())
             if cold.runs and warmed:
-                labels = (f"{name}, warm-up of {each[0].identity['warm_up']['steps']:,}" for each in warmed)
+                labels = (f"{name}, curriculum of {each[0].identity['warm_up']['steps']:,}" for each in warmed)
                 rows += [cold, *(Row(label, each, reference=cold) for label, each in zip(labels, warmed, strict=True))]
         if rows:
-            yield Table("warm_up", "With and without the warm-up", setting(group, "warm_up"), rows)
+            yield Table("warm_up", "With and without the motion curriculum", setting(group, "warm_up"), rows)
 
 
 def transfer(runs: list[Run]) -> Iterator[Table]:
@@ -233,7 +233,7 @@ DESIGNS: dict[str, tuple[Callable[[list[Run]], Iterator[Table]], Callable[[Table
 
 
 def _tells_something(table: Table) -> bool:
-    """Why a technique does not apply, a run that is stuck or unfinished, or a gain."""
+    """Why a technique does not apply, a run that plateaued or is unfinished, or a gain."""
     return (
         bool(table.notes)
         or any(row.left_out or not all(run.results for run in row.runs) for row in table.rows)

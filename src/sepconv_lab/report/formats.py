@@ -182,7 +182,7 @@ def csv_rows(table: Table) -> list[dict[str, object]]:
                 line |= {"parameters": row.cost("parameters"), "training_seconds": row.cost("training_seconds")}
                 line["published"] = row.published.get(column.name) if metric == "psnr" and column.complete else None
                 line["validation_psnr"] = row.validation
-                line["stuck_seeds"] = sum(run.is_stuck for run in (*row.scored, *row.left_out))
+                line["stuck_seeds"] = sum(run.is_plateaued for run in (*row.scored, *row.left_out))
                 line["error"] = "out of memory" if row.out_of_memory(column) else None
             if effect and (interval := effect.interval(column, metric)):
                 line |= {

@@ -1,6 +1,6 @@
 """The names of the tables."""
 
-from sepconv_lab.models.technique import built_in_techniques
+from sepconv_lab.nn.technique import built_in_techniques
 
 
 def table_kinds() -> list[str]:

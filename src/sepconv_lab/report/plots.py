@@ -54,7 +54,7 @@ def _gains(table: Table) -> Figure | None:
     panels[0].set_yticks(range(len(effects)), [effect.label[:48] for effect in effects])
     keys = [
         Line2D([], [], marker="o", color=_OURS, label="measured"),
-        Line2D([], [], marker="o", color=_OURS, markerfacecolor="white", label="cannot be told from zero"),
+        Line2D([], [], marker="o", color=_OURS, markerfacecolor="white", label="not significant"),
         *[Line2D([], [], marker="D", color=_PAPER, markersize=3.5, linestyle="", label="published")] * has_published,
     ]
     figure.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)
@@ -69,12 +69,13 @@ def _curves(rows: list[Row], labels: list[str] | None = None) -> Figure | None:
     }
     if not 0 < len(trained) <= _MOST_CURVES:
         return None
+    on_frames = all(run.validation_key.endswith("frame_psnr") for row in rows for run in row.runs if run.validation)
     figure = Figure((10, 3.4), layout="constrained")
     panels = figure.subplots(1, 2)
     for panel, key, title in zip(
         panels,
-        ("train/l1", "validation/psnr"),
-        ("Training loss (colour L1, smoothed)", "Validation PSNR, dB"),
+        ("train/l1", "validation/frame_psnr" if on_frames else "validation/psnr"),
+        ("Training loss (colour L1, smoothed)", f"Validation PSNR on {'whole frames' if on_frames else 'crops'}, dB"),
         strict=True,
     ):
         for index, (label, row) in enumerate(reversed(trained.values())):

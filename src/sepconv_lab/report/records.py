@@ -1,7 +1,9 @@
-"""Run folders, finished or not, as the report sees them."""
+"""Run folders and archives of records, as the report sees them."""
 
 import functools
+import json
 import logging
+import lzma
 import os
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -12,6 +14,8 @@ from typing import Any
 from sepconv_lab import runs, storage
 from sepconv_lab.errors import InputError
 from sepconv_lab.evaluation.plateau import LEAST_MOTION_GAIN
+from sepconv_lab.limits import MAX_RECORDS_BYTES
+from sepconv_lab.runs.folder import final_validation
 
 logger = logging.getLogger(__name__)
 
@@ -19,6 +23,7 @@ EnsembleKey = tuple[int, str]
 PLAIN: EnsembleKey = (1, "mean")
 OF_EIGHT: EnsembleKey = (8, "mean")
 
+ARCHIVE_SUFFIX = ".jsonl.xz"
 _BLURRED_BLEND_GAIN = 1.5  # In dB on Middlebury, a little more than blurring alone gains.
 
 
@@ -69,8 +74,8 @@ class Run:
         return frozenset(self.identity.get("techniques", ()))
 
     @functools.cached_property
-    def is_stuck(self) -> bool:
-        """Whether it was trained and still blends. A record with no probe of its own is judged on Middlebury."""
+    def is_plateaued(self) -> bool:
+        """Whether training left it at the average of the frames. A record with no probe of its own is judged on Middlebury."""
         if "motion_gain" in self.curves:
             return self.curves["motion_gain"] < LEAST_MOTION_GAIN
         scores = self.results.get(PLAIN, {}).get("benchmarks", {}).get("middlebury", {})
@@ -79,13 +84,33 @@ class Run:
         return scores["psnr"] - scores["blend"]["psnr"] < _BLURRED_BLEND_GAIN
 
     def steps_to_reach(self, psnr: float) -> int | None:
-        """On the validation crops."""
         return next((step for step, score in self.validation if score >= psnr), None)
 
     @property
+    def validation_key(self) -> str:
+        """The score of whole frames where there is one, and otherwise that of crops."""
+        has_frames = any("validation/frame_psnr" in point for point in self.curves.get("points", []))
+        return "validation/frame_psnr" if has_frames else "validation/psnr"
+
+    @property
     def validation(self) -> list[tuple[int, float]]:
-        points = self.curves.get("points", [])
-        return [(point["step"], point["validation/psnr"]) for point in points if "validation/psnr" in point]
+        key = self.validation_key
+        return [(point["step"], point[key]) for point in self.curves.get("points", []) if key in point]
+
+    @property
+    def validation_set(self) -> dict[str, Any]:
+        """What decides its validation samples. A run of an earlier release says only part of that."""
+        if found := final_validation(self.curves).get("set"):
+            return found
+        identity = self.identity
+        name = identity.get("architecture", {}).get("name", "sepconv")
+        cuts_its_own = name in ("crisp", "motion_prior") or "motion_prior" in self.techniques
+        return {
+            "data": identity["data"]["fingerprint"][:16],
+            "crop": identity["crop"],
+            "architecture": name if cuts_its_own else None,
+            "trainer.overfit_batches": identity["trainer"].get("overfit_batches", 0),
+        }
 
     def entries(self, ensemble: EnsembleKey) -> Iterator[tuple[str, dict[str, Any]]]:
         results = self.results.get(ensemble, {})
@@ -97,34 +122,65 @@ class Run:
         return next(matching, {})
 
 
-def read_run(path: Path) -> Run:
-    folder = runs.RunFolder(path)
-    record, results = runs.read(folder.record), list(map(runs.read, folder.all_results()))
+def _run(path: Path, record: dict[str, Any], results: list[dict[str, Any]], curves: dict[str, Any]) -> Run:
     try:
         record["identity"]["task"], record["id"]
         by_ensemble = {(each["ensemble"]["size"], each["ensemble"]["reduction"]): each for each in results}
     except (KeyError, TypeError) as error:
-        raise InputError(f"{path} is not a whole run folder: it lacks {error}") from error
-    return Run(folder, record, by_ensemble, runs.read(folder.curves))
+        raise InputError(f"{path} is not a whole run: it lacks {error}") from error
+    return Run(runs.RunFolder(path), record, by_ensemble, curves)
+
+
+def read_run(path: Path) -> Run:
+    folder = runs.RunFolder(path)
+    return _run(path, runs.read(folder.record), list(map(runs.read, folder.all_results())), runs.read(folder.curves))
+
+
+def read_archive(path: Path) -> list[Run]:
+    """The records of a study, with no weights: one compressed line of JSON for each run."""
+    try:
+        with lzma.open(path) as file:
+            if len(content := file.read(MAX_RECORDS_BYTES + 1)) > MAX_RECORDS_BYTES:
+                raise InputError(f"{path} unpacks to more than the limit of {MAX_RECORDS_BYTES >> 20} MiB")
+        lines = [json.loads(line) for line in content.splitlines()]
+        for line in lines:
+            storage.check_format(path, line["format"], runs.FORMAT)
+        return [_run(path / line["name"], line["run"], line["results"], line["curves"]) for line in lines]
+    except (lzma.LZMAError, EOFError, json.JSONDecodeError, UnicodeError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is not an archive of run records, or is damaged") from error
+
+
+def write_archive(path: Path, found: Iterable[Run]) -> None:
+    lines = (
+        {"format": runs.FORMAT, "name": run.folder.path.name, "run": run.record}
+        | {"results": list(run.results.values()), "curves": run.curves}
+        for run in sorted(found, key=lambda run: run.folder.path.name)
+    )
+    storage.write_bytes(path, lzma.compress("".join(json.dumps(line) + "\n" for line in lines).encode()))
+
+
+def _runs_under(root: Path) -> Iterator[Run]:
+    """Hidden folders, where replaced runs go, are passed over."""
+    for name, subfolders, files in os.walk(root):
+        subfolders[:] = [] if "run.json" in files else sorted(each for each in subfolders if not each.startswith("."))
+        for file in sorted(each for each in files if each == "run.json" or each.endswith(ARCHIVE_SUFFIX)):
+            try:
+                yield from [read_run(Path(name))] if file == "run.json" else read_archive(Path(name, file))
+            except InputError as error:
+                logger.warning("Left out: %s", error)
 
 
 def find_runs(roots: Iterable[Path]) -> list[Run]:
-    """Every run under the roots, each once. Hidden folders, where replaced runs go, are passed over."""
+    """Every run in these folders and archives, each once."""
     found: dict[str, Run] = {}
     for root in roots:
-        if not root.is_dir():
-            raise InputError(f"no such folder: {root}")
-        for name, subfolders, files in os.walk(root):
-            subfolders[:] = (
-                [] if "run.json" in files else sorted(each for each in subfolders if not each.startswith("."))
-            )
-            try:
-                if "run.json" in files:
-                    run = read_run(Path(name))
-                    if run.record["id"] not in found or len(run.results) > len(found[run.record["id"]].results):
-                        found[run.record["id"]] = run
-            except InputError as error:
-                logger.warning("Left out: %s", error)
+        if not root.exists() and (archive := root.with_name(root.name + ARCHIVE_SUFFIX)).is_file():
+            root = archive
+        if not root.exists():
+            raise InputError(f"no such folder or archive: {root}")
+        for run in _runs_under(root) if root.is_dir() else read_archive(root):
+            if run.record["id"] not in found or len(run.results) > len(found[run.record["id"]].results):
+                found[run.record["id"]] = run
     return list(found.values())
 
 

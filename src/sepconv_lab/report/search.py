@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from sepconv_lab import storage
 from sepconv_lab.report.captions import flattened, shown
 from sepconv_lab.report.records import Run, grouped
 from sepconv_lab.report.table import Row, Table
@@ -17,7 +18,6 @@ _TYPED_AS = {
     "loss.name": "loss",
 }
 _UNLESS_GIVEN = {"loss": "l1", "architecture": "sepconv", "warm_up.steps": 0}
-_DECIDE_THE_VALIDATION = ("data.content", "crop", "trainer.overfit_batches")
 
 
 def _settings(run: Run, flags: set[str]) -> dict[str, Any]:
@@ -44,8 +44,22 @@ def _distinct(settings: list[dict[str, Any]], keys: list[str]) -> int:
 
 
 def search(runs: list[Run]) -> Iterator[Table]:
-    if not (groups := grouped((run for run in runs if run.trained), ())):
-        return
+    """One table for each validation set, since scores on different samples cannot be ranked together."""
+    by_set: dict[str, list[Run]] = {}
+    for run in (each for each in runs if each.trained and each.validation):
+        by_set.setdefault(storage.digest(run.validation_set), []).append(run)
+    sets = [each[0].validation_set for each in by_set.values()]
+    differing = [key for key in dict.fromkeys(key for each in sets for key in each) if _distinct(sets, [key]) > 1]
+    tables = list(by_set.values()) or [[]]
+    tables[0] += [run for run in runs if run.trained and not run.validation]  # They have no rank.
+    for same in filter(None, tables):
+        own = ", ".join(f"{key}={shown(same[0].validation_set.get(key))}" for key in differing)
+        note = f"Runs on other validation sets are in other tables. This one has {own}." if differing else None
+        yield _ranked(same, note)
+
+
+def _ranked(runs: list[Run], note: str | None) -> Table:
+    groups = grouped(runs, ())
     flags = {flag for run in runs for flag in run.techniques}
     settings = [_settings(group[0], flags) for group in groups]
     keys, rows = _telling_keys(settings), []
@@ -56,10 +70,8 @@ def search(runs: list[Run]) -> Iterator[Table]:
         ensembles = sorted({key for run in group for key in run.results if key[0] > 1})
         rows += [Row(label, group), *(Row(f"{label}, {key[1]} of {key[0]}", group, key) for key in ensembles)]
     rows.sort(key=lambda row: math.inf if row.validation is None else -row.validation)
-    differing = [key for key in _DECIDE_THE_VALIDATION if _distinct(settings, [key]) > 1]
-    note = f"These rows differ in {' and '.join(differing)}, and so in their validation crops." if differing else None
     shared = {
         key: value for key, value in settings[0].items() if _distinct(settings, [key]) == 1 and value is not False
     }
     caption = "; ".join(f"{key}={shown(value)}" for key, value in shared.items())
-    yield Table("search", "Runs by validation score", caption, rows, warning=note)
+    return Table("search", "Runs by validation score", caption, rows, warning=note)

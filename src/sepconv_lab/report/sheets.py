@@ -1,8 +1,9 @@
 """Tables as rows of plain text, which every format then escapes in its own way."""
 
+import itertools
 from dataclasses import dataclass, replace
 
-from sepconv_lab.models.released import how_to_get, releases
+from sepconv_lab.checkpoints.released import how_to_get, releases
 from sepconv_lab.report import published, verdicts
 from sepconv_lab.report.records import Column
 from sepconv_lab.report.statistics import NEGLIGIBLE, Interval
@@ -34,7 +35,7 @@ def _digits(metric: str) -> int:
 def _score(row: Row, column: Column, metric: str) -> str:
     value = row.mean(column, metric)
     if value is None:
-        return "OOM" if row.out_of_memory(column) else "stuck" if row.left_out else GAP
+        return "OOM" if row.out_of_memory(column) else "plateau" if row.left_out else GAP
     seeds = len(row.by_seed(column, metric))
     marks = " ‡" * _saw_neighbours(row, column) + f" (n={seeds})" * (seeds != len(row.scored))
     return f"{value:.{_digits(metric)}f}{marks}"
@@ -54,7 +55,14 @@ def _interval(effect: Effect | None, column: Column, metric: str) -> str:
         f"{round(interval.mean, digits) + 0.0:+.{digits}f}{margin}"  # Adding zero drops the sign of -0.
         + {"image": " †", "run": " §"}.get(interval.paired_by, "")
         + " ns" * (not interval.excludes_zero)
+        + _shared_seeds(effect, column, metric)
     )
+
+
+def _shared_seeds(effect: Effect | None, column: Column, metric: str) -> str:
+    """Where rows have different seeds, a gain is not the difference of their means."""
+    seeds = [set(row.by_seed(column, metric)) for _, row in effect.terms] if effect else [set()]
+    return f" (n={len(set.intersection(*seeds))})" if any(each != seeds[0] for each in seeds) else ""
 
 
 def _paper(row: Row, column: Column) -> str:
@@ -64,12 +72,12 @@ def _paper(row: Row, column: Column) -> str:
 
 def _seeds(row: Row) -> str:
     if row.left_out:
-        return f"{len(row.scored)} (+{len(row.left_out)} stuck)"
-    stuck = sum(run.is_stuck for run in row.scored)
-    return f"{len(row.scored)} ({stuck} stuck)" if stuck else str(len(row.scored))
+        return f"{len(row.scored)} (+{len(row.left_out)} plateaued)"
+    stuck = sum(run.is_plateaued for run in row.scored)
+    return f"{len(row.scored)} ({stuck} plateaued)" if stuck else str(len(row.scored))
 
 
-def _stuck_notes(table: Table, metric: str) -> list[str]:
+def _plateau_notes(table: Table, metric: str) -> list[str]:
     notes = []
     for row in table.rows:
         for run in row.left_out:
@@ -78,13 +86,15 @@ def _stuck_notes(table: Table, metric: str) -> list[str]:
                 f"{column.label} {each[metric]:.{_digits(metric)}f}" for column, each in found if metric in each
             )
             notes.append(
-                f"Stuck at blending, and left out of means and gains: {row.label}, seed {run.seed} ({scores})."
+                f"Plateaued at the average of the frames, and left out of means and gains: {row.label}, seed {run.seed} ({scores})."
             )
     counted = [run for row in table.rows for run in row.scored if run.trained]
-    if counted and all(run.is_stuck for run in counted):
-        notes.append("Stuck: no run here has learnt motion, so their differences say nothing about the techniques.")
-    elif any(run.is_stuck for run in counted):
-        notes.append("Stuck: has not learnt motion. Such runs count in this table.")
+    if counted and all(run.is_plateaued for run in counted):
+        notes.append(
+            "All runs plateaued: none has learnt motion, so their differences say nothing about the techniques."
+        )
+    elif any(run.is_plateaued for run in counted):
+        notes.append("A run that plateaued has not learnt motion. Such runs count in this table.")
     return notes
 
 
@@ -99,20 +109,39 @@ def _blending(table: Table, metric: str, groups: list[tuple[str, list[str]]]) ->
     return [cells]
 
 
+def _references(table: Table) -> list[str]:
+    """What each gain is measured from."""
+    pairs = [(row, before) for before, row in itertools.pairwise([None, *table.rows]) if row.reference]
+    references = {row.reference.label for row, _ in pairs if row.reference}
+    if len(references) == 1:
+        return [f"Each gain is over {references.pop()}."]
+    others = [
+        f"{row.label} is over {row.reference.label}"
+        for row, before in pairs
+        if row.reference and row.reference is not before
+    ]
+    if not pairs or table.kind == "methods":
+        return []
+    return ["Each gain is over the row above" + (f", except that {'; '.join(others)}." if others else ".")]
+
+
 def _notes(table: Table, metric: str, shows_published: bool) -> list[str]:
     intervals: list[Interval] = [
         each for effect in table.effects for column in table.columns if (each := effect.interval(column, metric))
     ]
     notes = []
     if intervals:
-        notes.append("± is a 95% interval, paired by seed unless marked. ns: cannot be told from zero.")
+        notes.append("± is a 95% interval, paired by seed unless marked. ns: not significant.")
     if any(each.paired_by == "image" for each in intervals):
         notes.append("†: one seed, so paired by test image. It does not show how much another training would differ.")
     if any(each.paired_by == "run" for each in intervals):
-        notes.append("§: the scatter is taken from the interactions of three or more techniques.")
+        notes.append("§: the variance is estimated from the interactions of three or more techniques.")
     if any(_saw_neighbours(row, column) for row in table.rows for column in table.columns):
         notes.append("‡: saw four frames, the pair and its neighbours, where the sequence had them. The rest saw two.")
-    notes += [*table.notes, *_stuck_notes(table, metric)]
+    if any(_shared_seeds(effect, column, metric) for effect in table.effects for column in table.columns):
+        notes.append("(n=): the seeds that a score is over, or that the rows of a gain share.")
+    notes += _references(table)
+    notes += [*table.notes, *_plateau_notes(table, metric)]
     if not table.metrics[metric]:
         notes.append(f"Lower {metric.upper()} is better, so a gain below zero is an improvement.")
     if not all(row.scored or row.left_out for row in table.rows):
@@ -160,7 +189,12 @@ def _search(table: Table, metric: str) -> Sheet:
         for row in table.rows
     ]
     rows += [[*cells[:2], "", "", *cells[2:]] for cells in _blending(table, metric, groups)]
-    notes = ["Ranked by PSNR on the validation crops. Choosing by a benchmark would spoil it as a test.", table.warning]
+    on_frames = any("validation_frames" in run.validation_set for row in table.rows for run in row.runs)
+    samples = "whole frames" if on_frames else "crops"
+    notes = [
+        f"Ranked by PSNR on {samples} of the validation set. Choosing by a benchmark would spoil it as a test.",
+        table.warning,
+    ]
     groups = [("", ["", "seeds"]), ("validation", ["PSNR", "rank"]), *groups]
     return Sheet(
         metric.upper(), groups, rows, [*filter(None, notes), *(_notes(table, metric, False) if columns else [])]
@@ -223,15 +257,15 @@ def _verdicts(table: Table) -> list[Sheet]:
     effects = [effect for effect in table.effects if " x " not in effect.label or not table.factorial_effects]
     intervals = [[effect.interval(column, "psnr") for column in table.columns] for effect in effects]
     known = any(each and each.deviation is not None for line in intervals for each in line)
-    if not known or table.kind == "methods" or all(run.is_stuck for row in table.rows for run in row.scored):
+    if not known or table.kind == "methods" or all(run.is_plateaued for row in table.rows for run in row.scored):
         return []
     rows = [
         [effect.label, *(verdicts.verdict(each) if each else GAP for each in line)]
         for effect, line in zip(effects, intervals, strict=True)
     ]
     notes = [
-        f"In dB, at 95%. A gain that is surely below {NEGLIGIBLE} does not help.",
-        "The seeds named give four chances in five of a verdict, if the gain and its scatter are as measured.",
+        f"In dB, at 95%. A gain whose whole interval is below {NEGLIGIBLE} is negligible, even if it is significant.",
+        "The seeds named give 80% power, if the gain and its variance are as measured.",
     ]
     return [Sheet("Verdicts", [("", [""]), *((column.label, ["verdict"]) for column in table.columns)], rows, notes)]
 

@@ -13,9 +13,9 @@ from scipy.special import chdtri, ndtr, stdtrit
 
 BySeed = Mapping[int, Mapping[str, float]]  # Each seed's score on each test image.
 
-NEGLIGIBLE = 0.1  # In dB. A technique whose gain is surely below this does not help.
+NEGLIGIBLE = 0.1  # In dB. A technique whose gain is below this, at 95%, is negligible.
 MOST_SEEDS = 1000
-_WANTED_CHANCE = 0.8
+_WANTED_POWER = 0.8
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ def t_interval(differences: Sequence[float], paired_by: Literal["seed", "image"]
 
 
 def from_noise(mean: float, noise: Sequence[float], seeds: int = 1) -> Interval:
-    """For a factorial: each seed's interactions of three or more techniques show how much its runs scatter.
+    """For a factorial: each seed's interactions of three or more techniques estimate the variance between runs.
 
     Pairing by seed would leave two seeds one degree of freedom, and so a far wider interval than one seed has.
     """
@@ -49,8 +49,8 @@ def from_noise(mean: float, noise: Sequence[float], seeds: int = 1) -> Interval:
     return Interval(mean, margin, "run", seeds, deviation, len(noise) // seeds)
 
 
-def chance_of_a_verdict(gain: float, deviation: float, seeds: int, noise_terms: int = 0) -> float:
-    """That so many seeds give an interval that lies above zero, or below what is negligible."""
+def power(gain: float, deviation: float, seeds: int, noise_terms: int = 0) -> float:
+    """The chance that so many seeds give an interval that lies above zero, or below what is negligible."""
     if deviation == 0:
         return 1.0
     error, quantiles = deviation / math.sqrt(seeds), (np.arange(400) + 0.5) / 400
@@ -61,11 +61,11 @@ def chance_of_a_verdict(gain: float, deviation: float, seeds: int, noise_terms: 
 
 
 def seeds_for_a_verdict(interval: Interval) -> int | None:
-    """In all, for four chances in five, were the gain and its scatter just as measured. None is past `MOST_SEEDS`."""
+    """In all, for 80% power, if the gain and its variance are as measured. None is past `MOST_SEEDS`."""
     assert interval.deviation is not None
-    chance = partial(chance_of_a_verdict, interval.mean, interval.deviation, noise_terms=interval.noise_terms)
+    chance = partial(power, interval.mean, interval.deviation, noise_terms=interval.noise_terms)
     counts = range(interval.count + 1, MOST_SEEDS + 1)
-    place = bisect.bisect_left(counts, _WANTED_CHANCE, key=chance)
+    place = bisect.bisect_left(counts, _WANTED_POWER, key=chance)
     return counts[place] if place < len(counts) else None
 
 

@@ -6,6 +6,7 @@ from statistics import fmean
 from sepconv_lab.report.published import Published
 from sepconv_lab.report.records import PLAIN, Column, EnsembleKey, Run
 from sepconv_lab.report.statistics import BySeed, Interval, contrast, from_noise
+from sepconv_lab.runs.folder import validation_psnr
 
 _BENCHMARK_ORDER = ("middlebury", "vimeo90k", "ucf101", "xiph_1k", "xiph_2k", "synthetic")
 _FEWEST_NOISE_TERMS = 5
@@ -20,17 +21,19 @@ class Row:
     ensemble: EnsembleKey = PLAIN
     reference: "Row | None" = None  # What its gain is measured from.
     published: Published = field(default_factory=dict)
-    counts_stuck_runs: bool = False
+    counts_plateaued_runs: bool = False
 
     @property
     def counted(self) -> list[Run]:
-        return [run for run in self.runs if self.counts_stuck_runs or not run.is_stuck]
+        return [run for run in self.runs if self.counts_plateaued_runs or not run.is_plateaued]
 
     @property
     def left_out(self) -> list[Run]:
-        """Whether a run finds motion is mostly luck, and would drown what a technique does."""
+        """Whether a run leaves the plateau is mostly chance, and would swamp a technique's effect."""
         return [
-            run for run in self.runs if run.is_stuck and not self.counts_stuck_runs and self.ensemble in run.results
+            run
+            for run in self.runs
+            if run.is_plateaued and not self.counts_plateaued_runs and self.ensemble in run.results
         ]
 
     @property
@@ -52,7 +55,7 @@ class Row:
     @property
     def validation(self) -> float | None:
         """The PSNR at the end of training."""
-        scores = [run.validation[-1][1] for run in self.runs if run.validation]
+        scores = [score for run in self.runs if (score := validation_psnr(run.curves)) is not None]
         return fmean(scores) if scores else None
 
     def cost(self, key: str) -> float | None:
@@ -104,11 +107,11 @@ class Table:
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        """With nothing but stuck runs, they are the table. In that of the warm-up, getting stuck is the result."""
+        """If all runs plateaued, they are the table. In the curriculum's table, a plateau is the result."""
         trained = [run for row in self.rows for run in row.runs if run.trained and run.results]
         for row in self.rows:
-            row.counts_stuck_runs = self.kind in ("methods", "search", "warm_up") or all(
-                run.is_stuck for run in trained
+            row.counts_plateaued_runs = self.kind in ("methods", "search", "warm_up") or all(
+                run.is_plateaued for run in trained
             )
 
     def blending(self, column: Column, metric: str) -> float | None:

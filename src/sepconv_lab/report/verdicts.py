@@ -1,4 +1,4 @@
-"""What a table decides, what it cannot, and how quickly its rows learnt."""
+"""The verdict on each gain, and how quickly each row learnt."""
 
 import math
 from statistics import fmean
@@ -14,15 +14,15 @@ def verdict(interval: Interval | None) -> str:
     if interval is None or interval.margin is None or interval.deviation is None:
         return "needs 2 seeds"
     low, high = interval.mean - interval.margin, interval.mean + interval.margin
-    if low > 0:
-        return f"helps, by {low:.2f} to {high:.2f}"
     if high < 0:
         return f"hurts, by {-high:.2f} to {-low:.2f}"
     if high < NEGLIGIBLE:
-        return f"does not help: at most {high:+.2f}"
+        return f"negligible: {low:+.2f} to {high:+.2f}"
+    if low > 0:
+        return f"helps, by {low:.2f} to {high:.2f}"
     seeds = seeds_for_a_verdict(interval)
     more = f"over {MOST_SEEDS:,} seeds" if seeds is None else f"about {plural(seeds - interval.count, 'more seed')}"
-    return f"cannot be told: at most {high:+.2f}; needs {more}"
+    return f"inconclusive: at most {high:+.2f}; needs {more}"
 
 
 def plural(count: int, noun: str) -> str:
@@ -37,7 +37,7 @@ def trained_rows(table: Table) -> list[Row]:
 
 def targets(rows: list[Row]) -> list[float]:
     """Validation scores that every row ends above, leaving aside runs that never found motion."""
-    finals = [[run.validation[-1][1] for run in row.runs if run.validation and not run.is_stuck] for row in rows]
+    finals = [[run.validation[-1][1] for run in row.runs if run.validation and not run.is_plateaued] for row in rows]
     weakest = min((fmean(each) for each in finals if each), default=None)
     return [] if weakest is None else [math.floor(10 * (weakest - margin)) / 10 for margin in _BELOW_THE_WEAKEST]
 

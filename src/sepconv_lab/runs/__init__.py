@@ -1,4 +1,4 @@
-"""A run's identity, folder, lock and records."""
+"""A run's folder, its lock, its log and the record of what made it."""
 
 from sepconv_lab.runs.folder import FORMAT, RunFolder, read, write
 

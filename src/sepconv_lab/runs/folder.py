@@ -42,14 +42,24 @@ class RunFolder:
         )
 
     def validation_psnr(self) -> float | None:
-        """At the end of training."""
-        points = read(self.curves).get("points", [])
-        return next((point["validation/psnr"] for point in reversed(points) if "validation/psnr" in point), None)
+        return validation_psnr(read(self.curves))
 
     def all_results(self) -> list[Path]:
         return [
             path for path in (self.results(), *sorted(self.path.glob("ensembles/*/results.json"))) if path.is_file()
         ]
+
+
+def final_validation(curves: dict[str, Any]) -> dict[str, Any]:
+    """The finished model's scores, and the `set` that they are on. Earlier releases kept only the curves."""
+    points = (point for point in reversed(curves.get("points", [])) if "validation/psnr" in point)
+    return curves.get("validation") or next(points, {})
+
+
+def validation_psnr(curves: dict[str, Any]) -> float | None:
+    """What searches rank by: that of whole frames where there are some."""
+    scores = final_validation(curves)
+    return scores.get("validation/frame_psnr", scores.get("validation/psnr"))
 
 
 def find_folder(root: Path, run_id: str, name: str) -> RunFolder:

@@ -12,7 +12,7 @@ from typing import Any
 
 import torch
 
-from sepconv_lab.models.hardware import processor_name
+from sepconv_lab.inference.devices import processor_name
 from sepconv_lab.user_code import code_digest
 
 _LIBRARIES = (
@@ -50,8 +50,8 @@ def environment(device: torch.device, processes: int = 1) -> dict[str, Any]:
 @functools.cache
 def package_digest() -> str:
     """Of the code that decides weights and scores."""
-    rooms = "architectures", "compiler", "data", "evaluation", "models", "ops", "techniques", "training"
-    return code_digest(path for room in rooms for path in (Path(__file__).parents[1] / room).rglob("*.py"))
+    packages = "architectures backbones compiler data evaluation inference motion nn ops techniques training".split()  # noqa: SIM905
+    return code_digest(path for package in packages for path in (Path(__file__).parents[1] / package).rglob("*.py"))
 
 
 def _git_commit() -> str | None:

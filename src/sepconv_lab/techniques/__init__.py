@@ -1,1 +1,1 @@
-"""One module for each section of the paper. `models.technique` is what they have in common."""
+"""One module for each section of the paper. `nn.technique` is what they have in common."""

@@ -10,11 +10,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from sepconv_lab.backbones.pretrained import weights_digest
+from sepconv_lab.backbones.vgg import VggFeatures, load_vgg_weights
 from sepconv_lab.errors import InputError
-from sepconv_lab.models.architecture import Architecture, Attempt
-from sepconv_lab.models.pretrained import weights_digest
-from sepconv_lab.models.technique import Technique
-from sepconv_lab.models.vgg import VggFeatures, load_vgg_weights
+from sepconv_lab.nn.architecture import Architecture, Attempt
+from sepconv_lab.nn.technique import Technique
 
 
 class Contextual(Technique):

@@ -1,7 +1,7 @@
 """Delayed padding (section 3.1): borders are replicated when kernels are applied, not before the network."""
 
-from sepconv_lab.models.architecture import Architecture
-from sepconv_lab.models.technique import Technique
+from sepconv_lab.nn.architecture import Architecture
+from sepconv_lab.nn.technique import Technique
 
 
 class DelayedPadding(Technique):
@@ -9,13 +9,13 @@ class DelayedPadding(Technique):
 
     @classmethod
     def obstacle(cls, architecture: type[Architecture]) -> str | None:
-        if not hasattr(architecture, "pads_early"):
+        if architecture.pads_early is None:
             return "it has no kernels that its network's input is padded for"
         return "it already pads only when its kernels are applied" if cls.is_inherent(architecture) else None
 
     @classmethod
     def is_inherent(cls, architecture: type[Architecture]) -> bool:
-        return not getattr(architecture, "pads_early", True)
+        return architecture.pads_early is False
 
     def attach(self, model: Architecture) -> None:
-        model.pads_early = False  # type: ignore[assignment]
+        model.pads_early = False

@@ -1,6 +1,6 @@
-"""Self-ensembling (section 3.6) changes no weights. `models.ensemble` does it, for any method."""
+"""Self-ensembling (section 3.6) changes no weights. `inference.ensemble` does it, for any method."""
 
-from sepconv_lab.models.technique import Technique
+from sepconv_lab.nn.technique import Technique
 
 
 class SelfEnsembling(Technique):

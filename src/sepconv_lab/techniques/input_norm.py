@@ -6,8 +6,8 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor
 
-from sepconv_lab.models.architecture import Architecture
-from sepconv_lab.models.technique import Technique
+from sepconv_lab.nn.architecture import Architecture
+from sepconv_lab.nn.technique import Technique
 
 Mode = Literal["joint_channel", "joint_global", "frame_channel", "frame_global"]
 

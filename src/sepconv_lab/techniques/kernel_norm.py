@@ -4,8 +4,8 @@ That mask equals sum(vertical) * sum(horizontal), added over both frames, so the
 channel for it and divides as it goes (`synthesize(normalize=True)`).
 """
 
-from sepconv_lab.models.architecture import Architecture
-from sepconv_lab.models.technique import Technique
+from sepconv_lab.nn.architecture import Architecture
+from sepconv_lab.nn.technique import Technique
 
 
 class KernelNorm(Technique):
@@ -14,9 +14,9 @@ class KernelNorm(Technique):
 
     @classmethod
     def obstacle(cls, architecture: type[Architecture]) -> str | None:
-        if not hasattr(architecture, "normalises_kernels"):
+        if architecture.normalises_kernels is None:
             return "it has no kernels that could be normalised"
         return "its kernels add up to one already" if architecture.normalises_kernels else None
 
     def attach(self, model: Architecture) -> None:
-        model.normalises_kernels = True  # type: ignore[assignment]
+        model.normalises_kernels = True

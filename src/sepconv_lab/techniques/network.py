@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from sepconv_lab.models.architecture import Architecture
-from sepconv_lab.models.technique import Technique
+from sepconv_lab.nn.architecture import Architecture
+from sepconv_lab.nn.technique import Technique
 
 
 class Network(Technique):

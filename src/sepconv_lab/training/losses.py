@@ -1,14 +1,24 @@
 """The built-in losses, of a prediction and its truth, [B, 3, H, W]."""
 
+from typing import Annotated
+
 import torch
 import torch.nn.functional as F
+from annotated_types import Ge
 from torch import Tensor
+
+from sepconv_lab.errors import InputError
 
 _SMALL_ERROR = 0.005
 
 
-def l1(prediction: Tensor, truth: Tensor) -> Tensor:
-    return F.l1_loss(prediction, truth)
+def l1(prediction: Tensor, truth: Tensor, border: Annotated[int, Ge(0)] = 0) -> Tensor:
+    """Without so many pixels on every side."""
+    if not border:
+        return F.l1_loss(prediction, truth)
+    if 2 * border >= min(truth.shape[2:]):
+        raise InputError(f"loss.border={border} leaves nothing of a crop of {min(truth.shape[2:])}")
+    return (prediction - truth)[:, :, border:-border, border:-border].abs().mean()
 
 
 def log_mse(prediction: Tensor, truth: Tensor) -> Tensor:

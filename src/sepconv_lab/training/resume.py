@@ -14,8 +14,8 @@ from pytorch_lightning.callbacks import Timer
 from pytorch_lightning.plugins import CheckpointIO
 
 from sepconv_lab import storage
+from sepconv_lab.checkpoints.tensor_files import read_tensors, write_tensors
 from sepconv_lab.errors import InputError
-from sepconv_lab.models.tensor_files import read_tensors, write_tensors
 from sepconv_lab.signals import STOP_SIGNALS
 
 logger = logging.getLogger(__name__)
@@ -36,17 +36,18 @@ class AtomicCheckpointIO(CheckpointIO):
         Path(path).unlink(missing_ok=True)
 
 
-def latest_checkpoint(folder: Path) -> tuple[Path | None, int]:
-    """The newest sound checkpoint and its step. Damaged ones are renamed, not deleted."""
+def latest_checkpoint(folder: Path) -> Path | None:
+    """The newest sound checkpoint. Damaged ones are renamed, not deleted."""
     for path in sorted(folder.glob("step-*.ckpt"), reverse=True):
         try:
-            return path, read_tensors(path)["global_step"]
+            logger.info("Continuing from step %d", read_tensors(path)["global_step"])
+            return path
         except storage.NewerFormatError:
             raise
         except (InputError, KeyError):
             logger.warning("%s is damaged, so training goes back to the checkpoint before it, or to the start", path)
             path.replace(path.with_suffix(".damaged"))
-    return None, 0
+    return None
 
 
 class Checkpointer(pl.Callback):

@@ -4,6 +4,7 @@ In short trainings it gets further than AdaMax. Layers of one shape are updated 
 network this small the number of calls matters more than their arithmetic.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -15,9 +16,12 @@ from torch.optim.adam import adam
 _MOMENTUM, _MEMORY = 0.9, 0.97
 # Eigenvectors cost the cube of a layer's width. Wider ones take plain Adam, at a share of the learning rate.
 _MOST_INPUTS, _ADAM_SHARE = 32 * 3 * 3, 0.3
+_STATISTICS_EVERY = 4  # Steps, in `FactoredSoap`.
 
 
 class Soap(torch.optim.Optimizer):
+    most_inputs: float = _MOST_INPUTS
+
     def __init__(self, parameters: Iterable[Tensor], lr: float) -> None:
         super().__init__(parameters, {"lr": lr})
         self._stacks: dict[Any, tuple[Tensor, list[Tensor]]] = {}
@@ -31,7 +35,7 @@ class Soap(torch.optim.Optimizer):
                     if parameter.grad is None:  # Unused in this step. Layers of one shape must stay together.
                         parameter.grad = torch.zeros_like(parameter)
                     shape = parameter.shape
-                    is_narrow_conv = len(shape) == 4 and shape[1] * shape[2] * shape[3] <= _MOST_INPUTS
+                    is_narrow_conv = len(shape) == 4 and shape[1] * shape[2] * shape[3] <= self.most_inputs
                     (by_shape[shape] if is_narrow_conv else others).append(parameter)
                 self._adam(others, group["lr"] * _ADAM_SHARE)
                 for layers in by_shape.values():
@@ -80,19 +84,67 @@ class Soap(torch.optim.Optimizer):
         count, transposed = state["count"], grad.mT
         state["outputs"].baddbmm_(grad, transposed, beta=_MEMORY, alpha=1 - _MEMORY)
         state["inputs"].baddbmm_(transposed, grad, beta=_MEMORY, alpha=1 - _MEMORY)
-        # The basis drifts ever more slowly, so it is renewed ever less often.
-        if count < 4 or count % (20 if count < 400 else 40) == 10:
+        if _renews_basis(count):
             mean = state["left"] @ state["turned_mean"] @ state["right"].mT if count > 1 else state["turned_mean"]
             state["left"], state["right"] = _eigenvectors(state["outputs"]), _eigenvectors(state["inputs"])
             state["turned_mean"] = state["left"].mT @ mean @ state["right"]
         left, right = state["left"], state["right"]
-        turned = left.mT.bmm(grad).bmm(right)
-        state["turned_mean"].lerp_(turned, 1 - _MOMENTUM)
-        state["square"].lerp_(turned.square_(), 1 - _MEMORY)
-        scale = torch.div(state["square"], 1 - _MEMORY**count, out=turned).sqrt_().add_(1e-10)
-        # Clamped, because just after the basis changes, `square` still describes the old one.
-        torch.bmm(left.bmm(torch.div(state["turned_mean"], scale, out=scale).clamp_(-2, 2)), right.mT, out=grad)
+        torch.bmm(left.bmm(_adam_direction(state, left.mT.bmm(grad).bmm(right))), right.mT, out=grad)
         torch._foreach_add_(layers, views, alpha=-lr)
+
+
+class FactoredSoap(Soap):
+    """One basis for each of a convolution's outputs, taps and inputs, where `Soap` has one for taps and inputs.
+
+    That is about a sixth of the arithmetic, so it serves layers of any width.
+    """
+
+    most_inputs = math.inf
+
+    def _soap(self, layers: list[Any], lr: float) -> None:
+        (grad, views), state = self._stack(layers), self.state[layers[0]]
+        torch._foreach_copy_(views, [layer.grad for layer in layers])
+        if not state:
+            sizes = layers[0].shape[0], layers[0][0, 0].numel(), layers[0].shape[1]
+            state |= {"count": 0, "turned_mean": torch.zeros_like(grad), "square": torch.zeros_like(grad)}
+            state["statistics"] = [grad.new_zeros(len(layers), size, size) for size in sizes]
+            state["bases"] = [torch.eye(size).to(grad).repeat(len(layers), 1, 1) for size in sizes]
+        state["count"] += 1
+        every = 1 if state["count"] < 100 else _STATISTICS_EVERY
+        turned = grad
+        for basis, statistics in zip(state["bases"], state["statistics"], strict=True):
+            turned = turned.view(len(layers), basis.shape[1], -1)
+            if state["count"] % every == 0:  # Turning the other axes leaves this one's statistics as they are.
+                statistics.baddbmm_(turned, turned.mT, beta=_MEMORY**every, alpha=1 - _MEMORY**every)
+            turned = turned.mT.bmm(basis)
+        if _renews_basis(state["count"]):
+            mean = _turn(state["turned_mean"], [each.mT for each in state["bases"]])
+            state["bases"] = list(map(_eigenvectors, state["statistics"]))
+            state["turned_mean"], turned = _turn(mean, state["bases"]), _turn(grad, state["bases"])
+        grad.copy_(_turn(_adam_direction(state, turned.view_as(grad)), [each.mT for each in state["bases"]]))
+        torch._foreach_add_(layers, views, alpha=-lr)
+
+
+def _turn(stack: Tensor, bases: list[Tensor]) -> Tensor:
+    """Each product takes the first axis and leaves it last, so the axes end in their order with no copy."""
+    turned = stack
+    for basis in bases:
+        turned = turned.view(len(stack), basis.shape[1], -1).mT.bmm(basis)
+    return turned.view_as(stack)
+
+
+def _renews_basis(count: int) -> bool:
+    """The basis drifts ever more slowly, so it is renewed ever less often."""
+    return count < 4 or count % (20 if count < 400 else 40) == 10
+
+
+def _adam_direction(state: dict[str, Any], turned: Tensor) -> Tensor:
+    """From a gradient in the eigenbasis, which it overwrites."""
+    state["turned_mean"].lerp_(turned, 1 - _MOMENTUM)
+    state["square"].lerp_(turned.square_(), 1 - _MEMORY)
+    scale = torch.div(state["square"], 1 - _MEMORY ** state["count"], out=turned).sqrt_().add_(1e-10)
+    # Clamped, because just after the basis changes, `square` still describes the old one.
+    return torch.div(state["turned_mean"], scale, out=scale).clamp_(-2, 2)
 
 
 def _eigenvectors(statistics: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The model: guesses, two networks, and the operator."""
+"""The model: candidates, two networks, and the operator."""
 
 import contextlib
 import functools
@@ -9,18 +9,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from sepconv_lab.architectures.crisp.network import Finish, Finisher, Weigher
+from sepconv_lab.architectures.crisp.network import CandidateNetwork, Refinement, RefinementNetwork
 from sepconv_lab.architectures.crisp.paths import Paths
-from sepconv_lab.architectures.crisp.scene import Scene, Sight, sight_of
-from sepconv_lab.architectures.motion_prior.alignment import Alignment, Candidates, mix, revised
-from sepconv_lab.architectures.motion_prior.estimators import Estimator, patches
-from sepconv_lab.architectures.motion_prior.guesses import both_ways
-from sepconv_lab.architectures.motion_prior.model import MotionPrior
+from sepconv_lab.architectures.crisp.scene import NetworkInputs, Scene, network_inputs
 from sepconv_lab.errors import InputError
-from sepconv_lab.models.architecture import Attempt, Time
-from sepconv_lab.models.kernel_architecture import KernelArchitecture
-from sepconv_lab.models.layers import initialise
-from sepconv_lab.models.neighbours import Links, Spans
+from sepconv_lab.motion.alignment import Alignment, Warp, mix, revised
+from sepconv_lab.motion.architecture import MotionArchitecture
+from sepconv_lab.motion.candidates import bidirectional_flow
+from sepconv_lab.nn.architecture import Attempt, Time
+from sepconv_lab.nn.layers import initialise
+from sepconv_lab.nn.neighbours import PairFlows, Spans
+from sepconv_lab.nn.strips import in_strips
 from sepconv_lab.ops.precision import full_precision
 
 # A frame of up to so many pixels is made whole, and a larger one in strips of about a third as many.
@@ -29,24 +28,21 @@ _STRIP_MARGIN, _COARSEST = 48, 8  # Rows beyond a strip that the networks see, a
 
 
 class Plan(NamedTuple):
-    finish: Finish
-    sight: Sight
+    refinement: Refinement
+    inputs: NetworkInputs
 
 
-class Crisp(KernelArchitecture):
-    takes_time = builds_on_meta = sees_neighbours = normalises_kernels = True
+class Crisp(MotionArchitecture):
+    builds_on_meta = sees_neighbours = normalises_kernels = True
     normalises_inputs = True  # Its networks see differences and ratios, and never a colour.
     pads_early = False
     size_multiple = 2
-    estimator: Estimator = staticmethod(patches)
-    obstacle_to_export = MotionPrior.obstacle_to_export
-    prefers_a_frame_per_thread = MotionPrior.prefers_a_frame_per_thread
 
     def __init__(self, width: int = 16, kernel_size: int = 5) -> None:
         """As in the paper's U-Net, `width` would be the channels at full resolution: cells have twice as many."""
         super().__init__()
         self.kernel_size = kernel_size
-        self.weigher, self.finisher = Weigher(2 * width), Finisher(2 * width, kernel_size)
+        self.weigher, self.finisher = CandidateNetwork(2 * width), RefinementNetwork(2 * width, kernel_size)
         initialise(self, [], "centre")
         with torch.no_grad():  # So that it starts close to `Flow`.
             for head in (self.weigher.revisions, self.finisher.kernels, self.finisher.choices):
@@ -67,24 +63,26 @@ class Crisp(KernelArchitecture):
             self.check_inputs(frame0, frame0 if other is None else other, t)
         if len(spans) != 2 or not all(0 < span < math.inf for span in spans):
             raise InputError(f"spans must be two numbers above 0, not {spans}")
-        earlier = None if before is None else self.link(before, frame0)
-        later = None if after is None else self.link(frame1, after)
-        return self.among(frame0, frame1, Links(self.link(frame0, frame1), earlier, later, spans))(t)
+        earlier = None if before is None else self.estimate_flow(before, frame0)
+        later = None if after is None else self.estimate_flow(frame1, after)
+        return self.with_neighbours(
+            frame0, frame1, PairFlows(self.estimate_flow(frame0, frame1), earlier, later, spans)
+        )(t)
 
     def between(self, frame0: Tensor, frame1: Tensor) -> Callable[[float], Tensor]:
         self.check_inputs(frame0, frame1)
-        return self.among(frame0, frame1, Links(self.link(frame0, frame1)))
+        return self.with_neighbours(frame0, frame1, PairFlows(self.estimate_flow(frame0, frame1)))
 
-    def link(self, frame0: Tensor, frame1: Tensor) -> Tensor:
+    def estimate_flow(self, frame0: Tensor, frame1: Tensor) -> Tensor:
         with full_precision(frame0.device):
-            return both_ways(self.estimator, self.padded(frame0), self.padded(frame1))
+            return bidirectional_flow(self.estimator, self.padded(frame0), self.padded(frame1))
 
-    def among(self, frame0: Tensor, frame1: Tensor, links: Links) -> Callable[[Time], Tensor]:
+    def with_neighbours(self, frame0: Tensor, frame1: Tensor, flows: PairFlows) -> Callable[[Time], Tensor]:
         if not len(frame0):
             return lambda _: torch.empty_like(frame0)
         with full_precision(frame0.device):
-            paths = None if links.before is None and links.after is None else Paths(links)
-            scene = Scene(self.padded(frame0), self.padded(frame1), links.own, paths)
+            paths = None if flows.before is None and flows.after is None else Paths(flows)
+            scene = Scene(self.padded(frame0), self.padded(frame1), flows.own, paths)
 
         def at(t: Time) -> Tensor:
             # On a CPU its own float32 kernels are quicker than half precision.
@@ -96,29 +94,27 @@ class Crisp(KernelArchitecture):
     def _in_strips(self, scene: Scene, t: Time) -> Tensor:
         whole, (height, width) = Alignment.at(scene, t), scene.size
         step = max(_WHOLE_PIXELS // 3 // width // _COARSEST * _COARSEST, 2 * _STRIP_MARGIN)
-        step, strips = height if height * width <= _WHOLE_PIXELS else step, []
-        for first in range(0, height, step):
-            top, bottom = max(first - _STRIP_MARGIN, 0), min(first + step + _STRIP_MARGIN, height)
-            region = whole.crop(top, 0, bottom - top, width)
-            strips.append(
-                self._attempt(sight_of(region), region.candidates).prediction[:, :, first - top :][:, :, :step]
-            )
-        return strips[0] if len(strips) == 1 else torch.cat(strips, 2)
 
-    def _attempt(self, sight: Sight, candidates: Candidates) -> Attempt:
-        features, revisions = self.weigher(sight)
-        with full_precision(features.device):
-            frames, shares = mix(revised(sight.belief, sight.cues, revisions.to(sight.cues.dtype)), candidates)
-        return Attempt(self, Plan(self.finisher(features, sight, frames, shares), sight), frames.unbind(1))
+        def make(rows: slice) -> Tensor:
+            region = whole.crop(rows.start, 0, rows.stop - rows.start, width)
+            return self._attempt(network_inputs(region), region.warp).prediction
+
+        return in_strips(make, height, height if height * width <= _WHOLE_PIXELS else step, _STRIP_MARGIN)
+
+    def _attempt(self, inputs: NetworkInputs, warp: Warp) -> Attempt:
+        hidden, revisions = self.weigher(inputs)
+        with full_precision(hidden.device):
+            frames, shares = mix(revised(inputs.logits, inputs.features, revisions.to(inputs.features.dtype)), warp)
+        return Attempt(self, Plan(self.finisher(hidden, inputs, frames, shares), inputs), frames.unbind(1))
 
     def make(self, plan: Plan, frames: Sequence[Tensor]) -> Tensor:
-        (repairs, faint, still), sight = plan
-        filtered = repairs.applied_at_once(self, frames)
+        (residuals, faint, still), inputs = plan
+        filtered = residuals.apply_fused(self, frames)
         filtered = self.synthesise(plan, *frames) if filtered is None else filtered
-        return self.finished(torch.lerp(filtered.addcmul(faint, sight.layer), sight.blend, still), frames)
+        return self.finished(torch.lerp(filtered.addcmul(faint, inputs.layer), inputs.blend, still), frames)
 
     def synthesise(self, plan: Plan, frame0: Tensor, frame1: Tensor) -> Tensor:
-        kernels = plan.finish.repairs.kernels(slice(0, frame0.shape[2]), frame0.shape[3])
+        kernels = plan.refinement.residuals.kernels(slice(0, frame0.shape[2]), frame0.shape[3])
         return self.apply_kernels((frame0, frame1), kernels)
 
     def one_sided(self, attempt: Attempt) -> list[Tensor]:
@@ -126,16 +122,16 @@ class Crisp(KernelArchitecture):
 
     def pixel_weights(self, frame0: Tensor, frame1: Tensor, points: Sequence[tuple[int, int]]) -> list[Tensor]:
         region = Alignment.at(Scene(self.padded(frame0), self.padded(frame1), self.estimator), 0.5)
-        repairs = self._attempt(sight_of(region), region.candidates).plan.finish.repairs
-        return [self.weights_at(repairs.kernels(slice(y, y + 1), region.width), 0, x) for y, x in points]
+        residuals = self._attempt(network_inputs(region), region.warp).plan.refinement.residuals
+        return [self.weights_at(residuals.kernels(slice(y, y + 1), region.width), 0, x) for y, x in points]
 
     def training_crops(self, triplets: Any, size: int, seed: int) -> Any:
-        from sepconv_lab.architectures.motion_prior.crops import AlignedStream
+        from sepconv_lab.motion.crops import AlignedStream
 
-        return AlignedStream(triplets, size, seed, functools.partial(Scene, estimator=self.estimator), sight_of)
+        return AlignedStream(triplets, size, seed, functools.partial(Scene, estimator=self.estimator), network_inputs)
 
     def attempt_crops(self, batch: Any) -> tuple[Attempt, Tensor]:
-        return self._attempt(batch.evidence, batch.weighted), batch.truth
+        return self._attempt(batch.inputs, batch.weighted), batch.truth
 
     def compile_network(self) -> None:
         self.weigher.compile()

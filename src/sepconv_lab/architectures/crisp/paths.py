@@ -6,8 +6,8 @@ This is the cubic through four frames, where quadratic interpolation (Xu et al.,
 import torch
 from torch import Tensor
 
-from sepconv_lab.architectures.motion_prior.grids import look_up, smooth, to_cells
-from sepconv_lab.models.neighbours import Links
+from sepconv_lab.motion.grids import look_up, smooth, to_cells
+from sepconv_lab.nn.neighbours import PairFlows
 from sepconv_lab.ops.warp import resize
 
 _DOUBT = 2.0  # Pixels by which a flow and its return may miss each other, before it counts an eighth.
@@ -30,21 +30,23 @@ def _from_other(maps: Tensor, flows: Tensor) -> Tensor:
     return look_up(maps.flip(1).flatten(0, 1), flows.flatten(0, 1) / 2, (2 * height, 2 * width)).view_as(maps)
 
 
-def _with_misses(link: Tensor) -> tuple[Tensor, Tensor]:
+def _with_misses(pair_flow: Tensor) -> tuple[Tensor, Tensor]:
     """Its flows on cells of 4 pixels, and by how much each fails to come back."""
-    flows = to_cells(link)
+    flows = to_cells(pair_flow)
     return flows, _length(flows + _from_other(flows, flows))
 
 
 class Paths:
     @torch.no_grad()
-    def __init__(self, links: Links) -> None:
-        self.spans, self.cells = links.spans, links.own.shape[3:]
-        own, own_misses = _with_misses(links.own)
+    def __init__(self, flows_around: PairFlows) -> None:
+        self.spans, self.cells = flows_around.spans, flows_around.own.shape[3:]
+        own, own_misses = _with_misses(flows_around.own)
         accelerations = torch.zeros_like(own)
-        for frame, (link, span) in enumerate(zip((links.before, links.after), links.spans, strict=True)):
-            if link is not None:
-                outwards, misses = (each[:, 1 - frame] for each in _with_misses(link))
+        for frame, (pair_flow, span) in enumerate(
+            zip((flows_around.before, flows_around.after), flows_around.spans, strict=True)
+        ):
+            if pair_flow is not None:
+                outwards, misses = (each[:, 1 - frame] for each in _with_misses(pair_flow))
                 trust = (((misses + own_misses[:, frame]) / _DOUBT).square() + 1).pow(-3)
                 trust *= _mean_length(outwards) > _REPEAT * span * _mean_length(own[:, frame])
                 found = (own[:, frame] + outwards / span) * (2 / (1 + span))
@@ -58,7 +60,7 @@ class Paths:
         calm = 1 / ((_ERRATIC * _length(last - first) / (_length(own) + 2)).square() + 1)
         self.first, self.last = first * calm, last * calm
 
-    def detours(self, t: Tensor) -> Tensor:
+    def path_offsets(self, t: Tensor) -> Tensor:
         """[B, 2 frames, 2, h, w], at times [B]."""
         t = t.view(-1, 1, 1, 1, 1)
         before, after = self.spans

@@ -1,4 +1,4 @@
-"""The motion prior's guesses, and what stands still in front of the motion: subtitles, scores, logos and bars."""
+"""The motion prior's candidates, and what stands still in front of the motion: subtitles, scores, logos and bars."""
 
 from typing import NamedTuple
 
@@ -6,24 +6,24 @@ import torch
 from torch import Tensor
 
 from sepconv_lab.architectures.crisp.paths import Paths
-from sepconv_lab.architectures.motion_prior.alignment import Alignment, squash
-from sepconv_lab.architectures.motion_prior.estimators import Estimator
-from sepconv_lab.architectures.motion_prior.grids import smooth, to_cells
-from sepconv_lab.architectures.motion_prior.guesses import Guesses, Motion, spread
-from sepconv_lab.architectures.motion_prior.sampling import Sampler, to_sources
+from sepconv_lab.motion.alignment import Alignment, squash
+from sepconv_lab.motion.candidates import FlowCandidates, Motion, spread
+from sepconv_lab.motion.estimators import Estimator
+from sepconv_lab.motion.grids import smooth, to_cells
+from sepconv_lab.motion.sampling import Sampler, to_sources
 from sepconv_lab.ops.cellwise import Maps, cellwise
 from sepconv_lab.ops.warp import resize
 
-CELL_CUES = 3
+CELL_FEATURES = 3
 _HALF_A_LEVEL = 0.002
 
 
-class Sight(NamedTuple):
+class NetworkInputs(NamedTuple):
     """All that the networks are told about a region."""
 
-    cues: Tensor  # The motion prior's, [B, CUES, h, w].
-    belief: Tensor
-    cell_cues: Tensor  # [B, CELL_CUES, h, w].
+    features: Tensor  # The motion prior's, [B, FEATURES, h, w].
+    logits: Tensor
+    cell_features: Tensor  # [B, CELL_FEATURES, h, w].
     blend: Tensor  # [B, C, H, W]: the frame, were nothing to move.
     layer: Tensor  # [B, C, H, W]: see `_layer`.
     stillness: Tensor  # [B, 3 places, 2, H, W]: `Scene.stillness` here, and where each frame's backdrop comes from.
@@ -49,7 +49,7 @@ def _change(first: Maps, last: Maps) -> list[Tensor]:
 def _layer(first: Maps, last: Maps, before: Maps, after: Maps) -> list[Tensor]:
     """A faint overlay: what both frames have at a pixel, and the other lacks where the backdrop has gone.
 
-    Its brightness comes first, as a cue.
+    Its brightness comes first, as a feature.
     """
     extras = [(a - gone, b - come) for a, b, come, gone in zip(first, last, before, after, strict=True)]
     layer = [a.maximum(b.clamp_max(0)).minimum(b.clamp_min(0)) for a, b in extras]
@@ -91,7 +91,7 @@ class Scene(Motion):
         return resize(sums[:, :-1] / sums[:, -1:], maps.shape[3:])
 
     def stillness_around(self, region: Alignment) -> Tensor:
-        """`Sight.stillness`."""
+        """`NetworkInputs.stillness`."""
         backdrop = self.backdrop[:, :, None, region.top // 2 :, region.left // 2 :]
         backdrop = backdrop[..., : region.height // 2, : region.width // 2]
         elapsed = torch.stack([-region.t, 1 - region.t], 1)
@@ -99,26 +99,28 @@ class Scene(Motion):
         return torch.cat([self.stillness[_pixels(region)][:, None], found[:, :, 1:3, 0]], 1)
 
     @torch.no_grad()
-    def guesses(self, t: Tensor) -> Guesses:
+    def candidates(self, t: Tensor) -> FlowCandidates:
         travel = self.flows * torch.stack([t, 1 - t], 1)[..., None, None, None]
         if self.paths is None:
             estimates, density = self.carry(self.flows, travel)
             estimates[:, 1] *= -1
-            return Guesses(spread(estimates, self.backdrop), density)
-        detours = self.paths.detours(t)
-        estimates, density = self.carry(torch.cat([self.flows, detours], 2), travel.add_(detours))
+            return FlowCandidates(spread(estimates, self.backdrop), density)
+        path_offsets = self.paths.path_offsets(t)
+        estimates, density = self.carry(torch.cat([self.flows, path_offsets], 2), travel.add_(path_offsets))
         estimates[:, 1, :2] *= -1
-        velocities, detours = spread(estimates, torch.cat([self.backdrop, self._widely(detours)], 1)).chunk(2, 1)
-        return Guesses(velocities, density, detours)
+        velocities, path_offsets = spread(estimates, torch.cat([self.backdrop, self._widely(path_offsets)], 1)).chunk(
+            2, 1
+        )
+        return FlowCandidates(velocities, density, path_offsets)
 
 
 @torch.no_grad()
-def sight_of(region: Alignment) -> Sight:
+def network_inputs(region: Alignment) -> NetworkInputs:
     scene, t = region.motion, region.t
     assert isinstance(scene, Scene)
-    cues, belief, brightness = region.weighed()
+    features, logits, brightness = region.score_candidates()
     pixels, stillness = _pixels(region), scene.stillness_around(region)
     detail = squash(brightness - smooth(brightness, 1), 0.03)
-    cell_cues = torch.cat([detail, to_cells(stillness[:, 0, :1]), to_cells(stillness[:, 0, 1:].abs())], 1)
+    cell_features = torch.cat([detail, to_cells(stillness[:, 0, :1]), to_cells(stillness[:, 0, 1:].abs())], 1)
     blend = torch.lerp(scene.frames[0][pixels], scene.frames[1][pixels], t.view(-1, 1, 1, 1))
-    return Sight(cues, belief, cell_cues, blend, scene.layer[pixels], stillness)
+    return NetworkInputs(features, logits, cell_features, blend, scene.layer[pixels], stillness)

@@ -11,10 +11,12 @@ from torch import Tensor, nn
 
 from sepconv_lab.architectures import pwc_net
 from sepconv_lab.architectures.dain.depth import depth_network
-from sepconv_lab.models.architecture import Architecture, Blueprint, Release
-from sepconv_lab.models.hardware import release_freed_memory
-from sepconv_lab.models.layers import HeadInit, in_strips, scaled, upsample
-from sepconv_lab.models.released import take_weights
+from sepconv_lab.checkpoints.released import take_weights
+from sepconv_lab.inference.devices import release_freed_memory
+from sepconv_lab.nn.architecture import Architecture, Release
+from sepconv_lab.nn.layers import HeadInit, scaled, upsample
+from sepconv_lab.nn.model_config import ModelConfig
+from sepconv_lab.nn.strips import frame_in_strips
 from sepconv_lab.ops.correlation import correlation
 from sepconv_lab.ops.deformable import deform
 from sepconv_lab.ops.projection import project_flow
@@ -158,7 +160,7 @@ class Dain(Architecture):
             stack = torch.cat([torch.lerp(first, last, plan.t.to(first)), first, last, *flows, *kernels, *described], 1)
             return self.rectify(stack.contiguous(memory_format=torch.channels_last))
 
-        return plan._replace(correction=in_strips(correction, frame0, _RECTIFY_REACH, _STRIP_PIXELS))
+        return plan._replace(correction=frame_in_strips(correction, frame0, _RECTIFY_REACH, _STRIP_PIXELS))
 
     def _projected_flows(self, frames: list[Tensor], depths: list[Tensor], t: Tensor) -> list[Tensor]:
         first, last = map(self.flow.features, frames)
@@ -171,7 +173,7 @@ class Dain(Architecture):
     def _described(self, frame: Tensor) -> list[Tensor]:
         found = [frame]
         for block in self.context:
-            found.append(in_strips(partial(_on_rows, block, found[-1]), frame, _CONTEXT_REACH))
+            found.append(frame_in_strips(partial(_on_rows, block, found[-1]), frame, _CONTEXT_REACH))
         return found
 
     def synthesise(self, plan: Plan, frame0: Tensor, frame1: Tensor) -> Tensor:
@@ -185,6 +187,6 @@ class Dain(Architecture):
         return self.finished(self.carry(plan, *frames) + correction, frames)
 
     @classmethod
-    def from_released(cls, state: Mapping[str, Any]) -> tuple[Blueprint, dict[str, Tensor]] | None:
+    def from_released(cls, state: Mapping[str, Any]) -> tuple[ModelConfig, dict[str, Tensor]] | None:
         is_ours = any(key.startswith(("flownets.", "rectifyNet.", "depthNet.", "initScaleNets_")) for key in state)
-        return take_weights("DAIN", Blueprint(cls), state, _RENAMES) if is_ours else None
+        return take_weights("DAIN", ModelConfig(cls), state, _RENAMES) if is_ours else None

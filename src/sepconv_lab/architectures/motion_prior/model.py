@@ -1,30 +1,25 @@
 """The paper's U-Net and kernels, on frames that have been aligned to the time that is asked for."""
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from sepconv_lab.architectures.motion_prior.alignment import Alignment, Candidates, Evidence, mix
-from sepconv_lab.architectures.motion_prior.estimators import Estimator, patches
-from sepconv_lab.architectures.motion_prior.guesses import Motion
 from sepconv_lab.architectures.motion_prior.heads import Heads, pad_hint
-from sepconv_lab.architectures.sepconv.model import Look, SepConv
-from sepconv_lab.models.architecture import Attempt, Time
-from sepconv_lab.models.layers import HeadInit
-from sepconv_lab.ops.separable.backends import choose_backend
+from sepconv_lab.architectures.sepconv.model import SepConv
+from sepconv_lab.motion.alignment import Alignment, MotionFeatures, Warp
+from sepconv_lab.motion.architecture import MotionArchitecture
+from sepconv_lab.motion.candidates import Motion
+from sepconv_lab.motion.kernels import KernelResiduals
+from sepconv_lab.nn.architecture import Attempt, Time
+from sepconv_lab.nn.layers import HeadInit, cut_to
 
 
-class MotionPrior(SepConv):
-    takes_time = builds_on_meta = True
+class MotionPrior(MotionArchitecture, SepConv):
+    builds_on_meta = True
     heads = 0
-    estimator: Estimator = staticmethod(patches)
-    obstacle_to_export = (
-        "its motion prior searches patch by patch in compiled code, which a graph of tensors cannot hold"
-    )
 
     def __init__(
         self,
@@ -44,60 +39,52 @@ class MotionPrior(SepConv):
     def margin(self) -> int:
         return super().margin + super().margin % 2  # It works on cells of 2x2 pixels.
 
-    def between(self, frame0: Tensor, frame1: Tensor) -> Callable[[float], Tensor]:
+    def forward(self, frame0: Tensor, frame1: Tensor, t: Time = 0.5) -> Tensor:
+        return self.between(frame0, frame1)(t)
+
+    def between(self, frame0: Tensor, frame1: Tensor) -> Callable[[Time], Tensor]:
         """It estimates the motion only once."""
         self.check_inputs(frame0, frame1)
         motion = Motion(frame0, frame1, self.estimator)
-        return lambda t: self.render(self._look_along(motion, t)).to(frame0.dtype)
 
-    def look(self, frame0: Tensor, frame1: Tensor, t: Time = 0.5) -> Look:
-        return self._look_along(Motion(frame0, frame1, self.estimator), t)
+        def at(t: Time) -> Tensor:
+            frames, residuals = self._align(motion, t)
+            if (made := residuals.apply_fused(self, frames)) is None:
+                made = self.apply_in_strips(frames, lambda rows: residuals.kernels(rows, frame0.shape[3]))
+            return self.finished(made, frames).to(frame0.dtype)
 
-    def _look_along(self, motion: Motion, t: Time) -> Look:
-        alignment = Alignment.at(motion, t)
-        return self.look_aligned(alignment.evidence(), alignment.candidates)
+        return at
 
-    def look_aligned(self, evidence: Evidence, candidates: Candidates) -> Look:
-        frame0, frame1 = evidence.frames.sub(0.5).mul_(5).unbind(1)  # To about unit size, like the cues.
-        frame0, frame1 = self.seen(frame0, frame1, self.margin)
-        features = self.network.features(frame0, frame1, pad_hint(self.prior.hint(evidence), self.margin, frame0))
-        if features.shape[2:] != (cells := evidence.cues.shape[2:]):
-            first = self.margin // 2
-            features = features[:, :, first : first + cells[0], first : first + cells[1]]
-        frames, repairs = self.prior.choose(features, evidence, candidates)
-        return Look(frames.unbind(1), repairs)
-
-    def kernels(self, features: Any, rows: slice, width: int) -> list[Tensor]:
-        return features.kernels(rows, width)
-
-    def render(self, look: Look) -> Tensor:
-        made = look.features.applied_at_once(self, look.frames)
-        return super().render(look) if made is None else self.finished(made, look.frames)
-
-    def training_crops(self, triplets: Any, size: int, seed: int) -> Any:
-        from sepconv_lab.architectures.motion_prior.crops import AlignedStream
-
-        return AlignedStream(
-            triplets, size, seed, functools.partial(Motion, estimator=self.estimator), Alignment.evidence
-        )
+    def attempt(self, frame0: Tensor, frame1: Tensor, t: Time = 0.5) -> Attempt:
+        return self._attempt(*self._align(Motion(frame0, frame1, self.estimator), t))
 
     def attempt_crops(self, batch: Any) -> tuple[Attempt, Tensor]:
-        return self.attempt_from(self.look_aligned(batch.evidence, batch.weighted)), batch.truth
+        return self._attempt(*self.predict_residuals(batch.inputs, batch.weighted)), batch.truth
 
-    @property
-    def prefers_a_frame_per_thread(self) -> bool:
-        """It takes many short steps, between which threads wait for each other. Users' code may not be safe so."""
-        return self.is_all_ours and choose_backend(self.backend, "cpu", torch.float32) == "cpu"
+    def _attempt(self, frames: Sequence[Tensor], residuals: KernelResiduals) -> Attempt:
+        height, width = frames[0].shape[2:]
+        return Attempt(self, residuals.kernels(slice(0, height), width), frames)
 
+    def _align(self, motion: Motion, t: Time) -> tuple[Sequence[Tensor], KernelResiduals]:
+        alignment = Alignment.at(motion, t)
+        return self.predict_residuals(alignment.inputs(), alignment.warp)
 
-@dataclass(frozen=True)
-class Flow:
-    """`method=flow`: the prior with no network, each guess weighted by how well the frames agree along it."""
+    def predict_residuals(self, inputs: MotionFeatures, warp: Warp) -> tuple[Sequence[Tensor], KernelResiduals]:
+        """The two aligned frames, and the kernels that will filter them."""
+        frame0, frame1 = inputs.frames.sub(0.5).mul_(5).unbind(1)  # To about unit size, like the features.
+        frame0, frame1 = self.preprocess(frame0, frame1, self.margin)
+        hidden = self.network.features(frame0, frame1, pad_hint(self.prior.hint(inputs), self.margin, frame0))
+        height, width = inputs.features.shape[2:]
+        frames, residuals = self.prior.choose(cut_to(hidden, height, width, self.margin // 2), inputs, warp)
+        return frames.unbind(1), residuals
 
-    estimator: Estimator = patches
-    takes_time: ClassVar[bool] = True
+    def pixel_weights(self, frame0: Tensor, frame1: Tensor, points: Sequence[tuple[int, int]]) -> list[Tensor]:
+        _, residuals = self._align(Motion(frame0, frame1, self.estimator), 0.5)
+        return [self.weights_at(residuals.kernels(slice(y, y + 1), frame0.shape[3]), 0, x) for y, x in points]
 
-    def __call__(self, frame0: Tensor, frame1: Tensor, t: float | Tensor = 0.5) -> Tensor:
-        alignment = Alignment.at(Motion(frame0, frame1, self.estimator), t)
-        frames, shares = mix(alignment.evidence().belief, alignment.candidates)
-        return (frames * shares).sum(1).to(frame0.dtype)
+    def training_crops(self, triplets: Any, size: int, seed: int) -> Any:
+        from sepconv_lab.motion.crops import AlignedStream
+
+        return AlignedStream(
+            triplets, size, seed, functools.partial(Motion, estimator=self.estimator), Alignment.inputs
+        )

@@ -3,11 +3,12 @@
 import functools
 from typing import Any
 
-from sepconv_lab.architectures.motion_prior.estimators import Estimator, patches
 from sepconv_lab.architectures.motion_prior.model import MotionPrior
 from sepconv_lab.architectures.sepconv import SepConv
-from sepconv_lab.models.architecture import Architecture
-from sepconv_lab.models.technique import Technique
+from sepconv_lab.motion.architecture import MotionArchitecture
+from sepconv_lab.motion.estimators import Estimator, patches
+from sepconv_lab.nn.architecture import Architecture
+from sepconv_lab.nn.technique import Technique
 
 
 class WithMotionPrior(Technique):
@@ -21,7 +22,7 @@ class WithMotionPrior(Technique):
 
     @classmethod
     def obstacle(cls, architecture: type[Architecture]) -> str | None:
-        fits = architecture is SepConv or hasattr(architecture, "estimator")
+        fits = architecture is SepConv or issubclass(architecture, MotionArchitecture)
         return None if fits else "it is built on the paper's own U-Net"
 
     def adapt(

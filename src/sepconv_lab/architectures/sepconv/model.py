@@ -1,7 +1,7 @@
 """The model: a network predicts four kernels per pixel, and the operator applies them to two frames."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -9,20 +9,11 @@ from torch import Tensor
 from sepconv_lab.architectures.sepconv.network import ImprovedNetwork
 from sepconv_lab.architectures.sepconv.original_network import OriginalNetwork
 from sepconv_lab.architectures.sepconv.released import RELEASES, convert_released
-from sepconv_lab.models.architecture import Attempt, Blueprint, Time
-from sepconv_lab.models.kernel_architecture import KernelArchitecture
-from sepconv_lab.models.layers import HeadInit, doubling, initialise
-
-# Pixels whose kernels exist at one time. A CPU gains from staying near its cache, a GPU from large launches.
-_CPU_STRIP_PIXELS, _GPU_STRIP_PIXELS = 1 << 16, 1 << 20
-_FEWEST_STRIP_ROWS = 64  # Each strip computes a few rows of its neighbours again.
-
-
-class Look(NamedTuple):
-    """The two frames that the kernels will filter, and what the kernels are made from."""
-
-    frames: Sequence[Tensor]
-    features: Any
+from sepconv_lab.nn.architecture import Time
+from sepconv_lab.nn.kernel_architecture import KernelArchitecture
+from sepconv_lab.nn.layers import HeadInit, doubling, initialise
+from sepconv_lab.nn.model_config import ModelConfig
+from sepconv_lab.nn.strips import Window
 
 
 class SepConv(KernelArchitecture):
@@ -47,70 +38,54 @@ class SepConv(KernelArchitecture):
         self.network = (ImprovedNetwork if improved else OriginalNetwork)(self.widths, kernel_size, self.heads)
         self.kernel_size, self.kahan = kernel_size, self.network.kahan
         self.size_multiple = size_multiple or self.network.size_multiple
-        self.strip_rows: int | None = None  # None chooses by device.
         initialise(self.network, self.network.head_outputs, head_init)  # type: ignore[arg-type]
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
-    def analyse(self, frame0: Tensor, frame1: Tensor, *t: Tensor) -> list[Tensor]:
-        return self.network.all_kernels(self.network.features(frame0, frame1))
+    def analyse(self, frame0: Tensor, frame1: Tensor, *t: Tensor, window: Window | None = None) -> list[Tensor]:
+        return self.network.kernels(self.network.features(frame0, frame1), window)
 
     @classmethod
-    def from_released(cls, state: Mapping[str, Any]) -> tuple[Blueprint, dict[str, Tensor]] | None:
+    def from_released(cls, state: Mapping[str, Any]) -> tuple[ModelConfig, dict[str, Tensor]] | None:
         return convert_released(cls, state)
 
-    # The rest gives the same frames strip by strip, so that no kernel ever exists for a whole large frame.
+    # The rest gives the same frames as the base class, and skips work. A subclass's own `analyse` gets none of it.
 
     @property
-    def _is_analysed_as_written(self) -> bool:
-        """A user's subclass may have an `analyse` of its own."""
-        return type(self).analyse is SepConv.analyse
+    def _takes_windows(self) -> bool:
+        return type(self).analyse is SepConv.analyse and not torch.compiler.is_exporting()
+
+    def _window(self, rows: slice, width: int) -> Window:
+        """Some rows of the frame, inside the padded one that the network sees."""
+        return slice(rows.start + self.margin, rows.stop + self.margin), slice(self.margin, self.margin + width)
+
+    def plan(self, frame0: Tensor, frame1: Tensor, t: Time, margin: int = 0) -> list[Tensor]:
+        """The heads leave out the padding, whose kernels are never used."""
+        if not self._takes_windows:
+            return super().plan(frame0, frame1, t)
+        window = self._window(slice(0, frame0.shape[2]), frame0.shape[3])
+        return self.analyse(*self.preprocess(frame0, frame1, self.margin), window=window)
 
     def forward(self, frame0: Tensor, frame1: Tensor, t: Time = 0.5) -> Tensor:
-        if not self._is_analysed_as_written:
+        is_learning = torch.is_grad_enabled() and any(each.requires_grad for each in self.parameters())
+        if is_learning or not self._takes_windows:
             return super().forward(frame0, frame1, t)
         self.check_inputs(frame0, frame1, t)
-        return self.render(self.look(frame0, frame1, t)).to(frame0.dtype)
-
-    def attempt(self, frame0: Tensor, frame1: Tensor, t: Time = 0.5) -> Attempt:
-        if not self._is_analysed_as_written or torch.compiler.is_exporting():
-            return super().attempt(frame0, frame1, t)
-        return self.attempt_from(self.look(frame0, frame1, t))
-
-    def attempt_from(self, look: Look) -> Attempt:
-        height, width = look.frames[0].shape[2:]
-        return Attempt(self, self.kernels(look.features, slice(0, height), width), look.frames)
-
-    def look(self, frame0: Tensor, frame1: Tensor, t: Time = 0.5) -> Look:
-        return Look((frame0.contiguous(), frame1.contiguous()), self.features(frame0, frame1))
-
-    def features(self, frame0: Tensor, frame1: Tensor) -> Tensor:
-        return self.network.features(*self.seen(frame0, frame1, self.margin))
-
-    def kernels(self, features: Any, rows: slice, width: int) -> list[Tensor]:
-        """Vertical kernels of both frames, then horizontal ones, each [B, K, rows, W]."""
-        kernels = self.network.kernels(features, slice(rows.start + self.margin, rows.stop + self.margin))
-        return [each if each.shape[3] == width else each[..., self.margin : self.margin + width] for each in kernels]
-
-    def render(self, look: Look) -> Tensor:
-        height, width = look.frames[0].shape[2:]
-        step = height if look.features.requires_grad else self._strip_rows(look.frames[0])
-        strips = []
-        for first in range(0, height, step):
-            kernels = self.kernels(look.features, slice(first, min(first + step, height)), width)
-            strips.append(self.apply_kernels(look.frames, kernels, first))
-        return self.finished(strips[0] if len(strips) == 1 else torch.cat(strips, 2), look.frames)
+        frames = frame0.contiguous(), frame1.contiguous()
+        return self.finished(self.apply_in_strips(frames, self._kernels_by_rows(frame0, frame1)), frames).to(
+            frame0.dtype
+        )
 
     def pixel_weights(self, frame0: Tensor, frame1: Tensor, points: Sequence[tuple[int, int]]) -> list[Tensor]:
-        if not self._is_analysed_as_written:
+        if not self._takes_windows:
             return super().pixel_weights(frame0, frame1, points)
-        features = self.look(frame0, frame1).features
-        return [self.weights_at(self.kernels(features, slice(y, y + 1), frame0.shape[3]), 0, x) for y, x in points]
+        kernels_of = self._kernels_by_rows(frame0, frame1)
+        return [self.weights_at(kernels_of(slice(y, y + 1)), 0, x) for y, x in points]
+
+    def _kernels_by_rows(self, frame0: Tensor, frame1: Tensor) -> Callable[[slice], list[Tensor]]:
+        features = self.network.features(*self.preprocess(frame0, frame1, self.margin))
+        return lambda rows: self.network.kernels(features, self._window(rows, frame0.shape[3]))
 
     def compile_network(self) -> None:
         """`torch.compile` the network's two halves, leaving the loop over strips outside."""
         for name in ("features", "kernels"):
             setattr(self.network, name, torch.compile(getattr(self.network, name)))
-
-    def _strip_rows(self, frame: Tensor) -> int:
-        pixels = _CPU_STRIP_PIXELS if frame.device.type == "cpu" else _GPU_STRIP_PIXELS
-        return self.strip_rows or max(_FEWEST_STRIP_ROWS, pixels // max(len(frame) * frame.shape[3], 1) // 32 * 32)

@@ -8,7 +8,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from sepconv_lab.models.layers import Block, Conv, PReLU, Up, cut_to, in_a_row, take_rows, upsample, with_margin
+from sepconv_lab.nn.layers import Block, Conv, PReLU, Up, cut_to, run_layers, upsample
+from sepconv_lab.nn.strips import Window, scaled_window, take, widened
 from sepconv_lab.ops.precision import full_precision
 
 
@@ -47,9 +48,8 @@ class ImprovedNetwork(nn.Module):
         x = skips.pop()
         for block in self.decoder:
             skip = skips.pop()
-            x = (
-                cut_to(block(x), *skip.shape[2:]) + skip
-            )  # A size that was odd on the way down comes back one too large.
+            # A size that was odd on the way down comes back one too large.
+            x = cut_to(block(x), *skip.shape[2:]) + skip
         return x
 
     def _stem(self, frame0: Tensor, frame1: Tensor) -> Tensor:
@@ -61,17 +61,14 @@ class ImprovedNetwork(nn.Module):
         frames = torch.cat([frame0, frame1], 1).contiguous(memory_format=torch.channels_last)
         return nn.functional.conv2d(frames, both, bias.repeat(2), padding=1)
 
-    def all_kernels(self, features: Tensor) -> list[Tensor]:
-        """Vertical kernels of both frames, then horizontal ones."""
-        shared = upsample(features)
-        return [output(head(shared)) for head, output in zip(self.heads, self.head_outputs, strict=True)]
-
-    def kernels(self, features: Tensor, rows: slice) -> list[Tensor]:
-        """The same for some rows of the full resolution."""
-        strip, first = with_margin(features, rows, margin=2)
-        start, stop = max(rows.start - 2, 0), min(rows.stop + 2, 2 * features.shape[2])  # For two convolutions.
-        shared = take_rows(upsample(strip), start - 2 * first, stop - start)
-        return [
-            take_rows(in_a_row([*head.children(), output], shared), rows.start - start, rows.stop - rows.start)
-            for head, output in zip(self.heads, self.head_outputs, strict=True)
-        ]
+    def kernels(self, features: Tensor, window: Window | None = None) -> list[Tensor]:
+        """Vertical kernels of both frames, then horizontal ones. A window saves computing the rest of the frame."""
+        heads = [[*head.children(), output] for head, output in zip(self.heads, self.head_outputs, strict=True)]
+        if window is None:
+            shared = upsample(features)
+            return [run_layers(head, shared) for head in heads]
+        height, width = features.shape[2:]
+        source = widened(scaled_window(window, 0.5), 2, height, width)
+        needed = widened(window, 2, 2 * height, 2 * width)  # For two convolutions.
+        shared = take(upsample(take(features, source)), needed, scaled_window(source, 2))
+        return [take(run_layers(head, shared), window, needed) for head in heads]

@@ -5,16 +5,17 @@ from collections.abc import Mapping
 
 from torch import Tensor
 
-from sepconv_lab.models.architecture import Architecture, Blueprint, Release
-from sepconv_lab.models.released import take_weights
+from sepconv_lab.checkpoints.released import take_weights
+from sepconv_lab.nn.architecture import Architecture, Release
+from sepconv_lab.nn.model_config import ModelConfig
 from sepconv_lab.techniques.delayed_padding import DelayedPadding
 from sepconv_lab.techniques.input_norm import InputNorm
 from sepconv_lab.techniques.kernel_norm import KernelNorm
 from sepconv_lab.techniques.network import Network
 
 
-def plus_plus(architecture: type[Architecture]) -> Blueprint:
-    return Blueprint(architecture, {}, [DelayedPadding(), InputNorm("joint_global"), Network(), KernelNorm()])
+def plus_plus(architecture: type[Architecture]) -> ModelConfig:
+    return ModelConfig(architecture, {}, [DelayedPadding(), InputNorm("joint_global"), Network(), KernelNorm()])
 
 
 _HEADS = ("Vertical1", "Vertical2", "Horizontal1", "Horizontal2")
@@ -69,14 +70,16 @@ def from_bgr(weight: Tensor) -> Tensor:
 
 def convert_released(
     architecture: type[Architecture], state: Mapping[str, Tensor]
-) -> tuple[Blueprint, dict[str, Tensor]] | None:
+) -> tuple[ModelConfig, dict[str, Tensor]] | None:
     state = with_net_for_module(state)
     if any(key.startswith(("netInput.", "netEncode.0")) for key in state):
-        blueprint, weights = take_weights("SepConv++", plus_plus(architecture), state, _newer_renames())
+        model_config, weights = take_weights("SepConv++", plus_plus(architecture), state, _newer_renames())
         first_layer = "network.stem.weight"
     elif "netConv1.0.weight" in state and not any(".conv3x3." in key for key in state):  # Those are EDSC's.
-        blueprint, weights = take_weights("SepConv", Blueprint(architecture, {"size_multiple": 128}), state, _renames())
+        model_config, weights = take_weights(
+            "SepConv", ModelConfig(architecture, {"size_multiple": 128}), state, _renames()
+        )
         first_layer = "network.encoder.0.0.weight"
     else:
         return None
-    return blueprint, weights | {first_layer: from_bgr(weights[first_layer])}
+    return model_config, weights | {first_layer: from_bgr(weights[first_layer])}

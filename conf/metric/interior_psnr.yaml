@@ -1,0 +1,3 @@
+_target_: sepconv_lab.evaluation.regions.region_psnr
+interior: true
+width: 16

@@ -1,0 +1,172 @@
+"""A model to and from its checkpoint. docs/formats.md describes the file."""
+
+import os
+from collections.abc import Mapping
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sepconv_lab import storage
+from sepconv_lab.checkpoints import released
+from sepconv_lab.checkpoints.state_dicts import tensor_sets
+from sepconv_lab.checkpoints.tensor_files import FORMAT, HEADER_KEY, read_tensors, write_tensors
+from sepconv_lab.errors import InputError, first_line
+from sepconv_lab.nn.architecture import Architecture
+from sepconv_lab.nn.component import Component, T, defined, find, is_plain
+from sepconv_lab.nn.model_config import ModelConfig
+from sepconv_lab.nn.technique import Technique
+
+MODEL_FILE = "model.ckpt"
+DEFAULT_MODEL = "crisp"
+BUILT_IN = (DEFAULT_MODEL, "compact")  # Those inside the package.
+PREFIX = "model."  # The LightningModule's name for the model.
+
+
+def header(model: Architecture) -> dict[str, Any]:
+    return {"format": FORMAT, "architecture": _stored(model), "techniques": list(map(_stored, model.attached))}
+
+
+def _stored(component: Component) -> dict[str, Any]:
+    """A setting that is an object is only named, and must be given again."""
+    settings = {key: str(value) if isinstance(value, Path) else value for key, value in component.settings.items()}
+    objects = {key: value for key, value in settings.items() if not is_plain(value)}
+    named = {key: value if hasattr(value, "__qualname__") else type(value) for key, value in objects.items()}
+    return {
+        "name": component.stored_name(),
+        "settings": {key: value for key, value in settings.items() if key not in objects},
+        "needs": {key: f"{value.__module__}.{value.__qualname__}" for key, value in named.items()},
+    }
+
+
+def save_model(path: Path, model: Architecture) -> None:
+    weights = {PREFIX + key: value.cpu() for key, value in model.state_dict().items()}
+    write_tensors(path, {HEADER_KEY: header(model), "state_dict": weights})
+
+
+def model_file(path: str | os.PathLike[str]) -> Path:
+    """The checkpoint that a path means: itself, a run folder's finished model, or a model by name."""
+    path = Path(path).expanduser()
+    if (name := str(path)) in BUILT_IN and not (path.is_file() or (path / MODEL_FILE).exists()):
+        return Path(__file__).with_name(f"{name}.ckpt")
+    if not path.exists() and name.isidentifier() and name in released.releases():
+        path = released.fetch_release(name)
+    if path.is_dir() and not (path / MODEL_FILE).exists():
+        if files := _released_files(path):
+            return files[0].parent
+        raise InputError(f"{path} holds no {MODEL_FILE}: it is not the folder of a finished run")
+    return path / MODEL_FILE if path.is_dir() else path
+
+
+def _released_files(folder: Path) -> list[Path]:
+    """Of a release that is several, in this folder or the one that its archive makes inside."""
+    for names in (each.released_folder for each in defined(Architecture)):
+        for place in (folder, *filter(Path.is_dir, folder.iterdir())):
+            if any((place / name).is_file() for name in names):
+                return [place / name for name in names]
+    return []
+
+
+def model_digest(path: Path) -> str:
+    return storage.file_digest(*_released_files(path) if path.is_dir() else [path])
+
+
+def _read_released(path: Path, content: dict[str, Any]) -> tuple[ModelConfig, dict[str, Tensor]]:
+    found = [{key.removeprefix("module."): each for key, each in tensors.items()} for tensors in tensor_sets(content)]
+    for state, architecture in product(found, defined(Architecture)):
+        try:
+            if "from_released" in vars(architecture) and (model := architecture.from_released(state)):
+                released.show_terms(architecture)
+                return model
+        except InputError as error:
+            raise InputError(f"{path} does not fit its network: {error}") from error
+    first = ", ".join(key[:60] for state in found[:1] for key in list(state)[:3])
+    raise InputError(f"{path} is no checkpoint of ours or of a method that we know: its keys are unknown ({first})")
+
+
+def read_model(path: Path, given: Mapping[str, Any] | None = None) -> tuple[ModelConfig, dict[str, Tensor]]:
+    """`given` are objects, for whichever part takes a setting of their name."""
+    if path.is_dir():
+        content = {
+            f"{file.stem}.{key}": each for file in _released_files(path) for key, each in read_tensors(file).items()
+        }
+    else:
+        content = read_tensors(path)
+    try:
+        if HEADER_KEY not in content:
+            return _read_released(path, content)
+        stored = content[HEADER_KEY]
+        stored = _from_format_1(stored["model"]) if stored["format"] == 1 else stored
+        techniques = [_restored(Technique, each, path, given or {}) for each in stored["techniques"]]
+        model_config = ModelConfig(
+            *_restored(Architecture, stored["architecture"], path, given or {}),
+            [technique(**settings) for technique, settings in techniques],
+        )
+        return model_config, {
+            key.removeprefix(PREFIX): each for key, each in content["state_dict"].items() if key.startswith(PREFIX)
+        }
+    except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:
+        raise _mismatch_error(path, error) from error
+
+
+def _restored(
+    kind: type[T], stored: dict[str, Any], path: Path, given: Mapping[str, Any]
+) -> tuple[type[T], dict[str, Any]]:
+    what = kind.__name__.lower()
+    if (found := find(kind, stored["name"])) is None:
+        raise InputError(
+            f"{path} needs the {what} {stored['name'][:200]!r}, and a checkpoint never runs code: name its file with "
+            "--plugin, its YAML file in an experiment, or import it before sepconv_lab.load"
+        )
+    objects = {key: value for key, value in given.items() if value is not None and found.takes(key)}
+    for key in stored["needs"].keys() - objects.keys():
+        raise InputError(
+            f"{path} was trained with the {key[:40]} {stored['needs'][key][:200]!r}, and a checkpoint "
+            f"never runs code: give it as {key[:40]}=, to the experiment or to sepconv_lab.load"
+        )
+    return found, stored["settings"] | objects
+
+
+def _from_format_1(fields: dict[str, Any]) -> dict[str, Any]:
+    """It held the paper's model alone: its sizes, each technique's flag, and their settings as `flag_setting`."""
+    estimator, techniques = fields.get("estimator", "patches"), []
+    for flag in (name for name, value in fields.items() if value is True):
+        settings = {key.removeprefix(f"{flag}_"): value for key, value in fields.items() if key.startswith(f"{flag}_")}
+        needs_one = estimator != "patches" and (find(Technique, flag) or Technique).takes("estimator")
+        techniques.append({"name": flag, "settings": settings, "needs": {"estimator": estimator} if needs_one else {}})
+    sizes = {key: fields[key] for key in ("width", "kernel_size", "max_width", "size_multiple") if key in fields}
+    return {"architecture": {"name": "sepconv", "settings": sizes, "needs": {}}, "techniques": techniques}
+
+
+@torch.random.fork_rng([])
+def load_model(
+    path: str | os.PathLike[str],
+    backend: str = "auto",
+    switched: Mapping[str, bool | None] | None = None,
+    **given: Any,
+) -> Architecture:
+    """`switched` turns built-in techniques on or off, by their flags."""
+    model_config, weights = read_model(path := model_file(path), given)
+    changes = {flag: on for flag, on in (switched or {}).items() if on is not None}
+    techniques = [each for each in model_config.techniques if each.stored_name() not in changes]
+    added = [find(Technique, flag) for flag, on in changes.items() if on]
+    techniques += [each() for each in added if each and not each.is_inherent(model_config.architecture)]
+    model_config = ModelConfig(model_config.architecture, model_config.settings, techniques)
+    try:
+        # On meta, no memory is taken for sizes that the weights may not bear out. A subclass must say so for itself.
+        is_light = vars(model_config.architecture).get("builds_on_meta", False)
+        with torch.device("meta" if is_light else "cpu"):
+            model = model_config.build(backend)
+        model.load_state_dict(weights, assign=is_light)
+    except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:
+        raise _mismatch_error(path, error) from error
+    if is_light:
+        model.to(torch.float32, memory_format=torch.channels_last)  # type: ignore[call-overload]
+    return model.eval().requires_grad_(False)
+
+
+def _mismatch_error(path: Path, error: Exception) -> InputError:
+    cause = str(error).strip().splitlines()[-1].strip()[:200] if isinstance(error, RuntimeError) else first_line(error)
+    return InputError(f"{path} does not fit its network: {cause}")

@@ -1,0 +1,78 @@
+"""Other people's released files: finding one by its name, and taking its tensors under our keys."""
+
+import logging
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from sepconv_lab import storage
+from sepconv_lab.checkpoints.tensor_files import read_tensors
+from sepconv_lab.errors import InputError
+from sepconv_lab.nn.architecture import Architecture, Release
+from sepconv_lab.nn.component import defined
+from sepconv_lab.nn.model_config import ModelConfig
+
+logger = logging.getLogger(__name__)
+
+
+def releases() -> dict[str, Release]:
+    return {name: release for each in defined(Architecture) for name, release in vars(each).get("releases", {}).items()}
+
+
+def kept_path(name: str) -> Path:
+    """A file, or for a release of several a folder."""
+    folder = storage.cache_root() / "weights-1" / name
+    return folder if folder.is_dir() else folder.with_name(f"{name}.pth")
+
+
+def how_to_get(name: str) -> str:
+    if (release := releases()[name]).url:
+        return f"method={name} downloads it"
+    return release.directions.format(file=kept_path(name), folder=kept_path(name).with_name(name))
+
+
+def fetch_release(name: str) -> Path:
+    release, path = releases()[name], kept_path(name)
+    if not (path.exists() or release.url):
+        raise InputError(f"{name} has no direct download: {how_to_get(name)}")
+    if release.url and not path.exists():
+        from sepconv_lab.fetch import download
+
+        # The authors publish no checksums, so the check is that the file reads as plain tensors.
+        download(release.url, path, check=read_tensors)
+    return path
+
+
+def show_terms(architecture: type[Architecture]) -> None:
+    for release in list(architecture.releases.values())[:1]:
+        logger.info("Weights of %s", release.terms)
+
+
+def take_weights(
+    title: str, model_config: ModelConfig, state: Mapping[str, Tensor], renames: Sequence[tuple[str, str]]
+) -> tuple[ModelConfig, dict[str, Tensor]]:
+    """`renames` are patterns that turn our keys into theirs, in order. Their other tensors are left."""
+    with torch.device("meta"):
+        wanted = model_config.build().state_dict()
+    weights, missing = {}, []
+    for key, empty in wanted.items():
+        theirs = key
+        for pattern, replacement in renames:
+            theirs = re.sub(pattern, replacement, theirs)
+        if key.endswith("num_batches_tracked"):
+            weights[key] = torch.zeros((), dtype=torch.int64)
+        elif theirs not in state:
+            missing.append(theirs)
+        elif state[theirs].shape != empty.shape:
+            raise InputError(
+                f"it looks like {title}, but {theirs} is {list(state[theirs].shape)}, not {list(empty.shape)}"
+            )
+        else:
+            weights[key] = state[theirs]
+    if missing:
+        more = f" and {len(missing) - 3} more" if len(missing) > 3 else ""
+        raise InputError(f"it looks like {title}, but lacks {', '.join(missing[:3])}{more}")
+    return model_config, weights

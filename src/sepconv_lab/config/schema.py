@@ -1,0 +1,270 @@
+"""The typed schema that every config is checked against before anything runs. Defaults are in conf/."""
+
+import itertools
+import os
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    StrictBool,
+    Tag,
+    field_validator,
+    model_validator,
+)
+
+from sepconv_lab.tracking.account import Request
+from sepconv_lab.training.settings import CropStage, MotionCurriculum, Sampling
+
+Count = Annotated[int, Field(strict=True, gt=0)]
+Natural = Annotated[int, Field(strict=True, ge=0)]
+Share = Annotated[float, Field(ge=0, lt=1)]
+# Hydra reads a folder called 2024 as a number.
+Text = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value)]
+Location = Annotated[
+    Path,
+    BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value),
+    AfterValidator(Path.expanduser),
+]
+Texts = Annotated[list[Text], BeforeValidator(lambda value: [value] if isinstance(value, str) else value or [])]
+
+# Trainer arguments that would break exact resuming, or a run's identity.
+_RESERVED_TRAINER_ARGUMENTS = (
+    "barebones", "check_val_every_n_epoch", "default_root_dir", "enable_checkpointing", "fast_dev_run",
+    "limit_train_batches", "min_epochs", "min_steps", "plugins",
+    "reload_dataloaders_every_n_epochs", "use_distributed_sampler",
+)  # fmt: skip
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Open(Section):
+    """Keys that are not listed are settings of whatever `_target_` names, which checks them."""
+
+    model_config = ConfigDict(extra="allow")
+
+    @property
+    def others(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})
+
+
+class Model(Open):
+    """An architecture gets those of these that its constructor names."""
+
+    width: Annotated[Count, Field(multiple_of=2, le=128)]
+    max_width: Count | None
+    kernel_size: Annotated[Count, Field(le=255)]
+    head_init: Literal["centre", "random"]
+
+    @field_validator("kernel_size")
+    @classmethod
+    def _has_a_centre(cls, size: int) -> int:
+        if size % 2 == 0:
+            raise ValueError("must be odd, so that a kernel has a centre")
+        return size
+
+
+class Optimizer(Open):
+    name: Text
+    lr: Annotated[float, Field(gt=0)]
+    warmup_steps: Natural
+    halve_at: tuple[Share, ...]
+    decay_share: Annotated[float, Field(ge=0, le=1)] = 0.0
+
+
+class Ensembling(Open):
+    size: Literal[1, 2, 4, 8, 16] | None
+    reduction: Literal["mean", "median"]
+    every_size: StrictBool
+
+
+class Data(Open):
+    name: Text | None = None
+
+    @property
+    def target(self) -> str:
+        return self.others["_target_"]
+
+
+class NamedMethod(Section):
+    name: str
+    neighbours: bool = True
+
+
+class ExternalMethod(Section):
+    name: Literal["external"]
+    label: Text | None
+    model: dict[str, Any]
+    weights: Location | None
+    exported: Location | None
+    channel_order: Literal["rgb", "bgr"]
+    value_range: tuple[float, float]
+    size_multiple: Annotated[Count, Field(le=1024)]
+    # Those with a default enter a run's identity only when they differ from it.
+    path: Location | None = None
+    weights_into: str | None = None
+    call: str | None = None
+    inputs: Literal["pair", "list", "channels", "frames", "depth"] = "pair"
+    time: str | None = None
+    time_as: Literal["number", "tensor"] = "number"
+    arguments: dict[str, Any] = {}
+    output: int | str | list[int | str] | None = None
+    padding: Literal["replicate", "zeros", "reflect"] = "replicate"
+
+    @model_validator(mode="after")
+    def _is_usable(self) -> "ExternalMethod":
+        if bool(self.model.get("_target_")) == bool(self.exported):
+            raise ValueError("give either method.model._target_ or method.exported")
+        if self.value_range[0] >= self.value_range[1]:
+            raise ValueError("value_range must be [black, white]")
+        return self
+
+
+def _kind_of_method(method: Any) -> str:
+    return "external" if isinstance(method, dict | BaseModel) and dict(method).get("name") == "external" else "named"
+
+
+class PatchesEstimator(Section):
+    name: Literal["patches"]
+
+
+class ExternalEstimator(Section):
+    name: Literal["external"]
+    model: dict[str, Any]
+
+    @model_validator(mode="after")
+    def _is_usable(self) -> "ExternalEstimator":
+        if not self.model.get("_target_"):
+            raise ValueError("give estimator.model._target_")
+        return self
+
+
+class Trainer(Open):
+    """Other arguments pass through to Lightning, which checks them."""
+
+    accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"]
+    devices: Count | Literal["auto", -1] | Annotated[list[Natural], Field(min_length=1)]
+    num_nodes: Count
+    max_steps: Count
+    max_epochs: Count | None = None
+    val_check_interval: Count
+    log_every_n_steps: Count
+    accumulate_grad_batches: Count = 1
+    strategy: Literal["auto", "ddp"] = "auto"
+    overfit_batches: Natural = 0
+
+    @model_validator(mode="after")
+    def _leaves_ours_alone(self) -> "Trainer":
+        for name in set(self.model_extra or ()) & set(_RESERVED_TRAINER_ARGUMENTS):
+            raise ValueError(f"{name} is set by sepconv-lab, which counts in steps; see docs/configuration.md")
+        return self
+
+
+class Wandb(Section):
+    mode: Literal["auto", "online", "offline", "disabled"]
+    project: Annotated[Text, Field(pattern=r"^[^/\\#?%:]{1,128}$")] | None
+    entity: Text | None
+    group: Text | None
+    name: Text | None = None
+    tags: list[Annotated[Text, Field(min_length=1, max_length=64)]] | None
+    log_model: StrictBool
+
+    @property
+    def request(self) -> Request:
+        return Request(self.mode, self.project, self.entity, self.name, self.tags)
+
+    @property
+    def chosen_group(self) -> str | None:
+        return self.group or os.environ.get("WANDB_RUN_GROUP")
+
+
+class Config(Open):
+    """Each technique, and each metric in use, also has a section under its own name."""
+
+    task: Literal["train", "evaluate"]
+    seed: Annotated[Natural, Field(lt=2**32)]
+    architecture: dict[str, Any]
+    init: Location | None
+    freeze: Texts
+    techniques: dict[str, StrictBool]
+    model: Model
+    crop: Annotated[Count, Field(ge=8, le=4096)]
+    batch_size: Annotated[Count, Field(le=65536)]
+    crop_schedule: tuple[CropStage, ...] = ()
+    optimizer: Optimizer
+    warm_up: MotionCurriculum = MotionCurriculum()
+    sampling: Sampling = Sampling()
+    loss: dict[str, Any]
+    estimator: Annotated[PatchesEstimator | ExternalEstimator, Field(discriminator="name")]
+    vgg_weights: Location | None
+    data: Data
+    validation_crops: Annotated[Natural, Field(le=65536)]
+    validation_frames: Annotated[Natural, Field(le=65536)] = 0
+    checkpoint_every: Count
+    method: Annotated[
+        Annotated[NamedMethod, Tag("named")] | Annotated[ExternalMethod, Tag("external")],
+        Discriminator(_kind_of_method),
+    ]
+    checkpoint: Location | None
+    ensemble: Ensembling
+    benchmarks: Texts
+    metrics: Texts
+    lpips_weights: Location | None
+    save_predictions: Literal["images", "middlebury"] | None
+    data_root: Location
+    run_root: Location
+    code_path: Annotated[list[Location], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
+    from_run: Location | None
+    fresh: StrictBool
+    backend: Literal["auto", "reference", "portable", "cpu", "triton"]
+    precision: Literal["auto", "float32", "tf32", "bfloat16", "float16"]
+    compile: StrictBool
+    workers: Natural | None
+    trainer: Trainer
+    wandb: Wandb
+    table: str | None
+
+    def value(self, key: str) -> Any:
+        """By its dotted key."""
+        found: Any = self
+        for name in key.split("."):
+            found = dict(found).get(name) if isinstance(found, dict | BaseModel) else None
+        return found
+
+    @property
+    def skips_inapplicable(self) -> bool:
+        """Whether a technique that does not apply is a finding, rather than a mistake."""
+        return self.table == "transfer"
+
+    @property
+    def data_name(self) -> str:
+        return self.data.name or self.data.target.rpartition(".")[2].lower()
+
+    @property
+    def largest_crop(self) -> int:
+        return max([self.crop, *(each.crop for each in self.crop_schedule)])
+
+    @field_validator("crop_schedule")
+    @classmethod
+    def _is_in_order(cls, stages: tuple[CropStage, ...]) -> tuple[CropStage, ...]:
+        if any(later.at <= earlier.at for earlier, later in itertools.pairwise(stages)):
+            raise ValueError("each stage's `at` must be larger than the one before")
+        return stages
+
+    @model_validator(mode="after")
+    def _task_fits_method(self) -> "Config":
+        if self.task == "train" and (self.checkpoint or self.method.name != "model"):
+            raise ValueError("checkpoint= and method= are for scoring: add task=evaluate")
+        # In the methods table, the other methods' jobs share a command line with the model's.
+        if self.checkpoint and self.method.name != "model" and self.table != "methods":
+            raise ValueError(f"give either checkpoint= or method={self.method.name}, not both")
+        if self.task == "evaluate" and self.method.name == "model" and not self.checkpoint:
+            raise ValueError("task=evaluate needs checkpoint=PATH, or a method such as method=blend")
+        return self

@@ -1,0 +1,1 @@
+"""Encodes the output frames, and carries over the source's sound, subtitles and metadata."""

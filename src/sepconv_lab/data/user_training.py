@@ -1,0 +1,86 @@
+"""A user's own data set: anything with a length, whose items are three or more frames at even steps."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sepconv_lab import storage
+from sepconv_lab.data.triplets import StoredTriplets, TrainingData, Window, held_out_count, random_corner, random_window
+from sepconv_lab.errors import InputError
+
+_SAMPLED_ITEMS = 16
+
+
+@dataclass(frozen=True)
+class UserTriplets(StoredTriplets):
+    items: Any
+    indices: range
+    crop: int
+
+    @property
+    def count(self) -> int:
+        return len(self.indices)
+
+    def crops(self, items: Sequence[int], generators: Sequence[np.random.Generator], size: int) -> Tensor:
+        crops = []
+        for frames, generator in zip(map(self.read, items), generators, strict=True):
+            first = int(generator.integers(len(frames) - 2))
+            top, left = random_corner(frames.shape[2], frames.shape[3], size, generator)
+            crops.append(frames[first : first + 3, :, top : top + size, left : left + size])
+        return torch.stack(crops)
+
+    def window(self, item: int, generator: np.random.Generator, size: int) -> Window:
+        frames = self.read(item)
+        rows, columns = random_window(frames.shape[2], frames.shape[3], size, generator)
+        return Window(frames[:, :, rows, columns], np.linspace(0, 1, len(frames)).tolist())
+
+    def whole(self, item: int) -> Tensor:
+        return self.read(item)[:3]
+
+    def read(self, item: int) -> Tensor:
+        """[frame, 3, H, W] in 0..1, from tensors, arrays or Pillow's images, with channels first or last."""
+        index = self.indices[item]
+        given = self.items[index]
+        frames = torch.stack([each if isinstance(each, Tensor) else torch.as_tensor(np.array(each)) for each in given])
+        if frames.ndim == 4 and frames.shape[1] != 3 and frames.shape[3] == 3:
+            frames = frames.permute(0, 3, 1, 2)
+        if frames.ndim != 4 or frames.shape[1] != 3 or len(frames) < 3:
+            raise InputError(f"item {index} must be 3 or more RGB frames, but has the shape {tuple(frames.shape)}")
+        if min(frames.shape[2:]) < self.crop:
+            raise InputError(f"crop={self.crop} is larger than item {index}, of {frames.shape[3]}x{frames.shape[2]}")
+        frames = frames.float() / {torch.uint8: 255, torch.uint16: 65535}.get(frames.dtype, 1)
+        if not -0.01 <= frames.min() <= frames.max() <= 1.01:
+            raise InputError(
+                f"item {index} must be uint8, or floats in 0..1, but spans {frames.min():g} to {frames.max():g}"
+            )
+        return frames.contiguous()
+
+
+def user_data(items: Any, crop: int, validation_share: float = 0.1, identity: str = "") -> TrainingData:
+    """The last items are for validation: neighbours often come from one clip, and must not straddle the split."""
+    if not (count := len(items)):
+        raise InputError("it has no items")
+    held_out = held_out_count(count, validation_share)
+    train, validation = (
+        UserTriplets(items, each, crop) for each in (range(count - held_out), range(count - held_out, count))
+    )
+    if not torch.equal(train.read(0), train.read(0)):
+        raise InputError("an item must be the same each time that it is read: sepconv-lab crops and flips them itself")
+    return TrainingData(
+        train,
+        validation if held_out else None,
+        storage.digest([identity, train.count, _sampled_content(train), str(getattr(items, "fingerprint", ""))]),
+        f"{train.count} items of {type(items).__name__}, and {held_out} for validation",
+        storage.digest([held_out, _sampled_content(validation)]),
+    )
+
+
+def _sampled_content(triplets: UserTriplets) -> list[str]:
+    """Reading every item could take hours, so a few stand for the content."""
+    items = np.linspace(0, triplets.count - 1, _SAMPLED_ITEMS if triplets.count else 0).astype(int).tolist()
+    return [hashlib.sha256(triplets.read(item).numpy().tobytes()).hexdigest() for item in dict.fromkeys(items)]

@@ -1,0 +1,1 @@
+"""The base classes of architectures and techniques, and the layers that networks share."""

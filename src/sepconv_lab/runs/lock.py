@@ -1,0 +1,54 @@
+"""One process at a time works on a run."""
+
+import contextlib
+import logging
+import uuid
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from sepconv_lab import storage
+from sepconv_lab.errors import InputError
+from sepconv_lab.runs.folder import RunFolder, find_folder, read
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Launch:
+    """The command that a job belongs to."""
+
+    id: str  # The same for all jobs of a sweep, and after a requeue, so that `fresh` happens only once.
+    group: str | None = None
+    is_sweep: bool = False
+
+
+@contextlib.contextmanager
+def lock_run(root: Path, run_id: str, name: str, launch: Launch, fresh: bool) -> Iterator[RunFolder]:
+    """The system lets go of the lock however the process ends."""
+    (locks := root / ".locks").mkdir(parents=True, exist_ok=True)
+    lock = FileLock(locks / f"{run_id}.lock")
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        logger.info("Waiting for another process that is working on %s", find_folder(root, run_id, name).path)
+        lock.acquire(poll_interval=0.5)
+    try:
+        folder = find_folder(root, run_id, name)
+        if fresh and folder.path.exists() and not _started_by(folder, launch):
+            aside = root / ".replaced" / f"{folder.path.name}.{uuid.uuid4().hex[:6]}"
+            aside.parent.mkdir(exist_ok=True)
+            logger.info("The earlier run is now in %s", folder.path.rename(aside))
+        folder.path.mkdir(exist_ok=True)
+        storage.remove_partials(folder.path)
+        yield folder
+    finally:
+        lock.release()
+
+
+def _started_by(folder: RunFolder, launch: Launch) -> bool:
+    with contextlib.suppress(InputError):  # A damaged run is just what `fresh` is for.
+        return read(folder.record).get("launch") == launch.id
+    return False

@@ -1,0 +1,106 @@
+"""Makes batches, in this process or in workers."""
+
+import functools
+import multiprocessing
+import os
+import signal
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from itertools import islice, tee
+from typing import Any, Protocol, runtime_checkable
+
+import torch
+from torch.utils.data import DataLoader
+
+from sepconv_lab.data.opencv import end_opencv_threads
+from sepconv_lab.errors import InputError, describe
+from sepconv_lab.signals import STOP_SIGNALS
+from sepconv_lab.training.stream import TrainingStream
+
+START_METHOD = "fork" if sys.platform == "linux" else "spawn"
+
+
+@runtime_checkable
+class Sharded(Protocol):
+    """Crops that reuse work for later ones. They say which worker gets each, and join the workers' parts again."""
+
+    def shard_of(self, position: int) -> int: ...
+
+    def rejoin(self, parts: Sequence[Any], order: torch.Tensor) -> Any: ...
+
+
+def load(
+    stream: TrainingStream, batches: Iterator[range], workers: int | None, device: torch.device, processes: int = 1
+) -> Iterator[Any]:
+    if workers is None:  # On a CPU, workers would only take cores from the network.
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        workers = 0 if device.type == "cpu" else min(8, max(1, cores // processes - 1))
+    if not workers:
+        return (stream[batch] for batch in batches)
+    stream[range(1)]  # Whatever the data builds on first use is then built once, before the fork.
+    if not isinstance(crops := stream.stages[-1].crops, Sharded):
+        return _in_workers(stream, batches, workers, pin_memory=device.type == "cuda")
+    # Each batch in one part for each worker, which a loader hands out in turn.
+    shards, again = tee(
+        [n for n in batch if crops.shard_of(n) % workers == worker] for batch in batches for worker in range(workers)
+    )
+    return _rejoined(crops, again, _in_workers(stream, shards, workers, prefetch_factor=16), workers)
+
+
+@dataclass(frozen=True)
+class _Failure:
+    error: Exception
+
+
+class _ForWorkers(torch.utils.data.Dataset[Any]):
+    """Bad input comes back as a value, since a loader would bury its message in a traceback."""
+
+    def __init__(self, stream: TrainingStream) -> None:
+        self.stream = stream
+
+    @functools.cached_property
+    def _new_thread(self) -> ThreadPoolExecutor:
+        """A fork keeps what a library stored for its thread, but no thread pool in it: PyAV's scaler would hang."""
+        return ThreadPoolExecutor(1, initializer=torch.get_num_threads)  # Asking applies the worker's limit to it.
+
+    def __getitem__(self, positions: Sequence[int]) -> Any:
+        try:
+            return self._new_thread.submit(self.stream.__getitem__, positions).result() if positions else None
+        except (InputError, OSError) as error:
+            return _Failure(InputError(describe(error)))
+
+
+def _in_workers(
+    stream: TrainingStream, sampler: Iterable[Sequence[int]], workers: int, **options: Any
+) -> Iterator[Any]:
+    end_opencv_threads()
+    loader = DataLoader(
+        _ForWorkers(stream),
+        batch_size=None,
+        sampler=sampler,
+        num_workers=workers,
+        worker_init_fn=_ignore_stop_signals,
+        # Named, because a launcher's own default (joblib's loky) cannot start a loader's workers.
+        multiprocessing_context=multiprocessing.get_context(START_METHOD),
+        **options,
+    )
+    return map(_unless_failed, loader)
+
+
+def _unless_failed(batch: Any) -> Any:
+    if isinstance(batch, _Failure):
+        raise batch.error
+    return batch
+
+
+def _rejoined(crops: Sharded, shards: Iterator[list[int]], parts: Iterator[Any], workers: int) -> Iterator[Any]:
+    while positions := [position for shard in islice(shards, workers) for position in shard]:
+        yield crops.rejoin([part for part in islice(parts, workers) if part], torch.tensor(positions).argsort())
+
+
+def _ignore_stop_signals(_worker: int) -> None:
+    """Ctrl-C and Slurm signal every process, and the step under way still needs its data to finish and be saved."""
+    for number in STOP_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)

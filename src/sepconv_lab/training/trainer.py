@@ -1,0 +1,61 @@
+"""Lightning's Trainer, set up to count in steps, to save atomically, and to start no processes of its own."""
+
+import contextlib
+import logging
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import pytorch_lightning as pl
+from pytorch_lightning.callbacks import Checkpoint, ProgressBar
+from pytorch_lightning.plugins.environments import LightningEnvironment, TorchElasticEnvironment
+from pytorch_lightning.strategies import DDPStrategy
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
+from pytorch_lightning.utilities.warnings import PossibleUserWarning
+
+from sepconv_lab.errors import InputError, first_line
+from sepconv_lab.training.resume import (
+    AtomicCheckpointIO,
+)
+
+LIGHTNING_PRECISIONS = {"float32": "32-true", "tf32": "32-true", "bfloat16": "bf16-mixed", "float16": "16-mixed"}
+
+
+def make_trainer(
+    arguments: dict[str, Any], distributed: bool = False, finds_unused: bool = False, **ours: Any
+) -> pl.Trainer:
+    """Processes are always started outside Lightning, whose own launcher would run a whole sweep again."""
+    for name in ("pytorch_lightning", "lightning_fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    plugins: list[Any] = [AtomicCheckpointIO(), TorchElasticEnvironment() if distributed else LightningEnvironment()]
+    defaults = {"num_sanity_val_steps": 0, "enable_model_summary": False, "logger": False, "inference_mode": False}
+    arguments = defaults | arguments | ours
+    callbacks = arguments.get("callbacks", [])
+    arguments |= {
+        "strategy": DDPStrategy(broadcast_buffers=False, find_unused_parameters=finds_unused)
+        if distributed
+        else "auto",
+        # Lightning's own stay off, unless the user brings one.
+        "enable_progress_bar": any(isinstance(each, ProgressBar) for each in callbacks),
+        "enable_checkpointing": any(isinstance(each, Checkpoint) for each in callbacks),
+    }
+    try:
+        with quietly():
+            return pl.Trainer(
+                **arguments,
+                plugins=plugins,
+                use_distributed_sampler=False,
+                check_val_every_n_epoch=None,
+                max_epochs=-1,
+            )
+    except (MisconfigurationException, TypeError, ValueError) as error:
+        raise InputError(f"trainer: {first_line(error)}") from error
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Without Lightning's advice on workers, resuming and frozen parts, which does not apply."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PossibleUserWarning)
+        warnings.filterwarnings("ignore", ".*(LeafSpec|in eval mode|no `val_dataloader`|length of .* is zero).*")
+        yield

@@ -1,0 +1,172 @@
+"""GPUs that are not there. Their tensors are CPU memory with a label, and mixing labels raises as CUDA does.
+
+Only torch's lowest calls are replaced. Lightning, autocast, the gradient scaler and all of our code run as on a GPU.
+"""
+
+import contextlib
+from types import SimpleNamespace
+
+import torch
+from torch.multiprocessing.reductions import StorageWeakRef
+from torch.overrides import TorchFunctionMode
+
+from sepconv_lab.ops.separable import backends, library, proven_triton
+
+CPU = torch.device("cpu")
+_INDEXING = ("__getitem__", "__setitem__", "index_put_")  # Their indices may be on the CPU.
+_ANY_DEVICES = ("copy_", "__set__", "_has_compatible_shallow_copy_type", "_foreach_copy_", "is_same_size")
+
+
+class Gpus(TorchFunctionMode):
+    def __init__(self, count, capability):
+        super().__init__()
+        self.count, self.capability, self.current = count, capability, 0
+        self.labels = {}  # By storage, so that views and `.data =` carry them.
+        self.touched, self.operator_calls, self.convolution_dtypes = set(), [], set()
+        self.running_on = CPU  # Of the call in progress, inside which torch shows us nothing.
+
+    def device_of(self, tensor):
+        with torch._C.DisableTorchFunction():
+            if tensor.device != CPU:
+                return tensor.device
+            return self.labels.get(StorageWeakRef(tensor.untyped_storage()), CPU)
+
+    def label(self, value, device):
+        with torch._C.DisableTorchFunction():
+            for tensor in _tensors(value):
+                self.labels[StorageWeakRef(tensor.untyped_storage())] = device
+        self.touched.add(device.index)
+        return value
+
+    def resolve(self, device):
+        device = torch.device("cuda", device) if isinstance(device, int) else torch.device(device)
+        if device.type == "cuda" and (device.index or 0) >= self.count:
+            raise RuntimeError("CUDA error: invalid device ordinal")
+        return torch.device("cuda", self.current) if device.type == "cuda" and device.index is None else device
+
+    def move(self, tensor, device, **options):
+        own, device = self.device_of(tensor), self.resolve(device)
+        moved = tensor.to(device if device.type == "meta" else CPU, **options | {"copy": own != device})
+        return self.label(moved, device) if device.type == "cuda" else moved
+
+    def __torch_function__(self, function, types, arguments=(), options=None):
+        options, name = dict(options or {}), getattr(function, "__name__", "")
+        owner = getattr(getattr(function, "__self__", None), "__name__", "")
+        if name == "__get__" and owner in ("device", "is_cuda", "is_cpu"):
+            device = self.device_of(arguments[0])
+            return device if owner == "device" else owner == f"is_{device.type}"
+        if name in ("cpu", "cuda"):
+            return self.move(arguments[0], name if [*arguments, None][1] is None else arguments[1])
+        if name == "to":
+            tensor, *wanted = arguments
+            if wanted and isinstance(wanted[0], torch.Tensor):
+                return self.move(tensor, self.device_of(wanted[0]), dtype=wanted[0].dtype)
+            options.pop("copy", None)
+            device, dtype, _, layout = torch._C._nn._parse_to(*wanted, **options)
+            layout = layout or torch.preserve_format
+            return self.move(
+                tensor, device or self.device_of(tensor), dtype=dtype or tensor.dtype, memory_format=layout
+            )
+        if name in ("_parse_to", "device"):
+            return function(*arguments, **options)
+
+        tensors = _tensors(arguments[:1] if name in _INDEXING else (arguments, options))
+        tensors += _tensors(arguments[2:]) if name == "__setitem__" else []
+        devices = [self.device_of(each) for each in tensors]
+        gpus = {device for device in devices if device.type == "cuda"}
+        on_cpu = any(device == CPU and each.ndim for device, each in zip(devices, tensors, strict=True))
+        if name == "__getitem__" and on_cpu and any(self.device_of(each) != CPU for each in _tensors(arguments[1:])):
+            raise RuntimeError("indices should be either on cpu or on the same device as the indexed tensor")
+        if gpus and name in ("numpy", "__array__"):
+            raise TypeError("can't convert a cuda tensor to numpy")
+        if name in _ANY_DEVICES:
+            return function(*arguments, **options)
+        if len(gpus) + on_cpu > 1 and name != "__setitem__":
+            raise RuntimeError(f"Expected all tensors to be on the same device, in {name}")
+        device = next(iter(gpus), CPU)
+        if options.get("device") is not None:
+            device = self.resolve(options["device"])
+            options["device"] = CPU if device.type == "cuda" else device
+        with self._running(device):
+            result = function(*arguments, **options)
+        if name == "conv2d" and gpus:
+            self.convolution_dtypes.add(result.dtype)
+        if device.type == "cuda" and name in ("as_tensor", "asarray"):
+            result = result.clone()
+        return self.label(result, device) if device.type == "cuda" and _tensors(result) else result
+
+    @contextlib.contextmanager
+    def _running(self, device):
+        before, self.running_on = self.running_on, device
+        try:
+            yield
+        finally:
+            self.running_on = before
+
+    def load_backend(self, requested, device, dtype):
+        """The operator's backend is called from inside torch, so its tensors are labelled again there."""
+        if (device := self.running_on) == CPU:
+            return backends.load_backend(requested, device, dtype)
+        backend = backends.load_backend(requested, device, dtype)
+
+        def on_gpu(name):
+            def call(*arguments):
+                self.operator_calls.append(backends.choose_backend(requested, "cuda", dtype))
+                self.label(arguments, device)
+                with self:
+                    return getattr(backend, name)(*arguments)
+
+            return call
+
+        return SimpleNamespace(**{name: on_gpu(name) for name in ("forward", "kernel_gradients", "window_gradient")})
+
+
+def _tensors(value):
+    if isinstance(value, tuple | list | dict):
+        return [tensor for each in (value.values() if isinstance(value, dict) else value) for tensor in _tensors(each)]
+    return [value] if isinstance(value, torch.Tensor) else []
+
+
+@contextlib.contextmanager
+def mock_gpus(patch, count=4, capability=(8, 6)):
+    gpus, autocast = Gpus(count, capability), torch.autocast.__init__
+    is_enabled = torch.is_autocast_enabled
+
+    def exchange(index):
+        before, gpus.current = gpus.current, gpus.current if index < 0 else index
+        return before
+
+    def as_cpu(device_type):
+        return "cpu" if device_type == "cuda" else device_type
+
+    card = SimpleNamespace(name="Stand-in", major=capability[0], minor=capability[1], total_memory=24 << 30)
+    lowest = {
+        "is_available": lambda: True,
+        "device_count": lambda: count,
+        "current_device": lambda: gpus.current,
+        "set_device": lambda device: exchange(gpus.resolve(device).index),
+        "_exchange_device": exchange,
+        "_maybe_exchange_device": exchange,
+        "get_device_properties": lambda device=None: card,
+        "get_rng_state_all": list,
+        "is_current_stream_capturing": lambda: False,
+        **dict.fromkeys(("_lazy_init", "synchronize", "empty_cache", "set_rng_state_all"), lambda *_: None),
+    }
+    for name, replacement in lowest.items():
+        patch.setattr(torch.cuda, name, replacement)
+    patch.setattr(torch._C, "_cuda_clearCublasWorkspaces", lambda: None, raising=False)
+    patch.setattr(torch.accelerator, "is_available", lambda: False)  # Or a loader would pin real memory.
+    patch.setattr(torch.accelerator, "current_accelerator", lambda *_, **__: None)
+    patch.setattr(
+        torch.autocast, "__init__", lambda self, device_type, *a, **k: autocast(self, as_cpu(device_type), *a, **k)
+    )
+    patch.setattr(torch, "is_autocast_enabled", lambda device_type="cuda": is_enabled(as_cpu(device_type)))
+    patch.setattr(library, "load_backend", gpus.load_backend)
+    backends.choose_backend.cache_clear()
+    proven_triton.forget()
+    try:
+        with gpus:
+            yield gpus
+    finally:
+        backends.choose_backend.cache_clear()
+        proven_triton.forget()

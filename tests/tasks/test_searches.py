@@ -1,0 +1,60 @@
+"""Multiruns that are ranked by validation score."""
+
+import json
+import re
+from pathlib import Path
+
+import pytest
+from helpers import (
+    EXAMPLES,
+    UNSCORED,
+    make_ucf101,
+    read_json,
+    read_wandb,
+    run_folders,
+    validations,
+)
+from omegaconf import OmegaConf
+
+from sepconv_lab.runs import RunFolder
+
+
+def test_a_multirun_is_ranked_by_validation_and_says_how_far_it_is(smoke, tmp_path):
+    make_ucf101(tmp_path / "data", 2)
+    done = smoke("-m", "optimizer.lr=0.001,0.03", "benchmarks=[ucf101]", "trainer.max_steps=3", "wandb.mode=offline")
+    scores = {
+        read_json(each / "run.json")["identity"]["optimizer"]["lr"]: validations(each)[3]
+        for each in run_folders("runs")
+    }
+    rows = re.findall(r"\noptimizer\.lr=([\d.]+) +1 (?:\(1 plateaued\))? +([\d.]+) +(\d)", done.out)[:2]
+    assert rows == [
+        (str(lr), f"{scores[lr]:.2f}", str(n + 1)) for n, lr in enumerate(sorted(scores, key=scores.get)[::-1])
+    ]
+    assert "Tables 3 to 5" not in done.out
+    assert "blending the frames" in done.out
+    assert re.search(r"Job 1 of 2\n.*Job 2 of 2, about \d+:\d+ left", done.err, re.DOTALL)
+    assert not re.search(r"-0\.0+\b|1 threads", done.out)
+    (command,) = re.findall("wandb sync .*", done.err)
+    assert len(command.split()) == 2 + 3
+    (summary,) = (run for run in read_wandb("runs") if run["job_type"] == "summary")
+    table = json.loads((summary["files"] / summary["history"][0]["search/psnr/path"]).read_text())
+    assert table["data"][0][table["columns"].index("validation PSNR")] == float(rows[0][1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "search",
+    [
+        ["+search=optuna", f"--config-dir={EXAMPLES}"],
+        # Higher rates diverge, and two such trials can have the same score.
+        ["hydra/sweeper=optuna", "hydra.sweeper.sampler.seed=0", "optimizer.lr=interval(0.001,0.01)"],
+    ],
+)
+def test_optuna_seeks_the_highest_validation_score(smoke, search):
+    pytest.importorskip("optuna")
+    out = smoke("-m", *search, "hydra.sweeper.n_trials=3", "trainer.max_steps=2", UNSCORED).out
+    best = OmegaConf.load(next(Path("runs/sweeps").glob("*/optimization_results.yaml")))
+    scores = [RunFolder(each).validation_psnr() for each in run_folders("runs")]
+    assert len(set(scores)) == 3
+    assert best.best_value == max(scores)
+    assert re.search(rf"optimizer\.lr=.* {max(scores):.2f} +1\n", out)

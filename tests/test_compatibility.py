@@ -1,0 +1,114 @@
+"""What earlier releases stored and computed. The files in fixtures/ are never to be made again."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import FIXTURES, UNSCORED, plan_of, read_json, run_folders, validations, weights
+from omegaconf import OmegaConf
+
+import sepconv_lab
+
+
+def test_a_run_of_format_1_is_continued_from_its_folder(lab):
+    shutil.copytree(FIXTURES / "format1/runs", "runs")
+    (unfinished,) = Path("runs").glob("*seed1*")
+    err = lab(f"from_run={unfinished}").err
+    assert "Continuing from step 2" in err
+    assert "started under other code" in err
+
+
+def test_a_whole_config_of_the_first_release_still_runs(lab):
+    shutil.copytree(FIXTURES / "format1/runs", "runs")
+    config = OmegaConf.load(next(Path("runs").glob("*seed0*/config.yaml")))
+    released = {"model": {"max_width": None}, "loss": "l1", "estimator": {"name": "patches"}}  # The fixture is older.
+    OmegaConf.save(OmegaConf.merge(config, released, {"run_root": "runs"}), "whole.yaml")
+    assert "Already trained" in lab("--config-dir", ".", "--config-name", "whole").err
+
+
+def test_a_checkpoint_of_format_2_still_opens():
+    """This file stands for what users have stored. It is never to be made again."""
+    frames = torch.linspace(0, 1, 2 * 3 * 6 * 7).view(2, 1, 3, 6, 7).mul(37).sin().abs()
+    found = sepconv_lab.load(FIXTURES / "format2/model.ckpt")(*frames).flatten().tolist()
+    torch.testing.assert_close(found, read_json(FIXTURES / "format2/output.json"), atol=1e-5, rtol=0)
+
+
+def test_format_1_still_opens(smoke, lab):
+    """These files stand for what users have stored. They are never to be made again."""
+    shutil.copytree(FIXTURES / "format1/runs", "runs")
+    frames = torch.linspace(0, 1, 2 * 3 * 6 * 7).view(2, 1, 3, 6, 7).mul(37).sin().abs()
+    (finished,) = Path("runs").glob("*seed0*")
+    torch.testing.assert_close(
+        sepconv_lab.load(finished)(*frames).flatten().tolist(),
+        read_json(FIXTURES / "format1/output.json"),
+        atol=1e-5,
+        rtol=0,
+    )
+    assert f"{read_json(finished / 'results.json')['benchmarks']['synthetic']['psnr']:.2f}" in lab("report", "runs").out
+    settings = "+ablation=kernel_norm", "optimizer.name=adamax"
+    assert "Already trained" in smoke(*settings).err
+    assert "Continuing from step 2" in smoke(*settings, "seed=1").err
+    assert len(run_folders("runs")) == 2
+
+
+RELEASE = FIXTURES / "release2"
+RUN_NAMES, LOSSES = (read_json(RELEASE / name) for name in ("run_names.json", "losses.json"))
+
+
+@pytest.fixture(scope="module")
+def exact_vgg(tmp_path_factory):
+    """Weights that depend on no library's random numbers, since a run's hash covers them."""
+    shapes = {"0.weight": (64, 3, 3, 3), "0.bias": (64,), "2.weight": (64, 64, 3, 3), "2.bias": (64,)}
+    values = {key: np.arange(np.prod(shape)) ** 2 % 251 - 125 for key, shape in shapes.items()}
+    path = tmp_path_factory.mktemp("vgg") / "vgg.pth"
+    torch.save({key: torch.from_numpy(each / 1024).float().view(shapes[key]) for key, each in values.items()}, path)
+    return f"vgg_weights={path}"
+
+
+@pytest.mark.parametrize(("overrides", "name"), RUN_NAMES.items(), ids=list(RUN_NAMES))
+def test_every_built_in_config_keeps_its_runs_name(exact_vgg, overrides, name):
+    plan = plan_of(*overrides.split(), exact_vgg, f"data_root={RELEASE}/data", UNSCORED)
+    assert f"{plan.name}-{plan.id}" == name
+
+
+@pytest.mark.parametrize("row", LOSSES["losses"])
+def test_each_row_keeps_its_first_losses(lab, exact_vgg, row):
+    lab(f"+ablation={row}", *LOSSES["overrides"].split(), exact_vgg, UNSCORED, "wandb.mode=disabled")
+    found = validations(run_folders("runs")[0], "train/loss")
+    assert list(found.values()) == pytest.approx(LOSSES["losses"][row], rel=2e-3)
+
+
+def stored_run(name):
+    shutil.copytree(RELEASE / name, name)
+    return run_folders(name)[0]
+
+
+def test_a_finished_run_is_reused_scored_and_reported(lab):
+    folder = stored_run("finished")
+    stored = read_json(folder / "ensembles/8-mean/results.json")["benchmarks"]["synthetic"]["psnr"]
+    assert "Already trained" in lab(f"from_run={folder}").err
+    assert f"{stored:.2f}" in lab("report", "finished").out
+    lab("task=evaluate", f"checkpoint={folder}", "ensemble.size=8", "wandb.mode=disabled")
+    again = read_json(run_folders("runs")[0] / "ensembles/8-mean/results.json")["benchmarks"]["synthetic"]["psnr"]
+    assert again == pytest.approx(stored, abs=0.01)
+
+
+def test_a_stopped_run_ends_where_its_release_did(lab):
+    folder = stored_run("stopped")
+    assert "Continuing from step 3" in lab(f"from_run={folder}").err
+    torch.testing.assert_close(weights(folder), weights(stored_run("finished")), rtol=0, atol=1e-3)
+    assert list(validations(folder, "train/loss")) == [2, 4, 6]
+
+
+def test_a_run_with_a_users_components_keeps_its_targets(lab, own):
+    folder = stored_run("own")
+    own({path.name: path.read_text() for path in RELEASE.glob("mine/*.py")})
+    assert "Already trained" in lab(f"from_run={folder}", "code_path=[mine]").err
+    assert "Training" in lab(f"from_run={folder}", "code_path=[mine]", "seed=1").err
+
+
+def test_a_config_may_name_the_sweeps_callback_by_its_earlier_path(smoke):
+    path = "sepconv_lab.experiments.sweep.SweepCallback"
+    assert "Report:" in smoke("-m", "seed=0", UNSCORED, f"hydra.callbacks.sweep._target_={path}").out

@@ -1,0 +1,264 @@
+"""The code that only a GPU reaches, on mocks."""
+
+import importlib.util
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import lively, pan, read_json, run_folders, save_clip, tiny_model, weights
+from mock_gpu import mock_gpus
+
+import sepconv_lab
+from sepconv_lab.checkpoints.model_files import save_model
+from sepconv_lab.media.video import decode_rgb
+from sepconv_lab.ops import sepconv
+from sepconv_lab.ops.precision import tf32
+from sepconv_lab.ops.separable import backends
+
+pytestmark = [
+    pytest.mark.skipif(torch.cuda.is_available(), reason="this machine has a real GPU"),
+    pytest.mark.filterwarnings("ignore:.*pin_memory.*"),
+]
+
+PORTABLE = "backend=portable"
+
+
+@pytest.fixture
+def gpus(monkeypatch):
+    with mock_gpus(monkeypatch) as running:
+        yield running
+
+
+def scores(root):
+    return read_json(run_folders(root)[0] / "results.json")["benchmarks"]["synthetic"]["psnr"]
+
+
+def test_the_mock_is_as_strict_as_a_gpu(gpus):
+    here, there, elsewhere = torch.ones(2), torch.ones(2, device="cuda"), torch.ones(2).to("cuda:1")
+    assert [str(each.device) for each in (here, there * 2, elsewhere[:1], there.cpu())] == [
+        "cpu",
+        "cuda:0",
+        "cuda:1",
+        "cpu",
+    ]
+    layer = torch.nn.Linear(2, 2)
+    for mistake in (lambda: here + there, lambda: torch.cat([there, elsewhere]), lambda: layer(there), there.numpy):
+        with pytest.raises((RuntimeError, TypeError), match=r"same device|numpy"):
+            mistake()
+    layer.cuda()(there * torch.tensor(2.0)).sum().backward()
+    assert layer.weight.grad.is_cuda
+
+
+@pytest.mark.parametrize("newer", ["none", "ieee", "tf32"])
+@pytest.mark.parametrize("allowed", [False, True])
+def test_both_of_torchs_tf32_switches_can_be_read(allowed, newer):
+    torch.backends.cuda.matmul.fp32_precision = newer
+    with tf32(allowed):
+        assert torch.get_float32_matmul_precision() == ("high" if allowed else "highest")
+        assert (torch.backends.cuda.matmul.fp32_precision == "tf32", torch.backends.cudnn.allow_tf32) == (allowed,) * 2
+    assert torch.backends.cuda.matmul.fp32_precision == newer
+
+
+@pytest.mark.parametrize(
+    ("precision", "dtype"), [("tf32", torch.float32), ("bfloat16", torch.bfloat16), ("float16", torch.float16)]
+)
+def test_training_at_each_precision(smoke, gpus, precision, dtype):
+    smoke(
+        "+ablation=contextual", f"precision={precision}", "optimizer.name=soap", "benchmarks=[]", "workers=0", PORTABLE
+    )
+    assert dtype in gpus.convolution_dtypes
+    assert all(value.device.type == "cpu" for value in weights(run_folders("runs")[0]).values())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "settings",
+    [
+        ("+ablation=baseline", "ensemble.size=2", "warm_up.steps=2"),
+        pytest.param(("+ablation=kernel_norm", "techniques.motion_prior=true"), marks=pytest.mark.thorough),
+        ("architecture=adacof", "architecture.taps=3", "techniques.contextual=true"),
+    ],
+)
+def test_a_run_touches_only_its_own_gpu_and_matches_the_cpu(smoke, monkeypatch, settings):
+    smoke(*settings, "run_root=on_cpu")
+    with mock_gpus(monkeypatch) as gpus:
+        smoke("-m", *settings, "trainer.devices=[3]", "wandb.mode=offline", PORTABLE)
+    assert gpus.touched == {3}
+    assert set(gpus.operator_calls) == (set() if "architecture=adacof" in settings else {"portable"})
+    assert read_json(run_folders("runs")[0] / "results.json")["hardware"]["device"] == "Stand-in"
+    assert scores("runs") == pytest.approx(scores("on_cpu"), abs=0.01)
+
+
+def test_a_run_continues_on_a_gpu(smoke, monkeypatch):
+    settings = "optimizer.name=soap", "benchmarks=[]", "workers=0", "trainer.max_steps=5"
+    with monkeypatch.context() as patch:
+        patch.setattr("sepconv_lab.tasks.train.save_model", lambda *_: sys.exit(9))
+        smoke(*settings, status=9)
+    with mock_gpus(monkeypatch):
+        assert "Continuing from step 4" in smoke(*settings, PORTABLE).err
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [
+        ("trainer.devices=[4]", "torch sees 4 cuda devices"),
+        ("trainer.devices=[0,7]", "'cuda:7' is unavailable"),
+        ("precision=bfloat16", "has no bfloat16"),
+    ],
+)
+def test_what_the_gpus_lack_is_refused_before_any_is_touched(refused, monkeypatch, setting, message):
+    with mock_gpus(monkeypatch, capability=(7, 5)) as gpus:
+        assert message in refused("scale=smoke", setting)
+    assert not gpus.touched
+
+
+USERS_CODE = """
+import torch
+
+class Estimator(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer = torch.nn.Conv2d(6, 2, 1)
+
+    def forward(self, source, target):
+        return self.layer(torch.cat([source, target], 1))
+
+class Method(Estimator):
+    def forward(self, frame0, frame1):
+        made = torch.zeros(3, 1, 1, device=frame0.device)
+        return frame0 + made * super().forward(frame0, frame1)[:, :1]
+"""
+
+
+@pytest.fixture
+def users_code(tmp_path, monkeypatch):
+    (tmp_path / "on_a_gpu.py").write_text(USERS_CODE)
+    monkeypatch.syspath_prepend(tmp_path)
+    yield importlib.import_module("on_a_gpu")
+    del sys.modules["on_a_gpu"]
+
+
+@pytest.mark.parametrize(
+    "task",
+    [
+        ("techniques.motion_prior=true", "workers=1"),
+        ("task=evaluate", "method=flow"),
+        ("task=evaluate", "method=compact"),
+        ("task=evaluate", "method=crisp"),
+    ],
+)
+@pytest.mark.slow
+def test_an_estimator_that_is_a_module(smoke, users_code, gpus, task):
+    smoke(*task, "estimator=external", "estimator.model._target_=on_a_gpu.Estimator", PORTABLE)
+    assert scores("runs") > 15
+
+
+def test_other_peoples_methods(smoke, users_code, monkeypatch):
+    torch.export.save(torch.export.export(users_code.Method(), tuple(torch.rand(2, 1, 3, 96, 128))), "method.pt2")
+    smoke("task=evaluate", "method=repeat", "run_root=expected")
+    with mock_gpus(monkeypatch):
+        smoke("task=evaluate", "method=external", "method.model._target_=on_a_gpu.Method", "run_root=built")
+        smoke("task=evaluate", "method=external", "method.exported=method.pt2", "ensemble.size=2", "run_root=exported")
+    assert scores("built") == scores("exported") == scores("expected")
+
+
+@pytest.mark.parametrize("flags", [(), ("--ensemble", "2"), ("--model", "plain.ckpt", "--factor", "4")])
+def test_interpolate(lab, monkeypatch, flags):
+    save_model(Path("plain.ckpt"), lively(tiny_model(network=True)))
+    flags = save_clip(Path("in.mkv"), pan(0, 2, 24, 32)), "--codec", "ffv1", "--precision", "float32", *flags
+    lab("interpolate", *flags, "-o", "cpu.mkv")
+    with mock_gpus(monkeypatch) as gpus:
+        lab("interpolate", *flags, "-o", "gpu.mkv", "--device", "cuda:2", "--backend", "portable")
+    assert (gpus.touched, set(gpus.operator_calls)) == ({2}, {"portable"})
+    on_cpu, on_gpu = (np.stack(list(decode_rgb(Path(name)))).astype(int) for name in ("cpu.mkv", "gpu.mkv"))
+    assert np.abs(on_cpu - on_gpu).max() <= 1
+
+
+@pytest.mark.parametrize(("device", "expected"), [("mps", "portable"), ("xpu", "portable"), ("cpu", "cpu")])
+def test_auto_never_takes_the_reference(device, expected):
+    assert backends.choose_backend("auto", device) == expected
+
+
+def test_a_gpu_without_triton_is_told_what_to_install(gpus, monkeypatch, caplog):
+    find = importlib.util.find_spec
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None if name == "triton" else find(name))
+    monkeypatch.setattr(backends, "sys", type("Windows", (), {"platform": "win32"}))
+    assert backends.choose_backend("auto", "cuda") == "portable"
+    assert "pip install triton-windows" in caplog.text
+
+
+class TestTritonProvesItself:
+    @pytest.fixture
+    def launch(self):
+        pytest.importorskip("triton")
+        return importlib.import_module("sepconv_lab.ops.separable.triton.launch")
+
+    def test_a_sound_kernel_is_checked_once(self, launch, gpus, monkeypatch, caplog):
+        launches, real = [], launch.launch
+        monkeypatch.setattr(launch, "launch", lambda kernel, *a, **k: launches.append(kernel) or real(kernel, *a, **k))
+        operands = [torch.rand(shape, device="cuda") for shape in [(1, 3, 5, 6), (1, 3, 3, 4), (1, 3, 3, 4)]]
+        for _ in range(3):
+            torch.testing.assert_close(sepconv(*operands).cpu(), sepconv(*(each.cpu() for each in operands)))
+        assert launches.count(launch.direct.forward) == 1 + 3
+        assert "Triton" not in caplog.text
+
+    @pytest.mark.parametrize("kernel", ["forward", "horizontal_gradient"])
+    def test_a_planted_fault_costs_one_warning_and_no_result(self, smoke, launch, monkeypatch, tmp_path, kernel):
+        """The kernels' own source, with each pixel read from the row below."""
+        source = Path(launch.direct.__file__).read_text()
+        (tmp_path / "faulty.py").write_text(source.replace("clamp(", "clamp(1 + "))
+        spec = importlib.util.spec_from_file_location("faulty", tmp_path / "faulty.py")
+        spec.loader.exec_module(faulty := importlib.util.module_from_spec(spec))
+        monkeypatch.setattr(launch.direct, kernel, getattr(faulty, kernel))
+        settings = "+ablation=kernel_norm", "workers=0", "benchmarks=[]"
+        smoke(*settings, "run_root=on_cpu")
+        with mock_gpus(monkeypatch):
+            err = smoke(*settings).err
+        assert err.count("Triton's kernels failed") == err.count("pass is wrong by") == 1
+        found, expected = (read_json(run_folders(root)[0] / "curves.json")["points"] for root in ("runs", "on_cpu"))
+        torch.testing.assert_close(found, expected, rtol=1e-3, atol=0)
+        with mock_gpus(monkeypatch):
+            last = smoke(*settings, "backend=triton", "run_root=named", status=1).err.splitlines()[-1]
+        assert last.startswith("error: Triton's kernels failed on cuda:0 (Disagreement")
+
+    def test_no_compiler_means_one_warning_that_says_what_to_install(self, lab, launch, gpus, monkeypatch):
+        def no_compiler(*_, **__):
+            raise RuntimeError("Failed to find C compiler. Please specify via CC environment variable.")
+
+        monkeypatch.setattr(launch, "launch", no_compiler)
+        clip = save_clip(Path("in.mkv"), pan(0, 3, 24, 32))
+        err = lab("interpolate", clip, "-o", "out.mp4").err
+        assert (err.count("warning:"), "install a C compiler" in err) == (1, True)
+        assert len(list(decode_rgb(Path("out.mp4")))) == 6
+
+    @pytest.mark.thorough
+    def test_the_doctor_times_it_beside_the_published_design(self, launch, gpus, monkeypatch):
+        from sepconv_lab.doctor import computing
+
+        monkeypatch.setattr(computing, "_TAPS", 3)  # The interpreter is slow.
+        monkeypatch.setattr(
+            computing, "_operands", lambda device: [torch.rand(1, 3, n, n, device=device) for n in (6, 4, 4)]
+        )
+        found = {
+            each.topic: each
+            for check in (computing.devices, computing.backends, computing.training)
+            for each in check("cuda:1")
+        }
+        assert {each.level for each in found.values()} == {"ok"}
+        assert "times as fast" in found["published design"].text
+        assert {"cuda:3", "triton", "portable", "reference", "bfloat16"} <= set(found)
+
+
+def test_the_built_in_model_refuses_a_trace_and_a_compiled_kernel_a_strange_tensor():
+    from sepconv_lab.compiler import runtime
+    from sepconv_lab.ops.separable.cpu.forward_kernel import forward_kernel
+    from sepconv_lab.ops.separable.cpu.plan import Plan
+
+    if hasattr(torch.jit, "trace"):  # It is gone from torch 2.16.
+        with pytest.raises(sepconv_lab.InputError, match="cannot be traced"), pytest.warns():
+            torch.jit.trace(sepconv_lab.load(), tuple(torch.rand(2, 1, 3, 32, 32)))
+    for strange in (torch.ones(1, 1, 1, 1, device="meta"), torch.ones(1, 1, 1, 1).double(), torch.tensor(3.0)):
+        with pytest.raises(TypeError, match="plain 4-D CPU tensors"):
+            runtime.run(forward_kernel, Plan(runtime.host_processor(), 4, 3, 3), [strange])

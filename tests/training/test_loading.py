@@ -1,0 +1,94 @@
+"""Data-loading workers."""
+
+import functools
+import itertools
+
+import av
+import numpy as np
+import pytest
+import torch
+from helpers import make_vimeo, run_folders, tiny_model, weights
+
+from sepconv_lab.data.opencv import opencv
+from sepconv_lab.motion import crops as aligned
+from sepconv_lab.training import TripletDataModule, loading
+from sepconv_lab.training.stream import Stage, TrainingStream
+
+
+class Levels(torch.utils.data.Dataset):
+    def __init__(self, make):
+        self.make = make
+
+    def __getitem__(self, positions):
+        return self.make(100 + positions[0])
+
+
+def convert_by_pyav(level):
+    return av.VideoFrame.from_ndarray(np.full((384, 256), level, np.uint8), "yuv420p").to_ndarray(format="rgb24")
+
+
+def enlarge_by_opencv(level):
+    return opencv().resize(np.full((512, 512), level, np.uint8), (1024, 1024), interpolation=opencv().INTER_AREA)
+
+
+def test_a_loaders_error_is_shown_as_itself(smoke, refused, monkeypatch, tmp_path):
+    def cannot_start(*_):
+        raise OSError(24, "Too many open files")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(torch.utils.data.DataLoader, "__iter__", cannot_start)
+        assert smoke("workers=1", status=1).err.endswith("error: Too many open files\n")
+    make_vimeo(tmp_path / "data", 10)
+    settings = (
+        "scale=smoke",
+        "wandb.mode=disabled",
+        "data=vimeo90k",
+        "workers=1",
+        "validation_crops=0",
+        "data.validation_share=0",
+    )
+    (tmp_path / "data/vimeo_triplet/sequences/00004/0002/im2.png").write_text("text")
+    assert refused(*settings).endswith("00004/0002/im2.png is not an image")
+
+
+@pytest.mark.slow
+def test_workers_that_are_spawned_as_on_macos_and_windows(smoke, monkeypatch):
+    settings = "techniques.motion_prior=true", "warm_up.steps=2", "benchmarks=[]"
+    smoke(*settings, "run_root=alone")
+    monkeypatch.setattr(loading, "START_METHOD", "spawn")
+    smoke(*settings, "workers=1")
+    torch.testing.assert_close(*(weights(run_folders(root)[0]) for root in ("runs", "alone")), rtol=0, atol=0)
+
+
+@pytest.mark.skipif(loading.START_METHOD != "fork", reason="the count is kept by a patch that only a fork inherits")
+@pytest.mark.filterwarnings("ignore:This DataLoader will create")
+@pytest.mark.parametrize(("workers", "batch_size"), [(3, 6), (5, 4)])
+def test_each_windows_motion_is_estimated_once_for_any_number_of_workers(monkeypatch, tmp_path, workers, batch_size):
+    def noting(self, window):
+        with (tmp_path / "windows").open("a") as file:
+            file.write(f"{window}\n")
+        return real(self, window)
+
+    def first_batches(count):
+        stream = TripletDataModule(crop=16, batch_size=batch_size).stream(tiny_model(motion_prior=True), 100)
+        loader = loading.load(stream, map(stream.positions, itertools.count()), count, torch.device("cpu"))
+        return [next(loader) for _ in range(8)]
+
+    monkeypatch.setattr(aligned, "_SLOTS", 12)
+    monkeypatch.setattr(aligned, "_WINDOW_MARGIN", 16)
+    expected, real = first_batches(0), aligned.AlignedStream._targets
+    monkeypatch.setattr(aligned.AlignedStream, "_targets", noting)
+    torch.testing.assert_close(first_batches(workers), expected, rtol=0, atol=0)
+    windows = (tmp_path / "windows").read_text().split()
+    assert len(windows) == len(set(windows)) > 12
+
+
+@pytest.mark.parametrize("make", [convert_by_pyav, enlarge_by_opencv])
+def test_a_worker_does_not_wait_for_threads_that_only_its_parent_has(monkeypatch, threads, make):
+    """Both libraries keep a pool of threads from their first use on."""
+    threads(2)
+    monkeypatch.setattr(loading, "DataLoader", functools.partial(loading.DataLoader, timeout=30))
+    monkeypatch.setattr(loading, "_ignore_stop_signals", None)  # So that a stuck worker can be ended.
+    stream = TrainingStream([Stage(0, 1, Levels(make))])
+    loader = loading.load(stream, map(stream.positions, itertools.count()), 1, torch.device("cpu"))
+    assert all(np.array_equal(next(loader), make(100 + position)) for position in range(3))
