@@ -1,4 +1,4 @@
-"""Timing, and the yardsticks that every benchmark prints from its own run."""
+"""Timing, and the baselines that every benchmark prints from its own run."""
 
 import argparse
 import resource
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from sepconv_lab.inference.devices import choose_device
+from sepconv_lab.runs.provenance import environment
 
 TAPS = 51
 
@@ -23,8 +24,6 @@ def make_parser(description: str | None) -> argparse.ArgumentParser:
 
 
 def introduce(device: torch.device) -> None:
-    from sepconv_lab.runs.provenance import environment  # Late, since --against imports this file in older versions.
-
     torch.manual_seed(0)
     torch.backends.cuda.matmul.fp32_precision, torch.backends.cudnn.allow_tf32 = "ieee", False
     hardware = environment(device)["hardware"]
@@ -44,13 +43,23 @@ def seconds(function: Callable[[], object], device: torch.device, at_least: floa
 
 
 def race(functions: dict[str, Callable[[], object]], device: torch.device, rounds: int) -> dict[str, float]:
-    """Median seconds of each, and the GFLOP/s of "matmul". They take turns, so a machine's moods hit all alike."""
+    """Median seconds of each, and the GFLOP/s of "matmul". They take turns, so drift affects all alike."""
     side = 1536 if device.type == "cpu" else 8192
-    matrix, product = torch.randn(2, side, side, device=device)
-    functions = {"matmul": lambda: torch.mm(matrix, matrix, out=product), **functions}
+    products = dense_products(side, device)
+    functions = products | functions
     times = [{name: seconds(function, device, 0.1) for name, function in functions.items()} for _ in range(rounds)]
     medians = {name: statistics.median(each[name] for each in times) for name in functions}
-    return medians | {"matmul": 2 * side**3 / medians["matmul"] / 1e9}
+    return medians | {"matmul": 2 * side**3 / min(medians[name] for name in products) / 1e9}
+
+
+def dense_products(side: int, device: torch.device) -> dict[str, Callable[[], object]]:
+    """One product by each library. The fastest is the machine's limit: on AMD, `torch.mm` can be half as fast."""
+    matrix, product = torch.randn(2, side, side, device=device)
+    found = {"torch.mm": lambda: torch.mm(matrix, matrix, out=product)}
+    if device.type == "cpu":
+        pixels, weight = matrix.view(1, side // 32, 32, side).permute(0, 3, 1, 2), matrix.view(side, side, 1, 1)
+        found["conv2d"] = lambda: torch.nn.functional.conv2d(pixels, weight)
+    return found
 
 
 def plain_sepconv(image: Tensor, vertical: Tensor, horizontal: Tensor) -> Tensor:

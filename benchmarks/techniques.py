@@ -35,7 +35,7 @@ def costs(functions: dict[str, Callable[[], object]], device: torch.device, call
 if __name__ == "__main__":
     parser = make_parser(__doc__)
     parser.add_argument("overrides", nargs="*")
-    parser.add_argument("--steps", type=int, default=2 * STEPS_AT_A_TIME, help="how many are timed together")
+    parser.add_argument("--steps", type=int, default=STEPS_AT_A_TIME, help="how many are timed together")
     arguments = parser.parse_intermixed_args()
     device = arguments.device
     devices.reuse_freed_memory()
@@ -43,13 +43,16 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         shared = [random_vgg(folder), *arguments.overrides]
         rows = {row: [f"+ablation={row}", *shared] for row in (*TRAINED, "ensemble")}
-        modules = {row: build_module(plan_of(overrides)).to(device).eval() for row, overrides in rows.items()}
+        plans = {row: plan_of(overrides) for row, overrides in rows.items()}
+        models = {row: build_module(plan).model.to(device).eval() for row, plan in plans.items()}
         steps = {row: partial(repeat, make_step(rows[row], device), arguments.steps) for row in TRAINED}
     training = costs(steps, device, arguments.steps)
     with torch.no_grad():
         frames = torch.rand(2, 1, 3, 480, 640, device=device)
-        inference = costs({row: partial(module, *frames) for row, module in modules.items()}, device)
+        inference = costs(
+            {row: partial(plans[row].ensemble.predict, model, *frames) for row, model in models.items()}, device
+        )
     print_row(["Row", "Parameters", "Step, ms", "Peak MB", "Frame, ms", "Peak MB"], heading=True)
-    for row, module in modules.items():
-        parameters = sum(each.numel() for each in module.model.parameters())
+    for row, model in models.items():
+        parameters = sum(each.numel() for each in model.parameters())
         print_row([row, f"{parameters:,}", *training.get(row, ["", ""]), *inference[row]])

@@ -2,32 +2,31 @@
 
     python benchmarks/training.py [--device cuda] [--against OTHER_CHECKOUT] [scale=paper ...]
 
-VGG has random weights here, which take the same time as real ones. With --against, the same settings are
-timed in another version of the package, in turns with this one.
+VGG has random weights here, which take the same time as real ones. With --against, the real command is
+timed in turns with another checkout's, which takes the overrides after --there too. Its SOAP covers all layers.
 """
 
-import argparse
+import contextlib
 import itertools
 import os
 import subprocess
 import sys
 import tempfile
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import torch
 from common import check, introduce, make_parser, operator_yardsticks, print_row, race
-from hydra import compose, initialize_config_dir
 
-from sepconv_lab.config.files import resource_root
-from sepconv_lab.data.triplets import CropStream
+from sepconv_lab.config.compose import compose
+from sepconv_lab.config.parsing import parse
 from sepconv_lab.inference import devices
-from sepconv_lab.tasks.job import parse  # Where every version has it, for --against.
+from sepconv_lab.ops.precision import tf32
 from sepconv_lab.tasks.plan import Plan, make_plan
-from sepconv_lab.tasks.train import build_module
+from sepconv_lab.tasks.train import build_datamodule, build_module
 
-STEPS_AT_A_TIME = 20  # SOAP renews its basis once in so many.
+STEPS_AT_A_TIME = 40  # SOAP renews its basis once in so many.
 PARTS = {
     "convolutions": ("aten::convolution", "aten::convolution_backward", "_Convolution", "_ConvolutionBackward"),
     "operator": ("sepconv_lab::filter", "sepconv_lab::kernel_gradients"),
@@ -37,8 +36,7 @@ PARTS = {
 
 
 def plan_of(overrides: list[str]) -> Plan:
-    with initialize_config_dir(str(resource_root() / "conf"), version_base="1.3"):
-        return make_plan(parse(compose("config", overrides)))
+    return make_plan(parse(compose(overrides)))
 
 
 def random_vgg(folder: str) -> str:
@@ -51,12 +49,13 @@ def random_vgg(folder: str) -> str:
 def make_step(overrides: list[str], device: torch.device) -> Callable[[], None]:
     plan = plan_of(overrides)
     module, size = build_module(plan).to(device), plan.config.batch_size
-    optimizer, stream = module.configure_optimizers()["optimizer"], CropStream(plan.data.train, plan.config.crop, 0)
+    optimizer = module.configure_optimizers()["optimizer"]
+    stream = build_datamodule(plan).stream(module.model, plan.steps).stages[bool(plan.curriculum.steps)].crops
     sample = stream[range(1)].to(device)
     with torch.no_grad():
-        found = module.losses(sample)["loss"]
+        found = module.losses(*module(sample))["loss"]
         module.model.backend = "reference"
-        check("the loss", found, module.losses(sample)["loss"], 1e-4)
+        check("the loss", found, module.losses(*module(sample))["loss"], 1e-4)
         module.model.backend = plan.config.backend
     firsts, half = itertools.count(0, size), {"bfloat16": torch.bfloat16, "float16": torch.float16}.get(plan.precision)
     # On a GPU, worker processes make the data while it computes.
@@ -69,9 +68,9 @@ def make_step(overrides: list[str], device: torch.device) -> Callable[[], None]:
     def step() -> None:
         with torch.profiler.record_function("data"):
             batch = next(loader).to(device)
-        with hardware.tf32(plan.precision != "float32"):
+        with tf32(plan.precision != "float32"):
             with torch.autocast(device.type, half, enabled=half is not None):
-                loss = module.losses(batch)["loss"]
+                loss = module.losses(*module(batch))["loss"]
             loss.backward()
         with torch.profiler.record_function("optimiser"):
             optimizer.step()
@@ -100,41 +99,35 @@ def shares(step: Callable[[], None], device: torch.device) -> dict[str, float]:
     return {part: sum(totals[key] for key in keys) / whole for part, keys in PARTS.items()}
 
 
-def elsewhere(checkout: Path, overrides: list[str]) -> Callable[[], None]:
-    """Steps in a process that imports the package from another checkout."""
-    process = subprocess.Popen(
-        [sys.executable, __file__, "--serve", "--device", "cpu", *overrides],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        env=os.environ | {"PYTHONPATH": str(checkout / "src")},
-    )
-    process.stdout.readline()
+@contextlib.contextmanager
+def elsewhere(checkout: Path, overrides: list[str]) -> Iterator[Callable[[], None]]:
+    """Steps of the real command, in a process that imports the package from that checkout."""
+    with tempfile.TemporaryDirectory() as folder:
+        settings = [*overrides, "warm_up.steps=0", "wandb.mode=disabled", "validation_crops=0", f"run_root={folder}"]
+        command = [sys.executable, str(Path(__file__).with_name("in_turns.py")), str(STEPS_AT_A_TIME), *settings]
+        environment = os.environ | {"PYTHONPATH": str(checkout / "src")}
+        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment) as process:
 
-    def steps() -> None:
-        process.stdin.write(b"\n")
-        process.stdin.flush()
-        if not process.stdout.readline():
-            sys.exit(f"{checkout} could not take a step")
+            def steps() -> None:
+                process.stdin.write(b"\n")
+                process.stdin.flush()
+                if not process.stdout.readline():
+                    sys.exit(f"{checkout} could not take a step")
 
-    return steps
-
-
-def serve(overrides: list[str], device: torch.device) -> None:
-    step = make_step(overrides, device)
-    print(flush=True)
-    for _ in sys.stdin:
-        for _ in range(STEPS_AT_A_TIME):
-            step()
-        print(flush=True)
+            try:
+                steps()
+                yield steps
+            finally:
+                process.kill()
 
 
-def compare(checkout: Path, overrides: list[str]) -> None:
+def compare(checkout: Path, overrides: list[str], theirs: list[str]) -> None:
     print_row(["Row", "ms per step", "There", "Times as fast"], heading=True)
-    for row in ("baseline", "kernel_norm", "contextual"):
-        places = {"here": Path(__file__).parents[1], "there": checkout}
-        steps = {name: elsewhere(place, [f"+ablation={row}", *overrides]) for name, place in places.items()}
-        times = race(steps, torch.device("cpu"), 3)
-        milliseconds = [f"{1000 * times[name] / STEPS_AT_A_TIME:.0f}" for name in places]
+    for row in ("baseline", "delayed_padding", "kernel_norm", "contextual"):
+        shared = [f"+ablation={row}", *overrides]
+        with elsewhere(Path(__file__).parents[1], shared) as here, elsewhere(checkout, [*shared, *theirs]) as there:
+            times = race({"here": here, "there": there}, torch.device("cpu"), 3)
+        milliseconds = [f"{1000 * times[name] / STEPS_AT_A_TIME:.0f}" for name in ("here", "there")]
         print_row([row, *milliseconds, f"{times['there'] / times['here']:.2f}"])
 
 
@@ -142,16 +135,14 @@ if __name__ == "__main__":
     parser = make_parser(__doc__)
     parser.add_argument("overrides", nargs="*")
     parser.add_argument("--against", type=Path, metavar="CHECKOUT")
-    parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("--there", default="", metavar="OVERRIDES")
     arguments = parser.parse_intermixed_args()
     devices.reuse_freed_memory()
-    if arguments.serve:
-        sys.exit(serve(arguments.overrides, arguments.device))
     introduce(arguments.device)
     with tempfile.TemporaryDirectory() as folder:
         overrides = [random_vgg(folder), *arguments.overrides]
         if arguments.against:
-            sys.exit(compare(arguments.against, overrides))
+            sys.exit(compare(arguments.against, overrides, arguments.there.split()))
         operator_yardsticks(arguments.device)
         steps = {
             row: make_step([f"+ablation={row}", *overrides], arguments.device) for row in ("kernel_norm", "contextual")

@@ -91,14 +91,14 @@ def test_the_features_are_those_that_checkpoints_were_trained_on():
     torch.testing.assert_close(cue_statistics(), recorded, atol=5e-3, rtol=0)
 
 
-def test_padding_keeps_features_and_features_over_their_pixels():
+def test_padding_keeps_the_hint_and_the_features_over_their_pixels():
     frames, found = waves([0, 1], (5, 2)), []
     for delayed in (True, False):
         torch.manual_seed(0)
         model = lively(tiny_model(**FULL | {"delayed_padding": delayed, "input_norm": False, "kernel_size": 9}))
         model.prior.beliefs.weight.data.normal_()
         # With no convolution to reach across the border, padding can change nothing.
-        model.network.hidden = lambda first, _, hint: hint + F.avg_pool2d(first[:, :1], 2)
+        model.network.features = lambda first, _, hint: hint + F.avg_pool2d(first[:, :1], 2)
         found.append(model(*frames, 0.3))
     torch.testing.assert_close(*found)
 

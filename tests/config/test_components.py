@@ -186,7 +186,7 @@ def test_a_mistake_in_an_architecture_is_named_before_training(refused, own, cod
         ),
         ({"metric/x.yaml": "_target_: worst_patch.WorstPatch"}, "metrics=[x]", r"x\.side is not set"),
         ({"metric/x.yaml": "_target_: worst_patch.WorstPatch\nside: 0"}, "metrics=[x]", r"worst_patch\.py, line 14"),
-        ({}, "metrics=[lpip]", "choose from psnr, ssim, ie, mae, lpips, ssim_3d, worst_patch"),
+        ({}, "metrics=[lpip]", "choose from psnr, ssim, ie, mae, border_psnr, interior_psnr, lpips, ssim_3d, worst_patch"),
         ({}, "data=arrays", r"arrays\.yaml: data: it has no items"),
         ({"experiment/x.yaml": "seed: 1"}, "+experiment=x", r"experiment/x\.yaml .* `# @package _global_`"),
         ({"technique/x.yaml": "techniques: {x: true}"}, "+technique=x", "# @package _global_"),

@@ -40,7 +40,7 @@ def test_a_sample_depends_on_its_position_alone():
     together = stream()[positions]
     for index, position in enumerate(positions):
         alone = stream()[[position]]
-        assert torch.equal(alone.warp[0], together.warp[index])
+        assert torch.equal(alone.warped[0], together.warped[index])
         assert torch.equal(alone.truth[0], together.truth[index])
     assert not torch.equal(together.truth[0], together.truth[1])
     assert not torch.equal(stream(seed=1)[[5]].truth[0], together.truth[0])

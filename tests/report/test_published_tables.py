@@ -76,23 +76,23 @@ def test_the_verdicts():
 
 
 def test_the_factorial():
-    lines = recorded("quick", "factorial")
+    lines = recorded("quick_generated", "factorial")
     for effect, cells in printed(RESULTS, "+sweeps=factorial").items():
         assert cells == [gain(lines[f"effect: {effect}", "middlebury"])]
 
 
 @pytest.mark.parametrize("kind", ["leave_one_out", "input_norm"])
 def test_the_quick_tables(kind):
-    lines, rows = recorded("quick", kind), printed(RESULTS, f"+sweeps={kind}")
+    lines, rows = recorded("quick_generated", kind), printed(RESULTS, f"+sweeps={kind}")
     assert rows == {row: [score(line), gain(line)] for (row, _), line in lines.items()}
 
 
 def test_the_warm_up():
     rows = {row: cells[0] for row, cells in printed(RESULTS, "+sweeps=warm_up").items()}
-    assert rows == {row: score(line) for (row, _), line in recorded("quick", "warm_up").items()}
+    assert rows == {row: score(line) for (row, _), line in recorded("quick_generated", "warm_up").items()}
 
 
-@pytest.mark.parametrize(("scale", "rates"), [("quick", (0.00125, 0.0025, 0.005)), ("medium", (0.001, 0.002, 0.004))])
+@pytest.mark.parametrize(("scale", "rates"), [("quick_generated", (0.00125, 0.0025, 0.005)), ("medium", (0.001, 0.002, 0.004))])
 def test_the_learning_rates(scale, rates):
     expected = {}
     for rate in rates:

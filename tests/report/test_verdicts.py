@@ -42,21 +42,21 @@ def test_no_filter_that_ignores_motion_passes_for_one_that_follows_it():
 def test_a_real_run_that_has_learnt_nothing_is_flagged(smoke):
     done = smoke("-m", "+ablation=baseline,delayed_padding", "table=ablation")
     assert done.err.count("has not learnt motion") == 2
-    for text in ("1 (1 plateaued)", "no run here has learnt motion", "blending the frames"):
+    for text in ("1 (1 plateaued)", "none has learnt motion", "blending the frames"):
         assert text in done.out
 
 
 @pytest.mark.parametrize("probed", [True, False])
-def test_a_stuck_run_is_shown_and_not_averaged_in(tmp_path, probed):
+def test_a_plateaued_run_is_shown_and_not_averaged_in(tmp_path, probed):
     for seed, (count, psnr) in itertools.product(range(3), enumerate((32, 32.5, 29))):
         psnr = 28.2 if (seed, count) == (1, 0) else psnr + seed / 10
         fake_run(tmp_path, list(NAMES)[:count], seed, psnr, curves=curves(1 if psnr < 30 else 12) if probed else None)
     lines = lines_of(tmp_path)
     assert "baseline 2 (+1 plateaued) 32.10 35.49" in lines
-    assert "+ delayed padding 3 32.60 +0.50 ± 0.00 35.86 (+0.37)" in lines
-    assert "+ input normalisation 0 (+3 plateaued) stuck - 36.16 (+0.30)" in lines
+    assert "+ delayed padding 3 32.60 +0.50 ± 0.00 (n=2) 35.86 (+0.37)" in lines
+    assert "+ input normalisation 0 (+3 plateaued) plateau - 36.16 (+0.30)" in lines
     assert (
-        "Plateaued at the average of the frames, and left out of means and gains: baseline, seed 1 (middlebury 28.20)."
+        "Plateaued, and left out of means and gains: baseline, seed 1 (middlebury 28.20)."
         in lines
     )
     assert "blending the frames 28.00" in lines
@@ -69,7 +69,7 @@ def test_a_stuck_run_is_shown_and_not_averaged_in(tmp_path, probed):
     [
         ([0.5, 0.6, 0.7], "helps, by 0.35 to 0.85"),
         ([-0.5, -0.6, -0.7], "hurts, by 0.35 to 0.85"),
-        ([-0.02, 0, 0.02], "negligible:  +0.05"),
+        ([-0.02, 0, 0.02], "negligible: -0.05 to +0.05"),
         ([0, 0.3, 0.6], "inconclusive: at most +1.05; needs about 7 more seeds"),
         ([-30, 30.1], "needs over 1,000 seeds"),
     ],

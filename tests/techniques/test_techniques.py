@@ -16,8 +16,7 @@ from sepconv_lab.training import Schedule, SepConvModule
 
 
 def kernels_of(model, frame0, frame1):
-    height, width = frame0.shape[2:]
-    return model.kernels(model.features(frame0, frame1), slice(0, height), width)
+    return model.plan(frame0, frame1, 0.5)
 
 
 @pytest.mark.parametrize(

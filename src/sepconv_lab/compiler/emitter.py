@@ -73,9 +73,6 @@ class Pointer:
     def __setitem__(self, floats: Index, vector: Value) -> None:
         self.emitter.builder.store(vector.raw, (self + floats).raw, align=1)
 
-    def only_if(self, condition: Value, otherwise: Pointer) -> Pointer:
-        return Pointer(self.emitter, self.emitter.builder.select(condition.raw, self.raw, otherwise.raw))
-
     def broadcast(self) -> Value:
         emitter = self.emitter
         scalar = emitter.builder.load(self.raw, typ=emitter.scalar)

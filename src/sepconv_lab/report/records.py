@@ -75,7 +75,7 @@ class Run:
 
     @functools.cached_property
     def is_plateaued(self) -> bool:
-        """Whether training left it at the average of the frames. A record with no probe of its own is judged on Middlebury."""
+        """Whether training left it at the average of the frames. An older record is judged on Middlebury."""
         if "motion_gain" in self.curves:
             return self.curves["motion_gain"] < LEAST_MOTION_GAIN
         scores = self.results.get(PLAIN, {}).get("benchmarks", {}).get("middlebury", {})

@@ -86,7 +86,7 @@ def _plateau_notes(table: Table, metric: str) -> list[str]:
                 f"{column.label} {each[metric]:.{_digits(metric)}f}" for column, each in found if metric in each
             )
             notes.append(
-                f"Plateaued at the average of the frames, and left out of means and gains: {row.label}, seed {run.seed} ({scores})."
+                f"Plateaued, and left out of means and gains: {row.label}, seed {run.seed} ({scores})."
             )
     counted = [run for row in table.rows for run in row.scored if run.trained]
     if counted and all(run.is_plateaued for run in counted):

@@ -1,0 +1,38 @@
+# The design of the published studies. It was fixed before any of their runs was scored on a benchmark.
+shared:
+  - data=videos
+  - benchmarks=[middlebury,ucf101]
+  - metrics=[border_psnr,interior_psnr]
+  - wandb.mode=offline
+
+studies:
+  large: # Table 1
+    seeds: 5
+    rows: &all [baseline, delayed_padding, input_norm, network, kernel_norm, "contextual,ensemble"]
+    overrides: [scale=large]
+
+  quick: # With medium and large, the gains against scale
+    seeds: 5
+    rows: *all
+    overrides: [scale=quick, "benchmarks=[middlebury]"]
+
+  # The controlled experiments. Each changes one thing in the medium study, whose seeds and first weights it shares.
+  medium_frame_statistics:
+    seeds: 5
+    rows: [input_norm]
+    overrides: [scale=medium, "benchmarks=[middlebury]", architecture._target_=normalisation.FrameStatistics]
+
+  medium_interior_loss: # 10 pixels is the kernels' reach
+    seeds: 5
+    rows: [baseline, delayed_padding]
+    overrides: [scale=medium, "benchmarks=[middlebury]", loss.border=10]
+
+  medium_real_clips:
+    seeds: 5
+    rows: [baseline, delayed_padding, input_norm]
+    overrides: [scale=medium, "benchmarks=[middlebury]", sampling.generated_share=0]
+
+  medium_large_crops:
+    seeds: 5
+    rows: [baseline, delayed_padding, input_norm]
+    overrides: [scale=medium, "benchmarks=[middlebury]", "crop_schedule=[{at:0.5,crop:128,batch_size:2}]"]
