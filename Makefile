@@ -9,13 +9,16 @@ PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 # Without bytecode, every command would compile torch's source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test test-slow test-thorough lint
+.PHONY: run test test-unit test-slow test-thorough lint benchmarks
 
 run: $(VENV)/.installed
 	$(BIN)/python -m sepconv_lab $(ARGS)
 
 test: $(VENV)/.installed
 	$(PYTEST) -m 'not slow and not thorough'
+
+test-unit: $(VENV)/.installed
+	$(PYTEST) -m 'not integration and not slow and not thorough'
 
 test-slow: $(VENV)/.installed
 	$(PYTEST) -m 'slow and not thorough'
@@ -28,6 +31,9 @@ lint: $(VENV)/.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+benchmarks: $(VENV)/.installed
+	$(BIN)/python benchmarks/all.py $(CLIP)
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

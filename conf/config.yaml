@@ -30,6 +30,7 @@ model:
   head_init: centre # or random
 
 optimizer:
+  halve_by: 0.5 # the factor at each of halve_at
   decay_share: 0 # of the steps, at the end, over which the rate falls to zero
 
 crop_schedule: [] # later sizes, such as [{at: 0.8, crop: 128, batch_size: 2}]
@@ -45,6 +46,7 @@ data_root: ${oc.env:SEPCONV_LAB_DATA,data}
 run_root: runs
 code_path: [] # folders with your Python files, beside any --config-dir
 from_run: null # a run folder, whose config this command repeats
+accept_changes: [] # data, code: what may differ in an unfinished run that from_run continues
 fresh: false # set an existing run aside and start again
 
 backend: auto
@@ -77,7 +79,7 @@ hydra:
   run:
     dir: .
   sweep:
-    dir: ${run_root}/sweeps/${now:%Y%m%d-%H%M%S-%f}
+    dir: ${expanduser:${run_root}}/sweeps/${now:%Y%m%d-%H%M%S-%f}
     subdir: ${hydra.job.num}
   callbacks:
     sweep:

@@ -16,10 +16,11 @@ from matplotlib.figure import Figure
 
 from sepconv_lab import storage
 from sepconv_lab.report import published
-from sepconv_lab.report.captions import flattened, shown
+from sepconv_lab.report.captions import shown
 from sepconv_lab.report.designs import PAPERS
 from sepconv_lab.report.records import ARCHIVE_SUFFIX, OF_EIGHT, PLAIN, Run, find_runs, write_archive
 from sepconv_lab.report.statistics import Interval, t_interval
+from sepconv_lab.storage import flattened
 
 RESULTS = Path(__file__).parents[1] / "docs/results"
 ROWS = ["baseline", *(each.name for each in PAPERS)]

@@ -33,6 +33,13 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if {"lab", "ffmpeg"} & set(item.fixturenames) or item.path.name in ("test_compatibility.py", "test_gpu.py"):
+            item.add_marker("integration")
+
+
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(request):
     with tempfile.TemporaryDirectory() as folder:

@@ -55,6 +55,12 @@ def test_format_1_still_opens(smoke, lab):
 
 RELEASE = FIXTURES / "release2"
 RUN_NAMES, LOSSES = (read_json(RELEASE / name) for name in ("run_names.json", "losses.json"))
+# These two misstated their authors' recipes. The earlier settings, which a run's config.yaml holds, keep their names.
+EARLIER_RECIPES = {
+    "architecture=dain scale=paper": "optimizer.halve_by=0.5",
+    "architecture=rife scale=paper": "loss=l1 sampling.quarter_turns=false optimizer.lr=0.0001 "
+    "optimizer.warmup_steps=0 ~optimizer.weight_decay",
+}
 
 
 @pytest.fixture(scope="module")
@@ -69,7 +75,13 @@ def exact_vgg(tmp_path_factory):
 
 @pytest.mark.parametrize(("overrides", "name"), RUN_NAMES.items(), ids=list(RUN_NAMES))
 def test_every_built_in_config_keeps_its_runs_name(exact_vgg, overrides, name):
-    plan = plan_of(*overrides.split(), exact_vgg, f"data_root={RELEASE}/data", UNSCORED)
+    plan = plan_of(
+        *overrides.split(),
+        *EARLIER_RECIPES.get(overrides, "").split(),
+        exact_vgg,
+        f"data_root={RELEASE}/data",
+        UNSCORED,
+    )
     assert f"{plan.name}-{plan.id}" == name
 
 

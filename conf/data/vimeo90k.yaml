@@ -1,4 +1,4 @@
 _target_: sepconv_lab.data.vimeo.vimeo_data
 name: vimeo90k
 root: ${data_root}/vimeo_triplet
-validation_share: 0.01 # of the training list's source videos
+validation_share: 0.01 # of the training list's top folders

@@ -23,14 +23,14 @@ Experiments take Hydra overrides. Running one again continues it, or skips it if
   +ablation=     baseline, delayed_padding, input_norm, network, kernel_norm, contextual, ensemble,
                  and ours, motion_prior
   +recipe=       crisp, compact: trains a built-in model again
-  scale=         smoke (seconds), quick (minutes; the default), small, medium (our study), paper (GPU days)
+  scale=         smoke (seconds), quick (minutes; the default), small, medium, large (our study), paper (GPU days)
   architecture=  sepconv (the default), motion_prior, crisp, adacof, edsc, edsc_m, cain, softsplat, ctxsyn, bmbc,
                  dain, rife, or your own
   init=          weights to fine-tune: a checkpoint, a run folder or a model's name; with freeze=[PART]
   data=          synthetic (the default), staged, broadcast, videos, vimeo90k, vimeo_septuplet
   benchmarks=    synthetic (the default), middlebury, vimeo90k, ucf101, xiph_1k, xiph_2k, xiph_4k, snu_film,
                  vimeo_septuplet, x_test, x_test_2k, gopro, or a folder of your own
-  metrics=       lpips, ssim_3d
+  metrics=       lpips, ssim_3d, border_psnr, interior_psnr
   +sweeps=       ablation, ensemble, methods, leave_one_out, factorial, input_norm, warm_up, transfer
   data_root=     where the data sets are (default $SEPCONV_LAB_DATA, else ./data)
   run_root=      where runs go (default ./runs)

@@ -9,6 +9,10 @@ class DoesNotApplyError(InputError):
     """A technique, to an architecture."""
 
 
+class DataError(InputError):
+    """Training data that can no longer be read."""
+
+
 def first_line(error: BaseException) -> str:
     """The part of a library's message that fits in one of ours."""
     lines = str(getattr(error, "strerror", None) or error).strip().splitlines()

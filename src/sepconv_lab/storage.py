@@ -1,14 +1,13 @@
 """Atomic writes, versioned JSON, digests and the cache folder."""
 
 import contextlib
-import glob
 import hashlib
 import json
 import os
 import sys
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -35,9 +34,12 @@ def replace(source: Path, target: Path) -> Path:
 
 
 @contextlib.contextmanager
-def atomic_path(path: Path) -> Iterator[Path]:
-    """Yield a temporary name that becomes `path`, flushed to disk, only if the block succeeds."""
-    partial = path.with_name(f".{path.name[:48]}.{uuid.uuid4().hex[:8]}.partial")
+def atomic_path(path: Path, is_locked: bool = False) -> Iterator[Path]:
+    """Yield a temporary name that becomes `path`, flushed to disk, only if the block succeeds.
+
+    The holder of a lock always gets the same name, and so overwrites what a killed writer left.
+    """
+    partial = path.with_name(f".{path.name[:48]}.{'locked' if is_locked else uuid.uuid4().hex[:8]}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield partial
@@ -53,9 +55,9 @@ def atomic_path(path: Path) -> Iterator[Path]:
             partial.unlink()
 
 
-def remove_partials(folder: Path, name: str | None = None) -> None:
+def remove_partials(folder: Path) -> None:
     """Delete what killed writers left. The caller must hold the lock on what they were writing."""
-    for partial in folder.rglob(f".{glob.escape(name[:48]) if name else '*'}.*.partial"):
+    for partial in folder.rglob(".*.partial"):
         partial.unlink(missing_ok=True)
 
 
@@ -100,3 +102,8 @@ def file_digest(*paths: Path) -> str:
             while block := file.read(1 << 20):
                 state.update(block)
     return state.hexdigest()
+
+
+def flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in values.items():
+        yield from flattened(value, f"{prefix}{key}.") if isinstance(value, Mapping) else [(prefix + key, value)]

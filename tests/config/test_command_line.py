@@ -10,6 +10,9 @@ import pytest
 from helpers import (
     EXAMPLES,
     pan,
+    plan_of,
+    read_json,
+    run_folders,
     save_clip,
 )
 from omegaconf import OmegaConf
@@ -52,7 +55,7 @@ def test_an_agents_flags_are_overrides(lab):
         ("+sede=1", "did you mean seed?"),
         ("ablation=network", "did you mean +ablation?"),
         ("+ablation=kernel", "choose from baseline"),
-        ("scale=huge", "choose from medium, paper, quick, small, smoke"),
+        ("scale=huge", "choose from large, medium, paper, quick, small, smoke"),
         ("techniques.network=maybe", "techniques.network=maybe: should be a valid boolean"),
         ("model.kernel_size=4", "must be odd"),
         ("ensemble.size=3", "1, 2, 4, 8 or 16"),
@@ -77,6 +80,14 @@ def test_an_agents_flags_are_overrides(lab):
         ("run_root=clip.mkv", "not a folder"),
         ("checkpoint=a(1).ckpt", "cannot read the argument"),
         ("interpolat", "cannot read the argument"),
+        ("-m scale=smoke seed=range(0,100000000)", "limit of 10,000 jobs"),
+        ("-m seed=range(200) crop=range(8,108)", "limit of 10,000 jobs"),
+        ("crop=256 validation_crops=65536", "use at most 1,024"),
+        ("crop=4096 batch_size=64", "pixels in one pass"),
+        ("crop_schedule=[{at:0.5,crop:4096,batch_size:64}]", "pixels in one pass"),
+        ("crop_schedule=[{at:0.5,crop:32,batch_size:1},{at:0.2,crop:32,batch_size:1}]", "larger than the one before"),
+        ("+sampling.hardest=2", "did you mean sampling.hardest_of?"),
+        pytest.param("freeze=" + "[" * 2000 + "]" * 2000, "limit of 40 levels", id="nested"),
     ],
 )
 def test_bad_input_gets_one_line_before_anything_is_written(refused, tmp_path, arguments, message):
@@ -117,3 +128,36 @@ def test_argparse_may_check_each_help_as_it_is_added(lab, monkeypatch):
     real = argparse._ActionsContainer.add_argument
     monkeypatch.setattr(argparse._ActionsContainer, "add_argument", as_on_python_3_14)
     assert "seed: 3" in lab("scale=smoke", "--cfg", "job", "seed=3").out
+
+
+@pytest.mark.parametrize(
+    "level",
+    ["a{n}: &a{n} [" + "*a{m}, " * 8 + "*a{m}]", "a{n}: " + "${{a{m}}}" * 9, "a{n}: [" + "'${{..a{m}}}', " * 9 + "]"],
+)
+def test_a_config_that_would_expand_without_end_is_refused(refused, own, level):
+    lines = ["# @package _global_", "a0: &a0 x", *(level.format(n=n + 1, m=n) for n in range(9))]
+    assert "limit of 100,000 values" in refused("+mine=a", own({"mine/a.yaml": "\n".join(lines)}))
+
+
+def test_yaml_as_people_type_and_paste_it(smoke, own):
+    text = "# @package _global_\nwandb:\nseed: '3'\nmodel:\xa0\n\xa0\xa0width:\xa04\xa0# wider\n"
+    text += 'sampling:\n  hardest_of: "2"'
+    smoke("+mine=a", "benchmarks=[]", own({"mine/a.yaml": text}))
+    identity = read_json(run_folders("runs")[0] / "run.json")["identity"]
+    assert (identity["seed"], identity["model"]["width"], identity["sampling"]) == (3, 4, {"hardest_of": 2})
+
+
+def test_a_sweeps_report_goes_to_the_home_folder_that_a_tilde_means(smoke, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    smoke("-m", "seed=0", "benchmarks=[]", "run_root='~/runs'")
+    assert (len(list(tmp_path.glob("home/runs/sweeps/*/report.html"))), Path("~").exists()) == (1, False)
+
+
+def test_the_authors_recipes():
+    rife, dain = (plan_of(f"architecture={name}", "scale=paper").identity for name in ("rife", "dain"))
+    assert (rife["loss"], rife["sampling"], dain["optimizer"]["halve_by"]) == (
+        "laplacian",
+        {"quarter_turns": True},
+        0.2,
+    )
+    assert [rife["optimizer"][key] for key in ("lr", "warmup_steps", "weight_decay")] == [3e-4, 2000, 1e-3]

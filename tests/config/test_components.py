@@ -99,7 +99,7 @@ def test_an_edit_to_a_users_code_or_to_what_it_imports_is_a_new_run(smoke, own):
 def test_a_run_reused_under_other_code_of_ours_says_so(smoke, monkeypatch):
     smoke(UNSCORED)
     assert "other code" not in smoke(UNSCORED).err
-    monkeypatch.setattr("sepconv_lab.tasks.execute.package_digest", lambda: "another")
+    monkeypatch.setattr("sepconv_lab.runs.upkeep.package_digest", lambda: "another")
     assert re.search(r"Already trained.*\n.*started under other code", smoke(UNSCORED).err)
 
 
@@ -186,7 +186,11 @@ def test_a_mistake_in_an_architecture_is_named_before_training(refused, own, cod
         ),
         ({"metric/x.yaml": "_target_: worst_patch.WorstPatch"}, "metrics=[x]", r"x\.side is not set"),
         ({"metric/x.yaml": "_target_: worst_patch.WorstPatch\nside: 0"}, "metrics=[x]", r"worst_patch\.py, line 14"),
-        ({}, "metrics=[lpip]", "choose from psnr, ssim, ie, mae, border_psnr, interior_psnr, lpips, ssim_3d, worst_patch"),
+        (
+            {},
+            "metrics=[lpip]",
+            "choose from psnr, ssim, ie, mae, border_psnr, interior_psnr, lpips, ssim_3d, worst_patch",
+        ),
         ({}, "data=arrays", r"arrays\.yaml: data: it has no items"),
         ({"experiment/x.yaml": "seed: 1"}, "+experiment=x", r"experiment/x\.yaml .* `# @package _global_`"),
         ({"technique/x.yaml": "techniques: {x: true}"}, "+technique=x", "# @package _global_"),
@@ -215,3 +219,43 @@ def test_a_users_data_counts_by_its_content_and_must_hold_still():
 
     with pytest.raises(sepconv_lab.InputError, match="the same each time"):
         user_data(Augmented(clips), 16, 0, "")
+
+
+TEACHER = """
+import sepconv_lab
+class Distil(sepconv_lab.Technique):
+    def __init__(self, teachers):
+        super().__init__()
+    def loss(self, attempt, truth): return 0.0
+"""
+
+
+@pytest.mark.parametrize(
+    ("setting", "file"), [("t.ckpt", "t.ckpt"), ("[{a: t.ckpt}]", "t.ckpt"), ("run", "run/model.ckpt")]
+)
+def test_a_file_that_an_argument_names_is_part_of_the_run(smoke, own, setting, file):
+    section = (
+        f"# @package _global_\ntechniques: {{distil: true}}\ndistil: {{_target_: distil.Distil, teachers: {setting}}}"
+    )
+    flag = own({"distil.py": TEACHER, "technique/distil.yaml": section})
+    Path("run").mkdir()
+    for content, count in (("one", 1), ("one", 1), ("two", 2)):
+        Path(file).write_text(content)
+        smoke("+technique=distil", "benchmarks=[]", "trainer.max_steps=1", flag)
+        assert len(run_folders("runs")) == count
+
+
+def test_an_rgb_residual_and_items_that_are_dictionaries_are_explained(refused, own, vgg_file):
+    code = """
+    import torch, sepconv_lab
+    class Net(sepconv_lab.Architecture):
+        def __init__(self):
+            super().__init__()
+            self.layer = torch.nn.Conv2d(3, 3, 1)
+        def analyse(self, a, b): return self.layer(a)
+        def synthesise(self, plan, a, b): return (a + b) / 2 + plan
+    def items(): return [{"first": 0, "last": 1}] * 4
+    """
+    flag = own({"net.py": code, "architecture/net.yaml": "_target_: net.Net", "data/d.yaml": "_target_: net.items"})
+    assert "RGB residual" in refused("architecture=net", "techniques.contextual=true", f"vgg_weights={vgg_file}", flag)
+    assert "is a dictionary of first, last" in refused("data=d", flag)

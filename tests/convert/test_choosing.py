@@ -1,12 +1,13 @@
 """Repeated frames, fields, loops, gaps and cuts."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from helpers import pan, save_clip, save_image, texture
-from PIL import Image
+from PIL import Image, ImageDraw
 
 import sepconv_lab
 from sepconv_lab.inference.baselines import blend
@@ -130,3 +131,77 @@ def test_the_join_of_two_upright_clips(run, convert, real_data):
     graph = f"[0]{upright}[a];[1]{upright}[b];[a][b]concat,settb=1/25,setpts=N,pad=320:180:109:0"
     run(f"-i {real_data}/clips/davis-bear.mp4 -i {real_data}/clips/davis-dog.mp4 -filter_complex {graph} -r 25 in.mp4")
     assert "1 cuts held" in convert("in.mp4", "-o", "out.mp4").err
+
+
+def film(count=32):
+    return save_clip(Path("film.mkv"), [square_at(4 + 5 * n) for n in range(count)])
+
+
+def assert_even(frames, step):
+    found = places(frames)[:-6]  # The last frame is held.
+    assert np.ptp(found - step * np.arange(len(found))) < 1.5
+    assert np.abs(np.diff(frames.reshape(-1, HEIGHT, WIDTH)[:-6, 24:40], axis=1)).max() < 60
+
+
+@pytest.mark.parametrize("is_marked", [False, True])
+@pytest.mark.parametrize("field", ["top", "bottom"])
+def test_hard_telecine_is_undone(run, lab, convert, decode, field, is_marked):
+    marks = f"setfield={field[0]}ff -flags +ildct+ilme" if is_marked else "setfield=prog"
+    run(f"-r 24 -i {film()} -vf format=yuv420p,telecine=first_field={field},{marks} -crf 10 in.mp4")
+    for flags in ([], ["--dedup"], ["--deinterlace"]):
+        assert "add --deinterlace --dedup" in convert("in.mp4", "-o", "hint.mp4", "--overwrite", *flags).err
+    assert "Hint" not in lab("interpolate", "in.mp4", "-o", "out.mp4", "--deinterlace", "--dedup", "--fps", 48).err
+    assert_even(decode("out.mp4", "gray"), 2.5)
+
+
+@pytest.mark.parametrize("is_top_first", [False, True])
+def test_soft_telecine_is_undone(run, lab, convert, decode, is_top_first):
+    """Each picture's header says which field is first, and whether to show it again."""
+    run(f"-r 30000/1001 -i {film()} -c:v mpeg2video -q:v 2 -bf 0 plain.m2v")
+    data = bytearray(Path("plain.m2v").read_bytes())
+    for found in re.finditer(b"\0\0\1\xb5[\x10-\x1f]", data):
+        data[found.end()] &= ~0x08  # Not a progressive sequence.
+    for n, found in enumerate(re.finditer(b"\0\0\1\xb5[\x80-\x8f]", data)):
+        data[found.end() + 2] |= 0x80 * ((n % 4 in (0, 3)) == is_top_first) | 0x02 * (n % 2 == 0)
+    Path("soft.m2v").write_bytes(data)
+    run("-fflags +genpts -i soft.m2v -c copy in.vob")
+    assert "add --deinterlace --dedup" in convert("in.vob", "-o", "hint.mp4").err
+    flags = "--deinterlace", "--dedup", "--fps", "48000/1001"
+    assert "Hint" not in lab("interpolate", "in.vob", "-o", "out.mp4", *flags).err
+    assert_even(decode("out.mp4", "gray"), 2.5)
+
+
+def test_true_video_is_still_deinterlaced_where_film_is_looked_for(run, convert, decode):
+    save_clip(Path("fields.mkv"), [square_at(8 + 8 * n) for n in range(20)])
+    run("-i fields.mkv -vf tinterlace=interleave_top -pix_fmt yuv422p -crf 8 in.mkv")
+    convert("in.mkv", "-o", "out.mp4", "--deinterlace", "--dedup")
+    assert np.diff(places(decode("out.mp4", "gray"))) == pytest.approx([8] * 19, abs=0.5)
+
+
+@pytest.mark.parametrize("cadence", [(2,), (3, 2)])
+@pytest.mark.parametrize("overlay", ["timer", "webcam"])
+def test_a_part_that_always_changes_hides_no_repeats(run, lab, decode, overlay, cadence):
+    drawn = [square_at(8 + 8 * n) for n, count in enumerate((cadence * 16)[:16]) for _ in range(count)]
+    frames = [Image.fromarray(np.pad(each, ((0, 64), (0, 0), (0, 0)))) for each in drawn]
+    for n, frame in enumerate(frames):
+        if overlay == "timer":
+            ImageDraw.Draw(frame).text((140, 100), str(n), font_size=22)
+        else:
+            frame.paste(Image.fromarray(texture(n, 28, 48)), (140, 100))
+    save_clip(Path("drawn.mkv"), list(map(np.array, frames)))
+    run("-r 60 -i drawn.mkv -pix_fmt yuv420p in.mp4")
+    assert "Hint" not in lab("interpolate", "in.mp4", "-o", "out.mp4", "--dedup", "--fps", 60).err
+    assert_even(decode("out.mp4", "gray", "-vf", f"crop={WIDTH}:{HEIGHT}:0:0"), 8 / np.mean(cadence))
+
+
+@pytest.mark.parametrize("speed", [0.3, 1, 3])
+def test_one_thing_that_moves_is_no_such_part_and_finding_nothing_is_said(convert, decode, speed):
+    save_clip(Path("in.mkv"), [square_at(8 + speed * n + 0.02 * n**2) for n in range(30)])
+    assert "no repeated frames were found" in convert("in.mkv", "-o", "out.mkv", "--dedup", "--codec", "ffv1").err
+    assert np.array_equal(decode("out.mkv")[::2], decode("in.mkv"))
+
+
+@pytest.mark.parametrize("strength", [14, 30, 70])
+def test_grain_is_not_taken_for_interlacing(run, convert, strength):
+    run(f"T -t 0.5 -vf noise=c0s={strength}:c0f=t -crf 8 in.mp4")
+    assert "Hint" not in convert("in.mp4", "-o", "out.mp4", "--factor", 1).err

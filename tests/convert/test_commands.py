@@ -100,3 +100,19 @@ def test_a_hardware_encoder_takes_a_quality(make, lab, blender, monkeypatch):
     else:
         assert "Wrote" in done.err
     assert chosen[0].options["cq"] == "18"
+
+
+def test_subfolders_and_outputs_of_other_flags_are_reported(make, convert):
+    Path("in/trip/day").mkdir(parents=True)
+    make("in/a.mp4"), make("in/trip/day/a.mp4")
+    assert "add --recursive" in convert("in", "-o", "in/out").err
+    assert "1 converted, 1 done already" in convert("in", "-o", "in/out", "--recursive").err
+    assert sorted(each.as_posix() for each in Path("in/out").rglob("*.mp4")) == [
+        "in/out/a.mp4",
+        "in/out/trip/day/a.mp4",
+    ]
+    err = convert("in", "-o", "in/out", "--recursive", "--fps", 60).err
+    assert ("made with another --fps" in err, "0 done already, 0 failed, 2 left with other settings" in err) == (
+        True,
+        True,
+    )

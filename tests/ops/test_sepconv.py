@@ -11,7 +11,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from sepconv_lab.errors import InputError
 from sepconv_lab.ops import sepconv, synthesize
 from sepconv_lab.ops.separable import backends, portable
-from sepconv_lab.ops.separable.library import filter_op
 
 TOLERANCE = 2e-5
 
@@ -288,7 +287,7 @@ def test_offsets_past_two_to_the_31(name, precision):
         pytest.skip("this machine cannot reserve 10 GB of address space")
     image[..., -4:, -18:] = corner
     assert_matches(
-        lambda *x: filter_op([image], [x[0]], [x[1]], 2**14 - 4, 2**14 - 18, False, False, name)[0],
+        lambda *x: torch.ops.sepconv_lab.filter([image], [x[0]], [x[1]], 2**14 - 4, 2**14 - 18, False, False, name)[0],
         lambda *x: exact(corner.cpu().double(), *x),
         kernels,
         tolerance=2**-8 if image.is_cuda and precision == "tf32" else TOLERANCE,
@@ -297,7 +296,9 @@ def test_offsets_past_two_to_the_31(name, precision):
 
 def test_registration_is_sound():
     tensors = [tensor.requires_grad_() for tensor in synthesis_operands("cpu", 3, 3, 5, 7, 5)]
-    results = torch.library.opcheck(filter_op, (tensors[:2], tensors[2:4], tensors[4:], -1, -1, True, False, "cpu"))
+    results = torch.library.opcheck(
+        torch.ops.sepconv_lab.filter, (tensors[:2], tensors[2:4], tensors[4:], -1, -1, True, False, "cpu")
+    )
     assert set(results.values()) == {"SUCCESS"}
 
 

@@ -92,7 +92,9 @@ def test_the_warm_up():
     assert rows == {row: score(line) for (row, _), line in recorded("quick_generated", "warm_up").items()}
 
 
-@pytest.mark.parametrize(("scale", "rates"), [("quick_generated", (0.00125, 0.0025, 0.005)), ("medium", (0.001, 0.002, 0.004))])
+@pytest.mark.parametrize(
+    ("scale", "rates"), [("quick_generated", (0.00125, 0.0025, 0.005)), ("medium", (0.001, 0.002, 0.004))]
+)
 def test_the_learning_rates(scale, rates):
     expected = {}
     for rate in rates:

@@ -14,7 +14,7 @@ from scipy import stats
 from sepconv_lab.checkpoints.model_files import save_model
 from sepconv_lab.report import formats
 from sepconv_lab.report.designs import NAMES, build_tables
-from sepconv_lab.report.records import find_runs
+from sepconv_lab.report.records import find_runs, write_archive
 from sepconv_lab.report.statistics import contrast
 
 HOSTILE = '=1+<img src=x onerror="window.hit=1">|$\\input{x}%_&#李'
@@ -187,3 +187,19 @@ def test_the_page_works_in_chromium(lab, tmp_path):
         assert not sample.inner_text().startswith(f"ucf101 {widest} ")
         assert HOSTILE in page.locator("table").first.inner_text()
         assert (page.evaluate("window.hit"), events) == (None, [url])
+
+
+def test_a_report_names_no_local_path_and_says_what_each_gain_is_over(tmp_path, private_cache):
+    ladder(tmp_path)
+    text = formats.terminal(build_tables(find_runs([tmp_path]), ["methods", "ensemble", "ablation"]))
+    assert ("$SEPCONV_LAB_CACHE" in text, str(private_cache) in text) == (True, False)
+    assert "Each gain is over the row above, except that median of 2 is over single." in " ".join(text.split())
+
+
+def test_an_archive_of_records_gives_the_same_report_as_their_folders(tmp_path, lab, refused):
+    (folders := tmp_path / "folders").mkdir()
+    ladder(folders)
+    write_archive(archive := tmp_path / "study.jsonl.xz", find_runs([folders]))
+    assert lab("report", archive, "--pictures", "0").out == lab("report", folders, "--pictures", "0").out
+    archive.write_bytes(archive.read_bytes()[:-40])
+    assert "damaged" in refused("report", archive)

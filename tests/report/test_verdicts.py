@@ -55,10 +55,7 @@ def test_a_plateaued_run_is_shown_and_not_averaged_in(tmp_path, probed):
     assert "baseline 2 (+1 plateaued) 32.10 35.49" in lines
     assert "+ delayed padding 3 32.60 +0.50 ± 0.00 (n=2) 35.86 (+0.37)" in lines
     assert "+ input normalisation 0 (+3 plateaued) plateau - 36.16 (+0.30)" in lines
-    assert (
-        "Plateaued, and left out of means and gains: baseline, seed 1 (middlebury 28.20)."
-        in lines
-    )
+    assert "Plateaued, and left out of means and gains: baseline, seed 1 (middlebury 28.20)." in lines
     assert "blending the frames 28.00" in lines
     row = numbers(build_tables(find_runs([tmp_path]), ["ablation"])[0])["baseline"]
     assert (row["seeds"], row["stuck_seeds"], row["blending"]) == (2, 1, 28)
@@ -69,6 +66,7 @@ def test_a_plateaued_run_is_shown_and_not_averaged_in(tmp_path, probed):
     [
         ([0.5, 0.6, 0.7], "helps, by 0.35 to 0.85"),
         ([-0.5, -0.6, -0.7], "hurts, by 0.35 to 0.85"),
+        ([0.014, 0.015, 0.016], "negligible: +0.01 to +0.02"),
         ([-0.02, 0, 0.02], "negligible: -0.05 to +0.05"),
         ([0, 0.3, 0.6], "inconclusive: at most +1.05; needs about 7 more seeds"),
         ([-30, 30.1], "needs over 1,000 seeds"),

@@ -150,3 +150,25 @@ def test_a_record_names_torchs_build_and_a_finished_run_imports_no_framework(smo
     script = "import sys; from sepconv_lab.__main__ import main; assert main(sys.argv[1:]) == 0; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", script, *settings], text=True).split()
     assert not {"pytorch_lightning", "torchmetrics", "wandb", "matplotlib"} & set(modules)
+
+
+def test_two_benchmarks_of_one_name_keep_their_own_scores_and_columns(lab):
+    found = []
+    for parent, step in (("x1", 1), ("x2", 3), ("x1", 1)):
+        for number, pixels in enumerate(pan(0, 3, step=step)):
+            save_image(Path(f"{parent}/test/{number}.png"), pixels)
+        out = lab("task=evaluate", "method=repeat", f"benchmarks=[{parent}/test]", "wandb.mode=disabled").out
+        found.append(read_json(run_folders("runs")[0] / "results.json")["benchmarks"]["test"]["psnr"])
+        assert f"{found[-1]:.2f}" in out
+    assert found[0] == found[2] != found[1]
+    assert re.search(r"test \[x\d\].*test \[x\d\]", lab("report", "runs").out)
+
+
+@pytest.mark.parametrize(
+    ("suffixes", "side", "message"), [(("png", "jpg"), 16, "both 0.jpg and 0.png"), (("png",), 6, "1.png is too small")]
+)
+def test_a_benchmark_that_cannot_be_scored_as_it_is_says_why(refused, suffixes, side, message):
+    for number, pixels in enumerate(pan(0, 3, side, side)):
+        for suffix in suffixes:
+            save_image(Path(f"mine/{number}.{suffix}"), pixels)
+    assert message in refused("task=evaluate", "method=blend", "benchmarks=[mine]", "wandb.mode=disabled")

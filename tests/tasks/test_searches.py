@@ -9,13 +9,18 @@ from helpers import (
     EXAMPLES,
     UNSCORED,
     make_ucf101,
+    make_vimeo,
+    pan,
+    plan_of,
     read_json,
     read_wandb,
     run_folders,
+    save_image,
     validations,
 )
 from omegaconf import OmegaConf
 
+from sepconv_lab.data.vimeo import vimeo_data
 from sepconv_lab.runs import RunFolder
 
 
@@ -58,3 +63,28 @@ def test_optuna_seeks_the_highest_validation_score(smoke, search):
     assert len(set(scores)) == 3
     assert best.best_value == max(scores)
     assert re.search(rf"optimizer\.lr=.* {max(scores):.2f} +1\n", out)
+
+
+@pytest.mark.parametrize("axis", ["architecture=sepconv,motion_prior", "crop=16,24", "data.max_motion=2,4"])
+def test_runs_on_different_validation_sets_are_never_ranked_together(smoke, axis):
+    out = smoke("-m", axis, "trainer.max_steps=1", UNSCORED).out
+    assert out.count("Runs by validation score") == 2
+    assert "other validation sets" in out
+
+
+def test_on_whole_frames_they_share_one_and_a_reused_run_is_validated_again(smoke):
+    smoke("trainer.max_steps=1", UNSCORED)
+    out = smoke("-m", "crop=16,24", "validation_frames=1", "trainer.max_steps=1", UNSCORED).out
+    assert (out.count("Runs by validation score"), "PSNR on whole frames" in out) == (1, True)
+    for folder in run_folders("runs"):
+        assert f"{read_json(folder / 'curves.json')['validation']['validation/frame_psnr']:.2f}" in out
+
+
+def test_another_held_out_clip_is_another_validation_set(smoke):
+    plans = []
+    for count in (2, 3):
+        root = make_vimeo(Path(f"data{count}"), 8) / "vimeo_triplet"
+        held_out = vimeo_data(root, 16, 0.01).validation.entries[0]
+        save_image(root / "sequences" / held_out / "im2.png", pan(count, 1, 24, 32)[0] // count)
+        plans.append(plan_of("scale=smoke", "data=vimeo90k", f"data.root={root}"))
+    assert (plans[0].id == plans[1].id, plans[0].validation_set == plans[1].validation_set) == (True, False)

@@ -7,7 +7,7 @@ import av
 import numpy as np
 import pytest
 import torch
-from helpers import make_vimeo, run_folders, tiny_model, weights
+from helpers import run_folders, tiny_model, weights
 
 from sepconv_lab.data.opencv import opencv
 from sepconv_lab.motion import crops as aligned
@@ -38,17 +38,6 @@ def test_a_loaders_error_is_shown_as_itself(smoke, refused, monkeypatch, tmp_pat
     with monkeypatch.context() as patch:
         patch.setattr(torch.utils.data.DataLoader, "__iter__", cannot_start)
         assert smoke("workers=1", status=1).err.endswith("error: Too many open files\n")
-    make_vimeo(tmp_path / "data", 10)
-    settings = (
-        "scale=smoke",
-        "wandb.mode=disabled",
-        "data=vimeo90k",
-        "workers=1",
-        "validation_crops=0",
-        "data.validation_share=0",
-    )
-    (tmp_path / "data/vimeo_triplet/sequences/00004/0002/im2.png").write_text("text")
-    assert refused(*settings).endswith("00004/0002/im2.png is not an image")
 
 
 @pytest.mark.slow

@@ -28,10 +28,12 @@ def kept_path(name: str) -> Path:
     return folder if folder.is_dir() else folder.with_name(f"{name}.pth")
 
 
-def how_to_get(name: str) -> str:
+def how_to_get(name: str, cache: str | None = None) -> str:
+    """`cache` stands for the cache's folder, in text that goes to other people."""
     if (release := releases()[name]).url:
         return f"method={name} downloads it"
-    return release.directions.format(file=kept_path(name), folder=kept_path(name).with_name(name))
+    path = Path(cache, kept_path(name).relative_to(storage.cache_root())) if cache else kept_path(name)
+    return release.directions.format(file=path, folder=path.with_name(name))
 
 
 def fetch_release(name: str) -> Path:

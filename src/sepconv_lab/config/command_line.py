@@ -1,12 +1,13 @@
 """The command line as people and W&B's agent write it, turned into Hydra's."""
 
 import re
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from pathlib import Path
 
 from sepconv_lab.config.files import resource_root
 from sepconv_lab.config.saved_runs import GROUPS
 from sepconv_lab.errors import InputError
+from sepconv_lab.limits import MAX_CONFIG_DEPTH
 
 _HYDRAS_FLAGS = {
     "cfg", "config-dir", "config-name", "config-path", "experimental-rerun", "help", "hydra-help", "info", "multirun",
@@ -18,6 +19,10 @@ _FOLDER_FLAGS, _NAME_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp"), ("
 
 
 def as_overrides(arguments: list[str]) -> list[str]:
+    for each in arguments:  # Hydra's parser recurses.
+        depths = accumulate((character in "[{(") - (character in "]})") for character in each)
+        if max(depths, default=0) > MAX_CONFIG_DEPTH or each.partition("=")[0].count(".") > MAX_CONFIG_DEPTH:
+            raise InputError(f"the argument {each[:40]}... is nested past the limit of {MAX_CONFIG_DEPTH} levels")
     return [f"++{each}" if each.startswith(_OPEN) else each for each in map(_from_flag, arguments)]
 
 

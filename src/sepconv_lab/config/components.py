@@ -4,6 +4,7 @@ import contextlib
 import copy
 import functools
 import inspect
+import os
 import typing
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -29,6 +30,7 @@ class ComponentSpec:
     keys: dict[str, str]  # Where each of them is in the config.
     offered: dict[str, Any] = field(default_factory=dict)  # The run's values that it asks for, such as `width`.
     files: list[Path] = field(default_factory=list)  # The user's code.
+    reads_files: bool = True  # Not ours, whose text is never a path, nor a callback or logger, which may write them.
 
     @property
     def name(self) -> str:
@@ -57,7 +59,8 @@ class ComponentSpec:
             key: storage.file_digest(value) if isinstance(value, Path) and value.is_file() else value
             for key, value in self.settings.items()
         }
-        return to_jsonable_python(settings) | self.code
+        files = files_digest(self.settings) if self.reads_files else None
+        return to_jsonable_python(settings) | self.code | ({"files": files} if files else {})
 
     @property
     def code(self) -> dict[str, str]:
@@ -102,7 +105,9 @@ def resolve_component(
     with user_code.explained(f"{file}{key}"):
         nested = [user_code.locate(each) for each in _targets(list(given.values()))]
     files = [path for each in (target, *nested) for path in user_code.source_files(each)]
-    return ComponentSpec(f"{file}{key}", target, settings, keys, offered, files)
+    return ComponentSpec(
+        f"{file}{key}", target, settings, keys, offered, files, not key.startswith("trainer.") and bool(files)
+    )
 
 
 def _signature(target: Any) -> inspect.Signature:
@@ -131,6 +136,22 @@ def _checked(target: Any, name: str, value: Any, where: str) -> Any:
     except ValidationError as error:
         raise InputError(f"{where}={value}: {error.errors()[0]['msg'].removeprefix('Input ')}") from error
     return checked.expanduser() if isinstance(checked, Path) else checked
+
+
+def files_digest(settings: Mapping[str, Any]) -> str | None:
+    """Of the files and finished runs that settings name at any depth, but for those that count as themselves."""
+
+    def named(value: Any) -> Iterator[Path]:
+        if isinstance(value, str | Path) and str(value):
+            path = os.path.expanduser(value)  # noqa: PTH111  # Unlike pathlib, these take any text.
+            yield from map(Path, filter(os.path.isfile, (path, f"{path}/model.ckpt")))
+        for each in value.values() if isinstance(value, dict) else value if isinstance(value, list | tuple) else ():
+            yield from named(each)
+
+    values = [
+        each for key, each in settings.items() if key != "_target_" and not (isinstance(each, Path) and each.is_file())
+    ]
+    return storage.file_digest(*files)[:16] if (files := list(named(values))) else None
 
 
 def _targets(value: Any) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """Hands a command line to Hydra, and turns its errors into one line each."""
 
 import dataclasses
+import os
 import re
 import sys
 from collections.abc import Callable, Sequence
@@ -29,7 +30,7 @@ def run_hydra(task: Callable[[DictConfig], Any], arguments: list[str]) -> None:
     arguments, saved = take_saved_run(as_overrides(arguments))
     _register(any(each.startswith(("-c", "--config", "hydra.mode", "hydra.searchpath")) for each in arguments))
     if saved:
-        saved_runs.register_saved(saved)
+        saved_runs.register_saved(saved, any(each.lstrip("+").startswith(("data.", "data_root")) for each in arguments))
     if {"--cfg", "-c"} & {each.partition("=")[0] for each in arguments}:  # It shows one job's config.
         arguments = [each for each in arguments if each not in ("-m", "--multirun")]
     elif any(each.startswith("+sweeps=") for each in arguments):
@@ -61,6 +62,7 @@ def _register(may_set_mode: bool = True) -> None:
     patch_hydra(may_set_mode)
     OmegaConf.register_new_resolver("releases_at_hand", _cached_releases, replace=True)
     defaults = {"warm_up": dataclasses.asdict(MotionCurriculum()), "sampling": dataclasses.asdict(Sampling())}
+    OmegaConf.register_new_resolver("expanduser", lambda path: os.path.expanduser(str(path)), replace=True)  # noqa: PTH111
     ConfigStore.instance().store("training_settings", defaults)
 
 

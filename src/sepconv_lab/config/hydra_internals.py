@@ -2,6 +2,8 @@
 
 import argparse
 import builtins
+import itertools
+import math
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, NoReturn
@@ -23,8 +25,10 @@ from omegaconf import DictConfig
 from sepconv_lab.config.files import load_yaml, resource_root
 from sepconv_lab.data.lists import read_text
 from sepconv_lab.errors import InputError
+from sepconv_lab.limits import MAX_JOBS
 
 _GET_MODE = Hydra.get_mode
+_SECTIONS = ("wandb", "trainer", "model", "optimizer", "techniques", "warm_up", "sampling", "ensemble", "data", "hydra")
 
 
 class FileConfigSource(file_config_source.FileConfigSource):
@@ -38,7 +42,11 @@ class FileConfigSource(file_config_source.FileConfigSource):
         if not path.is_file():
             return super().load_config(config_path)
         header = self._get_header_dict(read_text(path).lstrip().removeprefix("---"))
-        return ConfigResult(self.provider, f"{self.scheme()}://{self.path}", load_yaml(path), header)
+        content = load_yaml(path)
+        if isinstance(content, DictConfig) and (header.get("package") == "_global_" or "/" not in config_path):
+            for name in (each for each in _SECTIONS if content.get(each, "") is None):
+                del content[name]  # A heading with nothing under it changes nothing.
+        return ConfigResult(self.provider, f"{self.scheme()}://{self.path}", content, header)
 
 
 class SweepsSource(FileConfigSource):
@@ -95,7 +103,15 @@ def grid_jobs(config: DictConfig) -> list[list[str]]:
     swept = [f"{key}={values}" for key, values in (config.hydra.sweeper.get("params") or {}).items()]
     parser = OverridesParser.create(GlobalHydra.instance().config_loader())
     overrides = parser.parse_overrides([*swept, *config.hydra.overrides.task])
+    if math.prod(map(_count_values, {each.get_key_element(): each for each in overrides}.values())) > MAX_JOBS:
+        raise InputError(f"this sweep is past the limit of {MAX_JOBS:,} jobs: run it in parts")
     return [job for batch in BasicSweeper.split_arguments(overrides, None) for job in batch]
+
+
+def _count_values(override: Any) -> int:
+    """As far as the limit, since a range may be endless."""
+    is_listed = override.is_sweep_override() and override.is_discrete_sweep()
+    return sum(1 for _ in itertools.islice(override.sweep_iterator(), MAX_JOBS + 1)) if is_listed else 1
 
 
 def compose_job(config: DictConfig, overrides: list[str]) -> DictConfig:

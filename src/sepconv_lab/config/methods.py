@@ -16,6 +16,7 @@ from sepconv_lab.checkpoints.model_files import BUILT_IN, MODEL_FILE, load_model
 from sepconv_lab.checkpoints.released import releases
 from sepconv_lab.checkpoints.state_dicts import fitted
 from sepconv_lab.checkpoints.tensor_files import read_tensors
+from sepconv_lab.config.components import files_digest
 from sepconv_lab.config.schema import Config, ExternalEstimator, ExternalMethod
 from sepconv_lab.errors import InputError, is_out_of_memory
 from sepconv_lab.inference import baselines
@@ -53,7 +54,7 @@ def open_estimator(config: Config) -> EstimatorSpec:
         raise InputError(f"{config.estimator.model['_target_']} must make something to call with two frames")
     if isinstance(estimator, torch.nn.Module):
         estimator.eval()
-    return EstimatorSpec(identity | _files_identity([], sources), estimator)
+    return EstimatorSpec(identity | _files_identity([], sources, config.estimator.model), estimator)
 
 
 def open_method(config: Config) -> MethodSpec:
@@ -113,7 +114,9 @@ def _external(settings: ExternalMethod) -> MethodSpec:
                 raise
 
     identity = settings.model_dump(mode="json", exclude={"label", "weights", "exported", "path"}, exclude_defaults=True)
-    identity |= _files_identity([path for path in (settings.exported, settings.weights) if path], sources)
+    identity |= _files_identity(
+        [path for path in (settings.exported, settings.weights) if path], sources, settings.model
+    )
     output = (
         [] if settings.output is None else settings.output if isinstance(settings.output, list) else [settings.output]
     )
@@ -159,6 +162,8 @@ def _instantiate(key: str, settings: dict[str, Any]) -> tuple[Any, list[Path]]:
     return made, list(dict.fromkeys(sources))
 
 
-def _files_identity(stored: list[Path], sources: list[Path]) -> dict[str, str]:
+def _files_identity(stored: list[Path], sources: list[Path], settings: dict[str, Any]) -> dict[str, str]:
     imports = {"imports": user_code.code_digest(sources[1:])} if sources[1:] else {}
-    return {"file": storage.file_digest(*stored, *sources[:1]), **imports}
+    return {"file": storage.file_digest(*stored, *sources[:1]), **imports} | (
+        {"files": named} if (named := files_digest(settings)) else {}
+    )

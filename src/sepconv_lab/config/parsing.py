@@ -11,7 +11,7 @@ from omegaconf.errors import OmegaConfBaseException
 from pydantic import BaseModel, ValidationError
 
 from sepconv_lab.config.command import Command
-from sepconv_lab.config.files import group_options, read_yaml, resource_root
+from sepconv_lab.config.files import check_interpolations, group_options, read_yaml, resource_root
 from sepconv_lab.config.schema import Config
 from sepconv_lab.errors import InputError, first_line
 
@@ -28,6 +28,7 @@ _LIGHTNING_PRECISIONS = {
 
 
 def parse(composed: DictConfig, command: Command = Command()) -> Config:
+    check_interpolations(dict(OmegaConf.to_container(composed), hydra=None))  # type: ignore[arg-type]
     try:
         plain: dict[str, Any] = {
             str(key): OmegaConf.to_container(value, resolve=True, throw_on_missing=True)

@@ -21,8 +21,12 @@ from pydantic import (
 from sepconv_lab.tracking.account import Request
 from sepconv_lab.training.settings import CropStage, MotionCurriculum, Sampling
 
-Count = Annotated[int, Field(strict=True, gt=0)]
-Natural = Annotated[int, Field(strict=True, ge=0)]
+# Strict, so that neither `true` nor 2.5 passes, but a number in quotes does.
+_Whole = Annotated[
+    int, Field(strict=True), BeforeValidator(lambda x: int(x) if isinstance(x, str) and x.strip().isdecimal() else x)
+]
+Count = Annotated[_Whole, Field(gt=0)]
+Natural = Annotated[_Whole, Field(ge=0)]
 Share = Annotated[float, Field(ge=0, lt=1)]
 # Hydra reads a folder called 2024 as a number.
 Text = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value)]
@@ -76,6 +80,7 @@ class Optimizer(Open):
     lr: Annotated[float, Field(gt=0)]
     warmup_steps: Natural
     halve_at: tuple[Share, ...]
+    halve_by: Annotated[float, Field(gt=0, le=1)] = 0.5
     decay_share: Annotated[float, Field(ge=0, le=1)] = 0.0
 
 
@@ -222,6 +227,7 @@ class Config(Open):
     run_root: Location
     code_path: Annotated[list[Location], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
     from_run: Location | None
+    accept_changes: list[Literal["data", "code"]] = []
     fresh: StrictBool
     backend: Literal["auto", "reference", "portable", "cpu", "triton"]
     precision: Literal["auto", "float32", "tf32", "bfloat16", "float16"]

@@ -15,7 +15,9 @@ from sepconv_lab.convert.interpolate.pairs import Made, Pair, Source, retime, so
 from sepconv_lab.convert.options import MAX_FACTOR, Number, Options
 from sepconv_lab.convert.paths import Location, Output, check_output, find_inputs, find_output
 from sepconv_lab.convert.read.footage import check_same_size
+from sepconv_lab.convert.read.inventory import of_image
 from sepconv_lab.convert.timeline import Excerpt, Retiming, Timed, intervals
+from sepconv_lab.convert.write.losses import warn_of_losses
 from sepconv_lab.errors import InputError
 from sepconv_lab.inference.recursion import DEFAULT_TOLERANCE
 from sepconv_lab.media import colour, images
@@ -50,6 +52,7 @@ def interpolate_file(
     codec: str | None = None,
     quality: int | None = None,
     encoder_options: Mapping[str, object] | None = None,
+    pixel_format: str | None = None,
     tolerance: Number = DEFAULT_TOLERANCE,
     detect_cuts: bool = True,
     overwrite: bool = False,
@@ -61,6 +64,8 @@ def interpolate_file(
     """
     if factor is not None and fps is not None:
         raise InputError("give only one of --factor and --fps")
+    for_encoder = {key: str(value) for key, value in (encoder_options or {}).items()}
+    pixel_format = for_encoder.pop("pix_fmt", pixel_format)  # As FFmpeg's program calls it.
     options = Options(
         None if factor is None else parse.parse_factor(factor),
         None if fps is None else parse.parse_rate("--fps", fps),
@@ -76,7 +81,8 @@ def interpolate_file(
         sound,
         codec,
         quality,
-        {key: str(value) for key, value in (encoder_options or {}).items()},
+        for_encoder,
+        pixel_format,
     )
     position, tolerance = parse.number("--time", 0.5 if time is None else time, 0, 1), parse.parse_tolerance(tolerance)
     inputs = find_inputs(source)
@@ -85,8 +91,10 @@ def interpolate_file(
     target = find_output(output, inputs, format, codec, any(each is not None for each in (factor, fps, slowmo)))
     if target.kind != "image" and time is not None:
         raise InputError("--time is for making one image from two")
-    if target.kind in ("image", "folder", "pattern") and (codec or quality is not None or encoder_options):
-        raise InputError("--codec and --quality are for video output")
+    if target.kind in ("image", "folder", "pattern") and (
+        codec or quality is not None or encoder_options or pixel_format
+    ):
+        raise InputError("--codec, --pixel-format and --quality are for video output")
     if target.kind == "image" and (options.excerpt != Excerpt() or dedup or deinterlace or loop or fill_gaps):
         raise InputError("one image from two takes --time, and none of the flags for footage")
     check_output(target, inputs.paths, overwrite)
@@ -98,7 +106,9 @@ def interpolate_file(
     with contextlib.ExitStack() as stack:
         if target.kind == "image":
             pair = [each.frame for each in open_footage(inputs, options, stack).frames(Fraction(0))]
-            return _write_image(make_engine(), pair, position, target, options)
+            summary = _write_image(make_engine(), pair, position, target, options)
+            warn_of_losses(of_image(inputs.paths[0]), of_image(target.path), target.path)
+            return summary
         return Conversion(inputs, target, options, stack).run(make_engine(), overwrite, show_progress)
 
 

@@ -1,4 +1,4 @@
-"""Lays see-through frames on one colour, before anything is made from them."""
+"""Lays transparent frames on one colour, before anything is made from them."""
 
 import dataclasses
 

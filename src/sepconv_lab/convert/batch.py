@@ -1,10 +1,12 @@
 """Many inputs, with one loaded model, into one folder."""
 
+import contextlib
 import logging
 from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from sepconv_lab import storage
 from sepconv_lab.convert.write.encoding import CONTAINERS
 from sepconv_lab.errors import InputError, describe
 from sepconv_lab.media.images import ALL_FORMATS
@@ -14,8 +16,10 @@ _KEPT_SUFFIXES = (*CONTAINERS, ".webp", ".avif", ".png")
 logger = logging.getLogger(__name__)
 
 
-def output_names(sources: Sequence[Path], folder: Path, chosen_format: str | None) -> list[Path]:
-    """Each keeps its name, and its format if that can be written."""
+def output_names(
+    sources: Sequence[Path], folder: Path, chosen_format: str | None, root: Path | None = None
+) -> list[Path]:
+    """Each keeps its name, its place under `root`, and its format if that can be written."""
     if (
         folder.is_file()
         or (not folder.is_dir() and folder.suffix.lower() in CONTAINERS | ALL_FORMATS)
@@ -26,7 +30,7 @@ def output_names(sources: Sequence[Path], folder: Path, chosen_format: str | Non
     if chosen and chosen not in _KEPT_SUFFIXES:
         raise InputError(f"unknown --format {chosen_format!r} for many inputs: try mp4, mkv, webm or gif")
     names = [
-        (path.resolve().name if path.is_dir() else path.stem)
+        str((path.parent.relative_to(root) if root else Path()) / (path.resolve().name if path.is_dir() else path.stem))
         + (chosen or (path.suffix if path.suffix.lower() in _KEPT_SUFFIXES else ".mp4"))
         for path in sources
     ]
@@ -39,27 +43,55 @@ def output_names(sources: Sequence[Path], folder: Path, chosen_format: str | Non
 
 
 def convert_all(
-    sources: Sequence[Path], targets: Sequence[Path], overwrite: bool, convert: Callable[[Path, Path], None]
+    sources: Sequence[Path],
+    targets: Sequence[Path],
+    overwrite: bool,
+    settings: dict[str, str],
+    convert: Callable[[Path, Path], None],
 ) -> None:
-    """An output appears only when it is whole, so one that exists is done."""
-    failures, skipped = [], 0
+    """An output appears only when it is whole, so one that exists is done, though perhaps with other `settings`."""
+    failures, skipped, stale = [], 0, 0
     for number, (source, target) in enumerate(zip(sources, targets, strict=True), 1):
         if target.exists() and not overwrite:
-            logger.info("%d of %d: %s is done already", number, len(sources), target)
-            skipped += 1
+            before, now = _made_with(target), settings | {"input": _stamp(source)}
+            if changed := [key for key in now if before and before.get(key, now[key]) != now[key]]:
+                message = "%d of %d: %s is left as it is, but was made with another %s: --overwrite makes it again"
+                logger.warning(message, number, len(sources), target, " and ".join(changed))
+            else:
+                logger.info("%d of %d: %s %s", number, len(sources), target, "is done already" if before else "exists")
+            skipped, stale = skipped + 1, stale + bool(changed)
             continue
         logger.info("%d of %d: %s", number, len(sources), source)
         try:
             convert(source, target)
+            with contextlib.suppress(OSError):
+                content = {"format": 1, "output": _stamp(target), "settings": settings | {"input": _stamp(source)}}
+                storage.write_json(_record(target), content)
         except Exception as error:  # One strange file must not cost a night's work on the others.
             logger.warning("%s failed: %s", source, describe(error))
             failures.append((source, describe(error)))
-    logger.info(
-        "%d converted, %d done already, %d failed", len(sources) - skipped - len(failures), skipped, len(failures)
-    )
+    others = f", {stale} left with other settings" * bool(stale)
+    converted = len(sources) - skipped - len(failures)
+    logger.info("%d converted, %d done already, %d failed%s", converted, skipped - stale, len(failures), others)
     for source, cause in failures:
         logger.info("  %s: %s", source, cause)
     if failures:
         raise InputError(
             f"{len(failures)} of {len(sources)} failed: {', '.join(source.name for source, _ in failures[:10])}"
         )
+
+
+def _record(target: Path) -> Path:
+    """In the cache, so that the output's folder holds nothing but outputs."""
+    return storage.cache_root() / "conversions-1" / f"{storage.digest(str(target.resolve()))[:32]}.json"
+
+
+def _stamp(path: Path) -> str:
+    return f"{path.stat().st_size} {path.stat().st_mtime_ns}"
+
+
+def _made_with(target: Path) -> dict[str, str] | None:
+    with contextlib.suppress(OSError, InputError, KeyError):
+        record = storage.read_json(_record(target), 1)
+        return record["settings"] if record["output"] == _stamp(target) else None
+    return None

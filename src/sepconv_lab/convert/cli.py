@@ -22,6 +22,8 @@ examples:
   sepconv-lab interpolate videos/ -o smooth/                        every video; run it again to continue
 """
 
+logger = logging.getLogger(__name__)
+
 
 def _parser() -> Parser:
     parser = Parser("interpolate", "Raise the frame rate of footage, or make the frame between two images.", _EXAMPLES)
@@ -29,6 +31,7 @@ def _parser() -> Parser:
     add("source", nargs="+", metavar="INPUT", help="videos, animations, images, a folder, a pattern, or - for a pipe")
     add("-o", "--output", required=True, help="a video, an animation, an image, a folder, a pattern, or - for a pipe")
     add("--overwrite", action="store_true", help="replace an existing output")
+    add("--recursive", action="store_true", help="convert the videos in a folder's subfolders too")
 
     add = parser.add_argument_group("timing").add_argument
     add("--factor", metavar="N", help="N times the frame rate (default 2)")
@@ -40,8 +43,8 @@ def _parser() -> Parser:
     add("--input-fps", metavar="RATE", default="25", help="the rate of input images (default 25)")
 
     add = parser.add_argument_group("footage").add_argument
-    add("--dedup", action="store_true", help="even out repeated frames: animation, captures, pulled-down film")
-    add("--deinterlace", action="store_true", help="make a frame of each field first")
+    add("--dedup", action="store_true", help="even out repeated frames: animation, captures, film on video")
+    add("--deinterlace", action="store_true", help="make a frame of each field; with --dedup, undo telecine")
     add("--loop", action="store_true", help="go from the last frame back to the first")
     add("--fill-gaps", action="store_true", help="take images' numbers for their times, and make those missing")
     add("--allow-truncated", action="store_true", help="convert what there is of a file that was cut short")
@@ -50,9 +53,10 @@ def _parser() -> Parser:
     add = parser.add_argument_group("output").add_argument
     add("--format", metavar="SUFFIX", help="of a pipe (default mkv), of a folder's frames, or of many outputs")
     add("--codec", help="h264, hevc, vp9, av1, prores, ffv1, or an FFmpeg encoder's name")
+    add("--pixel-format", metavar="NAME", help="such as yuv420p, which plays everywhere (default: the source's)")
     add("--quality", "--crf", metavar="CRF", type=int, help="lower is better, and 0 is lossless (h264's default: 16)")
     add("--encoder-option", metavar="KEY=VALUE", action="append", default=[], help="such as preset=slow; repeatable")
-    add("--background", metavar="COLOUR", help="lay see-through frames on this (default: black, if alpha must go)")
+    add("--background", metavar="COLOUR", help="lay transparent frames on this (default: black, if alpha must go)")
     add("--no-sound", dest="sound", action="store_false", help="leave the sound out")
 
     add = parser.add_argument_group("model").add_argument
@@ -82,19 +86,36 @@ def main(arguments: list[str]) -> None:
 
     from sepconv_lab.checkpoints.model_files import load_model
     from sepconv_lab.convert import batch
-    from sepconv_lab.convert.paths import find_inputs
+    from sepconv_lab.convert.paths import Inputs, find_inputs, find_recursively
     from sepconv_lab.inference.devices import reuse_freed_memory
 
     reuse_freed_memory()
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that it too leaves things in good order.
     source, output = options.pop("source"), options.pop("output")
-    if (inputs := find_inputs(source)).kind != "many":
+    folder, root = Path(output).expanduser(), Path(source[0]).expanduser()
+    is_folder, is_recursive = len(source) == 1 and root.is_dir(), options.pop("recursive")
+    if is_recursive and not is_folder:
+        raise InputError("--recursive takes one folder")
+    inputs = Inputs("many", find_recursively(root, folder)) if is_recursive else find_inputs(source)
+    if not inputs.paths:
+        raise InputError(f"{root} holds no videos, at any depth")
+    if inputs.kind != "many":
         _convert(options, source, output)
         return
-    targets = batch.output_names(inputs.paths, Path(output).expanduser(), options.pop("format"))
+    if (
+        is_folder
+        and not is_recursive
+        and (deeper := [each for each in find_recursively(root, folder) if each.parent != root])
+    ):
+        logger.warning("%d videos in subfolders are left out, such as %s: add --recursive", len(deeper), deeper[0])
+    targets = batch.output_names(inputs.paths, folder, options.pop("format"), root if is_recursive else None)
+    flags = {"detect_cuts": "no-cut-detection", "sound": "no-sound", "encoder_options": "encoder-option"}
+    settings = {f"--{flags.get(key, key).replace('_', '-')}": str(value) for key, value in options.items()}
+    for name in ("--overwrite", "--device", "--backend"):
+        del settings[name]
     options["model"] = load_model(options["model"])
-    batch.convert_all(inputs.paths, targets, options["overwrite"], functools.partial(_convert, options))
+    batch.convert_all(inputs.paths, targets, options["overwrite"], settings, functools.partial(_convert, options))
 
 
 def _convert(options: dict[str, Any], source: Any, output: Any) -> None:
@@ -109,7 +130,7 @@ def _convert(options: dict[str, Any], source: Any, output: Any) -> None:
             ) from error
         raise
     damaged = summary.damaged_places
-    logging.getLogger(__name__).info(
+    logger.info(
         "Wrote %s: %d frames from %d, %d cuts held, %.1f s in the model%s",
         output, summary.output_frames, summary.source_frames, summary.cuts, summary.model_seconds,
         f"; got past damage in {damaged} place{'s' * (damaged > 1)}" if damaged else "",

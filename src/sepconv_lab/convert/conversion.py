@@ -17,6 +17,7 @@ from sepconv_lab.convert.interpolate.engine import Engine, Summary
 from sepconv_lab.convert.interpolate.pairs import Made, Slot, retime, sources
 from sepconv_lab.convert.options import Options
 from sepconv_lab.convert.paths import Inputs, Output
+from sepconv_lab.convert.read import inventory
 from sepconv_lab.convert.read.footage import Footage
 from sepconv_lab.convert.read.images import open_animation, open_images
 from sepconv_lab.convert.read.video import open_video_footage
@@ -24,8 +25,9 @@ from sepconv_lab.convert.threads import parallel_map, read_ahead, write_behind
 from sepconv_lab.convert.timeline import Timed
 from sepconv_lab.convert.timing.selection import Choices, Chooser
 from sepconv_lab.convert.work_directory import Progress, WorkDirectory, work_directory
-from sepconv_lab.convert.write import frame_writer
-from sepconv_lab.convert.write.encoding import CONTAINERS, choose_encoding
+from sepconv_lab.convert.write import frame_writer, losses
+from sepconv_lab.convert.write.captions import can_hold_captions
+from sepconv_lab.convert.write.encoding import CONTAINERS, choose_encoding, playback_hint
 from sepconv_lab.convert.write.frame_writer import FrameWriter
 from sepconv_lab.convert.write.video_writer import (
     GIF_RATE,
@@ -97,7 +99,7 @@ class Conversion:
         elif output.suffix in CONTAINERS:
             self.video = self._video_settings()
             background = background or (None if self.video.encoding.has_alpha else BLACK)
-        elif options.codec or options.encoder_options or not 0 <= (options.quality or 0) <= 100:
+        elif options.codec or options.encoder_options or options.pixel_format or not 0 <= (options.quality or 0) <= 100:
             raise InputError(f"{output.suffix} has one codec, which takes only a --quality from 0 to 100")
         if _exceeds_white(footage.first) and (
             output.kind not in ("folder", "pattern") or self.frame_suffix not in (".exr", ".tif", ".tiff")
@@ -114,7 +116,9 @@ class Conversion:
         )
         is_plain_pipe = self.output.kind == "pipe" and kind == "matroska" and options.quality is None
         codec = options.codec or ("ffv1" if is_plain_pipe else None)  # The next program will compress it.
-        encoding = choose_encoding(footage, first, kind, codec, options.quality, options.encoder_options)
+        encoding = choose_encoding(
+            footage, first, kind, codec, options.quality, options.encoder_options, options.pixel_format
+        )
         if self.output.kind == "animation" and encoding.encoder != kind:
             raise InputError(f"{self.output.path} cannot hold {encoding.encoder} video")
         return VideoSettings(str(self.output.path), kind, encoding, self.rate, self.retiming.stretch, options.sound)
@@ -125,19 +129,44 @@ class Conversion:
             assert self.video is not None
             is_standard = str(output.path) in (paths.PIPE, "/dev/stdout")
             pipe = _standard_stream(sys.stdout) if is_standard else self.stack.enter_context(output.path.open("wb"))
-            self._make(engine, VideoWriter(pipe, footage, self.video, self.stack), None, show_progress)
+            recorded: Any = losses.Recorded(pipe)
+            self._make(engine, VideoWriter(recorded, footage, self.video, self.stack), None, show_progress)
             pipe.flush()
+            self._account(losses.of_video(output.path, recorded.head))
         else:
             with work_directory(
                 output.path.resolve() if output.kind == "folder" else output.path, self._identity(engine)
             ) as work:
                 made = self._make_on(work, engine, show_progress)
                 paths.check_output(output, self.inputs.paths, overwrite)  # Something may have appeared meanwhile.
+                sample = min(made.iterdir()) if made.is_dir() else made
+                self._account(losses.of_video(made) if output.kind == "video" else inventory.of_image(sample))
                 paths.deliver(made, output)
-        for hint in self.chooser.hints():
+        playback = (
+            playback_hint(self.video.encoding, self.video.kind) if self.video and output.kind == "video" else None
+        )
+        for hint in filter(None, (*self.chooser.hints(), playback)):
             logger.info("Hint: %s", hint)
         engine.summary.damaged_places = len(footage.damage.seconds)
         return engine.summary
+
+    def _account(self, made: inventory.Inventory) -> None:
+        if source := self.footage.video_source:
+            with source.open() as clock:
+                given = inventory.of_container(clock.container, clock.video.index, source.kept_streams)
+            given.side_data |= source.frame_side_data
+        else:
+            given = inventory.of_image(self.inputs.paths[0])
+        encoding = self.video.encoding if self.video else None
+        if (
+            not encoding
+            or encoding.pixel_format != colour.to_video_frame(self.footage.first).format.name
+            or "420" not in encoding.pixel_format
+        ):
+            given.chroma_location = None  # It is that of the source's own samples, and only 4:2:0 has a choice.
+        if encoding and can_hold_captions(encoding.codec):
+            made.side_data.add("A53_CC")  # They may start later than the frames that are read back.
+        losses.warn_of_losses(given, made, self.output.path)
 
     def _identity(self, engine: Engine) -> dict[str, Any]:
         """None stands for what cannot be known again: a pipe's content, or a function."""
@@ -147,7 +176,7 @@ class Conversion:
                 [(str(path.resolve()), (stat := path.stat()).st_size, stat.st_mtime_ns) for path in self.inputs.paths]
             )
         versions = [metadata.version(name) for name in ("av", "pillow")] + [
-            storage.file_digest(*sorted(Path(__file__).parent.glob("*.py")))
+            storage.file_digest(*sorted(Path(__file__).parent.rglob("*.py")))
         ]
         return {
             "input": stamps,
@@ -157,7 +186,7 @@ class Conversion:
         }
 
     def _make_on(self, work: WorkDirectory, engine: Engine, show_progress: bool) -> Path:
-        """The finished file or folder, still on the work_directory."""
+        """The finished file or folder, still in the work directory."""
         whole, saved = work.folder / f"whole{self.output.suffix}", work.progress.writer
         if self.output.kind == "video":
             assert self.video is not None
@@ -170,7 +199,7 @@ class Conversion:
                     self._make(engine, VideoWriter(whole, self.footage, self.video, stack), None, show_progress)
             return whole
         frames = FrameWriter(work.folder / "frames", self.frame_suffix, self.footage, saved)
-        frame_writer.warn_of_losses(self.footage, self.output.suffix or "a folder of frames")
+        frame_writer.warn_of_dropped_tracks(self.footage, self.output.suffix or "a folder of frames")
         self._make(engine, frames, work, show_progress)
         if self.output.kind != "animation":
             return frames.folder

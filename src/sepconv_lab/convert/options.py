@@ -32,6 +32,7 @@ class Options:
     codec: str | None = None
     quality: int | None = None
     encoder_options: dict[str, str] = field(default_factory=dict)
+    pixel_format: str | None = None
 
     def retiming(self, source_rate: Fraction, most: Fraction | None = None) -> Retiming:
         stretch = self.slowmo or Fraction(1)

@@ -53,6 +53,18 @@ def _matches(pattern: Path) -> list[Path]:
     return sorted(found, key=lambda path: (path.parent, images.natural_key(path)))
 
 
+def find_recursively(folder: Path, output: Path) -> list[Path]:
+    """Every video and animation at any depth, but none in a hidden folder or in the output's."""
+    found = []
+    for name, subfolders, files in os.walk(folder):
+        subfolders[:] = sorted(
+            each for each in subfolders if each[0] != "." and Path(name, each).resolve() != output.resolve()
+        )
+        paths = sorted((Path(name, each) for each in files if each[0] != "."), key=images.natural_key)
+        found += [path for path in paths if path.suffix.lower() in VIDEO_SUFFIXES or is_animated(path)]
+    return found
+
+
 def find_inputs(source: Location | Sequence[Location]) -> Inputs:
     names = [source] if isinstance(source, str | os.PathLike) else list(source)
     given = [Path(each).expanduser() for each in names]
@@ -75,8 +87,9 @@ def find_inputs(source: Location | Sequence[Location]) -> Inputs:
         if videos and len(frames) <= len(videos) + 1:  # Images beside videos are their thumbnails.
             return Inputs("many", videos)
         if not frames:
-            raise InputError(f"{path} holds no images, and no videos")
-        return Inputs("many" if is_animated(frames[0]) else "images", frames)
+            hint = ": --recursive looks in its subfolders" * any(map(Path.is_dir, path.iterdir()))
+            raise InputError(f"{path} holds no images, and no videos{hint}")
+        return Inputs("many", frames) if is_animated(frames[0]) else Inputs("images", images.one_of_each(frames))
     if is_animated(path):
         return Inputs("animation", paths)
     if _is_image(path):
@@ -177,7 +190,7 @@ def _check_replaceable(folder: Path) -> None:
 
 
 def deliver(made: Path, output: Output) -> None:
-    """From the work_directory to its own name: a file, or a folder of frames."""
+    """From the work directory to its own name: a file, or a folder of frames."""
     if output.kind == "folder":
         target, old = output.path.resolve(), made.with_name("replaced")
         shutil.rmtree(old, ignore_errors=True)

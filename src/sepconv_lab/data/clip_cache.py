@@ -42,7 +42,7 @@ class Clip:
 
 def cached_clip(source: Path, short_side: int | None) -> Clip:
     """`source` is a video file or a folder of frames."""
-    files = images.list_frames(source) if source.is_dir() else [source]
+    files = images.one_of_each(images.list_frames(source)) if source.is_dir() else [source]
     stamps = [(str(path.resolve()), (stat := path.stat()).st_size, stat.st_mtime_ns) for path in files]
     folder = storage.cache_root() / f"clips-{FORMAT}"
     frames_file = folder / f"{storage.digest([stamps, short_side])[:32]}.rgb"
@@ -52,8 +52,7 @@ def cached_clip(source: Path, short_side: int | None) -> Clip:
         with FileLock(frames_file.with_suffix(".lock")):
             index = _read_index(frames_file)  # Another job may have made it while we waited.
             if index is None:
-                storage.remove_partials(folder, frames_file.name)
-                with storage.atomic_path(frames_file) as partial, partial.open("wb") as file:
+                with storage.atomic_path(frames_file, is_locked=True) as partial, partial.open("wb") as file:
                     index = _decode(source, short_side, file) | {"digest": storage.file_digest(*files)}
                 storage.write_json(frames_file.with_suffix(".json"), index)
     starts = np.array(index["starts"], np.int32)

@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Annotated, NamedTuple, Protocol
 
@@ -122,6 +122,18 @@ def whole_triplet(triplets: Triplets, item: int) -> Tensor:
     if isinstance(triplets, StoredTriplets):
         return triplets.whole(item)
     return triplets.crops([item], [np.random.default_rng([0, 7, item])], GENERATED_FRAME_SIDE)[0]
+
+
+def first_readable(read: Callable[[int], object], count: int) -> int:
+    """Of a few items spread over a set. If none of them can be read, the fault is not that of one sample."""
+    errors = []
+    for item in dict.fromkeys(np.linspace(0, count - 1, 8).astype(int).tolist()):
+        try:
+            read(item)
+            return item
+        except Exception as error:
+            errors.append(error)
+    raise errors[0]
 
 
 def held_out_count(count: int, share: float) -> int:

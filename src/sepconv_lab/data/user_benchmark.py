@@ -12,7 +12,7 @@ import numpy as np
 from sepconv_lab.data.samples import Sample, from_files
 from sepconv_lab.data.walking import walk
 from sepconv_lab.errors import InputError
-from sepconv_lab.media.images import is_image, natural_key
+from sepconv_lab.media.images import is_image, natural_key, one_of_each
 from sepconv_lab.media.video import VIDEO_SUFFIXES, decode_rgb, open_video
 
 _ROLES = (
@@ -63,7 +63,7 @@ def _in_one_folder(images: list[Path]) -> list[list[Path]]:
     if len(images) > 3:
         images = [path for path in images if not _words(path) & _PREDICTIONS] or images
     groups = defaultdict(list)
-    for path in images:
+    for path in one_of_each(images):
         groups[re.sub(r"([-_. ][^-_. ]*|\d+)$", "", path.stem)].append(path)
     found = []
     for group in groups.values() if all(len(each) >= 3 for each in groups.values()) else [images]:

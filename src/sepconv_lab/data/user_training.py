@@ -1,7 +1,9 @@
 """A user's own data set: anything with a length, whose items are three or more frames at even steps."""
 
+import contextlib
 import hashlib
-from collections.abc import Sequence
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +12,15 @@ import torch
 from torch import Tensor
 
 from sepconv_lab import storage
-from sepconv_lab.data.triplets import StoredTriplets, TrainingData, Window, held_out_count, random_corner, random_window
+from sepconv_lab.data.triplets import (
+    StoredTriplets,
+    TrainingData,
+    Window,
+    first_readable,
+    held_out_count,
+    random_corner,
+    random_window,
+)
 from sepconv_lab.errors import InputError
 
 _SAMPLED_ITEMS = 16
@@ -46,6 +56,12 @@ class UserTriplets(StoredTriplets):
         """[frame, 3, H, W] in 0..1, from tensors, arrays or Pillow's images, with channels first or last."""
         index = self.indices[item]
         given = self.items[index]
+        if isinstance(given, Mapping):
+            raise InputError(
+                f"item {index} is a dictionary of {', '.join(map(str, given))}: return its frames, in order"
+            )
+        if any(isinstance(each, str | os.PathLike) for each in given):
+            raise InputError(f"item {index} holds text or a path: return the frames themselves, and nothing else")
         frames = torch.stack([each if isinstance(each, Tensor) else torch.as_tensor(np.array(each)) for each in given])
         if frames.ndim == 4 and frames.shape[1] != 3 and frames.shape[3] == 3:
             frames = frames.permute(0, 3, 1, 2)
@@ -69,7 +85,8 @@ def user_data(items: Any, crop: int, validation_share: float = 0.1, identity: st
     train, validation = (
         UserTriplets(items, each, crop) for each in (range(count - held_out), range(count - held_out, count))
     )
-    if not torch.equal(train.read(0), train.read(0)):
+    sound = first_readable(train.read, train.count)
+    if not torch.equal(train.read(sound), train.read(sound)):
         raise InputError("an item must be the same each time that it is read: sepconv-lab crops and flips them itself")
     return TrainingData(
         train,
@@ -83,4 +100,8 @@ def user_data(items: Any, crop: int, validation_share: float = 0.1, identity: st
 def _sampled_content(triplets: UserTriplets) -> list[str]:
     """Reading every item could take hours, so a few stand for the content."""
     items = np.linspace(0, triplets.count - 1, _SAMPLED_ITEMS if triplets.count else 0).astype(int).tolist()
-    return [hashlib.sha256(triplets.read(item).numpy().tobytes()).hexdigest() for item in dict.fromkeys(items)]
+    digests = dict.fromkeys(items, "damaged")
+    for item in digests:
+        with contextlib.suppress(Exception):  # Training names it, and replaces it.
+            digests[item] = hashlib.sha256(triplets.read(item).numpy().tobytes()).hexdigest()
+    return list(digests.values())

@@ -15,6 +15,7 @@ from sepconv_lab.data.triplets import (
     StoredTriplets,
     TrainingData,
     Window,
+    first_readable,
     held_out_count,
     random_corner,
     random_window,
@@ -88,7 +89,7 @@ def vimeo_data(root: Path, crop: int, validation_share: Share) -> TrainingData:
             continue
     if not sizes:
         raise InputError(f"none of the {len(listed)} {kind} in {listing} is under {sequences}")
-    # Triplets of one source video share their first folder, and must not straddle the split.
+    # Triplets of one source video share their first folder, so no folder may straddle the split.
     videos = sorted({entry.split("/")[0] for entry in sizes}, key=storage.digest)
     held_out = set(videos[: held_out_count(len(videos), validation_share)])
     train, validation = (
@@ -97,7 +98,7 @@ def vimeo_data(root: Path, crop: int, validation_share: Share) -> TrainingData:
         )
         for held in (False, True)
     )
-    train.read(0, crop)
+    first_readable(train.whole, train.count)
     missing = (
         f"; {len(listed) - len(sizes)} of the {len(listed)} listed are missing" if len(sizes) < len(listed) else ""
     )

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from sepconv_lab.errors import InputError
+
 PSNR_CAP = 100.0  # For a perfect prediction, whose PSNR is infinite.
 _WINDOW = 7
 
@@ -33,7 +35,9 @@ def absolute_error(predicted: Tensor, truth: Tensor) -> Tensor:
 def ssim(predicted: Tensor, truth: Tensor) -> Tensor:
     """scikit-image's default: a 7x7 box, sample covariance, and only windows that lie inside the image."""
     if min(truth.shape[2:]) < _WINDOW:
-        raise ValueError(f"SSIM needs images of at least {_WINDOW}x{_WINDOW} pixels")
+        raise InputError(
+            f"SSIM needs images of at least {_WINDOW}x{_WINDOW} pixels, not {truth.shape[3]}x{truth.shape[2]}"
+        )
     # Whole numbers up to the last step, all below 2^31, so nothing cancels.
     x, y, count = predicted.int(), truth.int(), _WINDOW**2
     sum_x, sum_y, squares, products = map(_box_sum, (x, y, x * x + y * y, x * y))

@@ -105,6 +105,8 @@ class Scorer:
         sees_neighbours = getattr(self.method, "sees_neighbours", False)
         outer = [read() if read and sees_neighbours else None for read in (sample.before, sample.after)]
         first, truth, last = to_floats(sample.load())[:, None]
+        if min(truth.shape[2:]) < 7:
+            raise InputError(f"{sample.files[1 % len(sample.files)]} is too small to score: SSIM needs 7x7 pixels")
         before, after = map(_in_same_shot, outer, (first, last))
         around = Neighbours(before, after).changed(lambda each: each.to(self.device))
         first, last, truth = first.to(self.device), last.to(self.device), quantise(truth)

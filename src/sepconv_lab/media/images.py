@@ -55,6 +55,18 @@ def list_frames(folder: Path, suffixes: Container[str] = IMAGE_FORMATS) -> list[
     return sorted(filter(Path.is_file, named), key=natural_key)
 
 
+def one_of_each(frames: list[Path]) -> list[Path]:
+    """A frame that is there in two formats would be taken for two frames."""
+    first: dict[str, Path] = {}
+    for path in frames:
+        if first.setdefault(path.stem, path) != path:
+            raise InputError(
+                f"{path.parent} holds both {first[path.stem].name} and {path.name}, so it is ambiguous which is the "
+                "frame: keep one format in a folder"
+            )
+    return frames
+
+
 @contextlib.contextmanager
 def opened(path: Path) -> Iterator[Image.Image]:
     with path.open("rb") as file:

@@ -1,1 +1,1 @@
-"""What the motion prior and `crisp` share: flow estimators, flow warped, and warping along them."""
+"""What the motion prior and `crisp` share: flow estimators, flow candidates, and warping along them."""

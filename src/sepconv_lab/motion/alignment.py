@@ -172,7 +172,7 @@ def squash(values: Tensor, knee: float) -> Tensor:
 
 
 def mix(logits: Tensor, warp: Warp) -> tuple[Tensor, Tensor]:
-    """Each frame's warped, weighted: [B, 2, C, H, W]. Then each frame's share of the weight: [B, 2, 1, H, W]."""
+    """Each frame's warps, weighted: [B, 2, C, H, W]. Then each frame's share of the weight: [B, 2, 1, H, W]."""
     # The floor leaves some weight on the still candidate, which is never outside the frame.
     weights = logits.flatten(1, 2).softmax(1) + 1e-7
     return _unmask(warp(weights.unflatten(1, (2, CANDIDATES)))[:, :, :, 0])

@@ -15,7 +15,9 @@ def reached(travel: Tensor) -> Tensor:
 
 def look_up(maps: Tensor, travel: Tensor, size: tuple[int, int]) -> Tensor:
     """[N, C, h, w]: bilinear samples of [N, C, ., .] maps that span `size` pixels, after [N, 2, h, w] travel."""
-    grid = reached(travel).mul_(travel.new_tensor([2 / size[1], 2 / size[0]]).view(2, 1, 1)).sub_(1)
+    grid = (
+        reached(travel).mul_(travel.new_tensor([2 / size[1], 2 / size[0]]).view(2, 1, 1)).sub_(1).nan_to_num_(0, 9, -9)
+    )
     if maps.device.type == "cpu":
         return F.grid_sample(maps, grid.permute(0, 2, 3, 1), padding_mode="border", align_corners=False)
     # The same by hand, since not every torch can replicate the border on Apple's GPUs.

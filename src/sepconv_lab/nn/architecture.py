@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from sepconv_lab.errors import InputError
+from sepconv_lab.errors import InputError, first_line, is_out_of_memory
 from sepconv_lab.limits import check_frame_size
 from sepconv_lab.nn.component import Component, is_built_in, is_plain
 from sepconv_lab.nn.layers import cut_to
@@ -119,7 +119,15 @@ class Architecture(Component):
     def carry(self, plan: Any, frame0: Tensor, frame1: Tensor) -> Tensor:
         """`synthesise`, for frames of any size."""
         padded = [self.padded(each) for each in (frame0, frame1)]
-        made = self.synthesise(plan, *padded)
+        try:
+            made = self.synthesise(plan, *padded)
+        except RuntimeError as error:
+            if frame0.shape[1] == 3 or is_out_of_memory(error):
+                raise
+            raise InputError(
+                f"{type(self).__name__}.synthesise fails on {frame0.shape[1]} channels, as contextual training and "
+                f"alpha need: add an RGB residual to the first three channels alone ({first_line(error)})"
+            ) from error
         if not isinstance(made, Tensor) or not (torch.compiler.is_exporting() or made.shape == padded[0].shape):
             found = tuple(made.shape) if isinstance(made, Tensor) else f"a {type(made).__name__}"
             raise InputError(f"{type(self).__name__} must make a tensor of shape {tuple(padded[0].shape)}, not {found}")

@@ -39,14 +39,13 @@ class ResamplePlan(VectorPlan):
 
 class Upsample(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, features: Tensor, down: Axis, across: Axis) -> Tensor:
-        ctx.axes = down, across
-        return _resample(features, _table(down, False), _table(across, False))
+    def forward(ctx: Any, features: Tensor, down: Axis, across: Axis, adjoint: bool = False) -> Tensor:
+        ctx.reverse = down, across, not adjoint
+        return _resample(features, _table(down, adjoint), _table(across, adjoint))
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return _resample(grad, *(_table(axis, True) for axis in ctx.axes)), None, None
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        return Upsample.apply(grad, *ctx.reverse), None, None, None
 
 
 @functools.lru_cache(maxsize=256)

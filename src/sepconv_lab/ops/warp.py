@@ -6,6 +6,8 @@ from torch import Tensor
 
 from sepconv_lab.ops.composite import operator
 
+_FARTHEST = 1e4  # In half widths of the image.
+
 
 def pixel_grid(like: Tensor, first_row: int = 0) -> Tensor:
     """[1, 2, H, W], never in half precision."""
@@ -24,7 +26,11 @@ def sample(image: Tensor, positions: Tensor, outside: str = "zeros", least_insid
     sizes = image.shape[3], image.shape[2]
     axes = [each * 0 if size == 1 else each for each, size in zip(positions.unbind(1), sizes, strict=True)]
     grid = torch.stack([(2 * each + 1) / size - 1 for each, size in zip(axes, sizes, strict=True)], 3)
-    sampled = F.grid_sample(image.to(grid.dtype), grid, padding_mode=outside, align_corners=False)
+    # torch's gradient reads outside the image at a NaN, and crashes. The result is NaN there, so that it shows.
+    is_lost = grid.isnan().any(3)[:, None]
+    safe = grid.nan_to_num(0).clamp(-_FARTHEST, _FARTHEST)
+    sampled = F.grid_sample(image.to(grid.dtype), safe, padding_mode=outside, align_corners=False)
+    sampled = sampled.masked_fill(is_lost, torch.nan)
     if not least_inside:
         return sampled
     x, y = (torch.minimum(each + 1, size - each).clamp(0, 1) for each, size in zip(axes, sizes, strict=True))

@@ -1,16 +1,12 @@
 """What a table's runs share, in words, and how they differ from the paper's."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from sepconv_lab.report.records import Run
+from sepconv_lab.storage import flattened
 
 _PAPERS_SIZE, _PAPERS_FEWEST_CROPS = {"width": 32, "kernel_size": 51}, 5e6
-
-
-def flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in values.items():
-        yield from flattened(value, f"{prefix}{key}.") if isinstance(value, Mapping) else [(prefix + key, value)]
 
 
 def shown(value: Any) -> str:

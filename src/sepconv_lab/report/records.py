@@ -36,6 +36,7 @@ class Column:
     count: int | None
     published_count: int
     folder: str | None = None  # Of the user's own.
+    which: str = ""  # Tells it from another column of the same name.
 
     @property
     def complete(self) -> bool:
@@ -43,10 +44,11 @@ class Column:
 
     @property
     def label(self) -> str:
+        is_whole = self.count in (None, self.published_count)
         return (
             self.name
-            if self.count in (None, self.published_count)
-            else f"{self.name} ({self.count} of {self.published_count})"
+            + f" [{self.which}]" * bool(self.which)
+            + f" ({self.count} of {self.published_count})" * (not is_whole)
         )
 
 

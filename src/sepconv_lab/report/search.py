@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from sepconv_lab import storage
-from sepconv_lab.report.captions import flattened, shown
+from sepconv_lab.report.captions import shown
 from sepconv_lab.report.records import Run, grouped
 from sepconv_lab.report.table import Row, Table
+from sepconv_lab.storage import flattened
 
 # Where an identity and a command line name a thing differently.
 _TYPED_AS = {

@@ -1,6 +1,5 @@
 """Tables as rows of plain text, which every format then escapes in its own way."""
 
-import itertools
 from dataclasses import dataclass, replace
 
 from sepconv_lab.checkpoints.released import how_to_get, releases
@@ -85,9 +84,7 @@ def _plateau_notes(table: Table, metric: str) -> list[str]:
             scores = ", ".join(
                 f"{column.label} {each[metric]:.{_digits(metric)}f}" for column, each in found if metric in each
             )
-            notes.append(
-                f"Plateaued, and left out of means and gains: {row.label}, seed {run.seed} ({scores})."
-            )
+            notes.append(f"Plateaued, and left out of means and gains: {row.label}, seed {run.seed} ({scores}).")
     counted = [run for row in table.rows for run in row.scored if run.trained]
     if counted and all(run.is_plateaued for run in counted):
         notes.append(
@@ -111,7 +108,7 @@ def _blending(table: Table, metric: str, groups: list[tuple[str, list[str]]]) ->
 
 def _references(table: Table) -> list[str]:
     """What each gain is measured from."""
-    pairs = [(row, before) for before, row in itertools.pairwise([None, *table.rows]) if row.reference]
+    pairs = [(row, before) for row, before in zip(table.rows, [None, *table.rows], strict=False) if row.reference]
     references = {row.reference.label for row, _ in pairs if row.reference}
     if len(references) == 1:
         return [f"Each gain is over {references.pop()}."]
@@ -234,7 +231,7 @@ def _methods(table: Table, metric: str) -> Sheet:
     measured = {row.label for row in singles if row.scored}
     for name, release in releases().items() if shows_published else ():
         if release.title in published.METHODS and name not in measured:
-            notes.append(f"{release.title} has not been measured here: {how_to_get(name)}.")
+            notes.append(f"{release.title} has not been measured here: {how_to_get(name, '$SEPCONV_LAB_CACHE')}.")
     return Sheet(metric.upper(), [("", ["", "seeds"]), *((column.label, names) for column in columns)], rows, notes)
 
 

@@ -1,6 +1,7 @@
 """What a table is, before it has a format."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import PurePath
 from statistics import fmean
 
 from sepconv_lab.report.published import Published
@@ -146,6 +147,15 @@ class Table:
                             entry.get("folder"),
                         )
         return sorted(
-            found.values(),
+            (_told_apart(each, list(found.values())) for each in found.values()),
             key=lambda column: ((*_BENCHMARK_ORDER, column.name).index(column.name), column.name, -(column.count or 0)),
         )
+
+
+def _told_apart(column: Column, columns: list[Column]) -> Column:
+    """By the folder above it if that is enough, and otherwise by its content."""
+    parents = [PurePath(each.folder or "").parent.name for each in columns if each.label == column.label]
+    if len(parents) == 1:
+        return column
+    is_enough = all(parents) and len(set(parents)) == len(parents)
+    return replace(column, which=PurePath(column.folder or "").parent.name if is_enough else column.fingerprint[:6])

@@ -43,7 +43,7 @@ def targets(rows: list[Row]) -> list[float]:
 
 
 def steps_to_reach(runs: list[Run], target: float) -> str:
-    """The mean and the range over seeds. Stuck runs count here, since being slow is what is measured."""
+    """The mean and the range over seeds. Runs that plateaued count here, since being slow is what is measured."""
     found = [run.steps_to_reach(target) for run in runs if run.validation]
     reached = [step for step in found if step is not None]
     if not reached:

@@ -1,10 +1,14 @@
 """A run's folder and the files in it. docs/formats.md describes them."""
 
+import contextlib
+import functools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from sepconv_lab import storage
+from sepconv_lab.errors import InputError
 
 FORMAT = 1
 
@@ -32,6 +36,10 @@ class RunFolder:
     @property
     def curves(self) -> Path:
         return self.path / "curves.json"
+
+    @property
+    def damaged(self) -> Path:
+        return self.path / "damaged_samples"
 
     def results(self, size: int = 1, reduction: str = "mean") -> Path:
         """Each ensemble has a file of its own, so that none overwrites another's scores."""
@@ -63,8 +71,26 @@ def validation_psnr(curves: dict[str, Any]) -> float | None:
 
 
 def find_folder(root: Path, run_id: str, name: str) -> RunFolder:
-    """By its hash, since the same checkpoint can come under many names."""
-    return RunFolder(min(root.glob(f"*-{run_id}"), default=root / f"{name}-{run_id}"))
+    """The one of that exact name, or else one that holds the run: a checkpoint has many names, and users rename."""
+    exact = RunFolder(root / f"{name}-{run_id}")
+    if exact.path.exists():
+        return exact
+    if by_hash := min(root.glob(f"*-{run_id}"), default=None):
+        return RunFolder(by_hash)
+    holding = (folder for folder, record in records(root) if run_id in (record.get("id"), *record.get("also", ())))
+    return next(holding, exact)
+
+
+def records(root: Path) -> Iterator[tuple[RunFolder, dict[str, Any]]]:
+    for path in sorted(root.glob("*/run.json")):
+        with contextlib.suppress(InputError, OSError):
+            status = path.stat()
+            yield RunFolder(path.parent), _read_once(path.absolute(), status.st_mtime_ns, status.st_size)
+
+
+@functools.lru_cache(maxsize=1 << 14)  # Each job of a sweep looks through all runs.
+def _read_once(path: Path, *_version: int) -> dict[str, Any]:
+    return read(path)
 
 
 def read(path: Path) -> dict[str, Any]:

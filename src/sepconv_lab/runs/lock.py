@@ -26,8 +26,10 @@ class Launch:
 
 
 @contextlib.contextmanager
-def lock_run(root: Path, run_id: str, name: str, launch: Launch, fresh: bool) -> Iterator[RunFolder]:
-    """The system lets go of the lock however the process ends."""
+def lock_run(
+    root: Path, run_id: str, name: str, launch: Launch, fresh: bool, named: Path | None = None
+) -> Iterator[RunFolder]:
+    """The system lets go of the lock however the process ends. `named` is the run's folder, if the user gave it."""
     (locks := root / ".locks").mkdir(parents=True, exist_ok=True)
     lock = FileLock(locks / f"{run_id}.lock")
     try:
@@ -36,7 +38,12 @@ def lock_run(root: Path, run_id: str, name: str, launch: Launch, fresh: bool) ->
         logger.info("Waiting for another process that is working on %s", find_folder(root, run_id, name).path)
         lock.acquire(poll_interval=0.5)
     try:
-        folder = find_folder(root, run_id, name)
+        folder = RunFolder(named) if named else find_folder(root, run_id, name)
+        is_users_copy = (
+            not named and folder.path.name != f"{name}-{run_id}" and not folder.path.name.startswith("evaluate-")
+        )
+        if fresh and is_users_copy:
+            folder = RunFolder(root / f"{name}-{run_id}")
         if fresh and folder.path.exists() and not _started_by(folder, launch):
             aside = root / ".replaced" / f"{folder.path.name}.{uuid.uuid4().hex[:6]}"
             aside.parent.mkdir(exist_ok=True)

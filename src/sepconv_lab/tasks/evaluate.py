@@ -67,6 +67,15 @@ class ScoreStore:
         earlier = self.lookup(benchmark, ensemble) or {}
         if self._is_scored(earlier) or ("psnr" in earlier and "psnr" not in scores):
             return
+        self._write(benchmark, ensemble, _with_metrics(earlier, scores) if "psnr" in earlier else scores, about)
+
+    def bring_to_front(self, benchmark: Benchmark, ensemble: Ensemble) -> None:
+        """Under a benchmark's name, the file holds the samples that were asked for last."""
+        current = runs.read(self.path(ensemble)).get("benchmarks", {}).get(benchmark.name)
+        if (scores := self.lookup(benchmark, ensemble)) and scores != current:
+            self._write(benchmark, ensemble, scores, {})
+
+    def _write(self, benchmark: Benchmark, ensemble: Ensemble, scores: Scores, about: dict[str, Any]) -> None:
         results = {
             "benchmarks": {},
             "ensemble": dataclasses.asdict(ensemble),
@@ -77,7 +86,7 @@ class ScoreStore:
         older = [entry for entry in older if "psnr" in entry and entry["fingerprint"] != benchmark.fingerprint]
         if older or benchmark.name in results.get("superseded", {}):
             results.setdefault("superseded", {})[benchmark.name] = older
-        results["benchmarks"][benchmark.name] = _with_metrics(earlier, scores) if "psnr" in earlier else scores
+        results["benchmarks"][benchmark.name] = scores
         runs.write(self.path(ensemble), results)
 
     def table(self) -> str:

@@ -1,6 +1,7 @@
 """One job from start to end: lock its run, do whatever is still to do, and say where things are."""
 
 import contextlib
+import itertools
 import logging
 from collections.abc import Callable, Iterator
 from datetime import datetime, timezone
@@ -11,7 +12,7 @@ import torch
 
 from sepconv_lab import runs, storage
 from sepconv_lab.checkpoints.model_files import load_model
-from sepconv_lab.config.saved_runs import as_saved
+from sepconv_lab.config.saved_runs import as_saved, explain_new_run
 from sepconv_lab.config.schema import Config
 from sepconv_lab.evaluation.submission import write_submission
 from sepconv_lab.inference import devices
@@ -20,6 +21,7 @@ from sepconv_lab.nn.architecture import Architecture
 from sepconv_lab.runs.lock import Launch, lock_run
 from sepconv_lab.runs.log import log_to_file
 from sepconv_lab.runs.provenance import environment, package_digest
+from sepconv_lab.runs.upkeep import record_damage, set_damaged_files_aside, warn_of_batch_norm, warn_of_other_code
 from sepconv_lab.tasks.evaluate import ScoreStore, score_missing
 from sepconv_lab.tasks.launch import ProcessGroup, join_process_group
 from sepconv_lab.tasks.plan import Plan, make_plan
@@ -48,7 +50,11 @@ def execute(config: Config, launch: Launch, check: Callable[[Plan], None] | None
         if plan.data and not must_train:
             logger.info("Already trained. To train again, add fresh=true.")
         if processes.is_rank_zero:
-            _warn_of_other_code(folder)
+            warn_of_other_code(folder)
+            if not must_train:
+                warn_of_batch_norm(folder, plan.passes, is_training=False)
+            elif not any(folder.checkpoints.glob("step-*.ckpt")):
+                explain_new_run(config.run_root, plan.identity)
         if processes.is_rank_zero and (must_train or must_score):
             _record_attempt(plan, folder, processes)
         must_publish = publisher is not None and (must_train or must_validate or must_score or publisher.is_behind())
@@ -73,13 +79,16 @@ def execute(config: Config, launch: Launch, check: Callable[[Plan], None] | None
                     target = store.path(plan.ensemble).parent / "middlebury_submission.zip"
                     write_submission(partial(plan.ensemble.predict, method), config.data_root, target, processes.device)
         if processes.is_rank_zero:
+            for benchmark, ensemble in itertools.product(plan.benchmarks, plan.ensembles):
+                store.bring_to_front(benchmark, ensemble)
             _show(store)
     return folder.path
 
 
 @contextlib.contextmanager
 def _locked_folder(plan: Plan, launch: Launch) -> Iterator[runs.RunFolder]:
-    with lock_run(plan.config.run_root, plan.id, plan.name, launch, plan.config.fresh) as folder:
+    with lock_run(plan.config.run_root, plan.id, plan.name, launch, plan.config.fresh, plan.named_folder) as folder:
+        set_damaged_files_aside(folder)
         if not runs.read(folder.record):
             storage.write_bytes(folder.path / "config.yaml", as_saved(plan.config))
             about = {
@@ -94,6 +103,10 @@ def _locked_folder(plan: Plan, launch: Launch) -> Iterator[runs.RunFolder]:
             }
             runs.write(folder.record, about | {"attempts": [], "wandb": {}})
         with log_to_file(folder.log):
+            record_damage(folder)  # Of an attempt that was killed.
+            if plan.also and plan.also not in (record := runs.read(folder.record)).get("also", []):
+                logger.warning("This run's data or code has changed since it started. It goes on with the new.")
+                runs.write(folder.record, record | {"also": [*record.get("also", []), plan.also]})
             yield folder
 
 
@@ -114,13 +127,6 @@ def _record_attempt(plan: Plan, folder: runs.RunFolder, processes: ProcessGroup)
         **environment(processes.device, processes.size),
     }
     runs.write(folder.record, record | {"attempts": [*record["attempts"], attempt]})
-
-
-def _warn_of_other_code(folder: runs.RunFolder) -> None:
-    """Users' code is part of a run's identity. Ours is not, or every upgrade would lose every run."""
-    if (attempts := runs.read(folder.record)["attempts"]) and attempts[0].get("code") != package_digest():
-        commit = f" (commit {commit[:7]})" if (commit := attempts[0].get("git_commit")) else ""
-        logger.warning("This run was started under other code of sepconv-lab%s. To redo it, add fresh=true.", commit)
 
 
 def _finished_method(

@@ -1,4 +1,4 @@
-"""Ending a process whose processes can no longer be left in good order."""
+"""Ending a process whose process group can no longer be left in good order."""
 
 import atexit
 import logging
@@ -10,7 +10,7 @@ _LAUNCHER_GRACE_SECONDS = 5
 
 
 def has_open_process_group() -> bool:
-    """`cluster.join_process_group` leaves its process group behind only after a failure."""
+    """`launch.join_process_group` leaves its process group behind only after a failure."""
     distributed = sys.modules.get("torch.distributed")
     return distributed is not None and distributed.is_available() and distributed.is_initialized()
 

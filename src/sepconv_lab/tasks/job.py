@@ -97,7 +97,7 @@ def prepare(composed: DictConfig, command: Command) -> Config:
 
 def check_plans(command: Command, plans: Sequence["Plan"], is_remote: bool = False, searches: bool = False) -> None:
     """What is checked once for a whole command, before its first job trains."""
-    from sepconv_lab.config.saved_runs import check_is_the_same
+    from sepconv_lab.config.saved_runs import refuse_changes
     from sepconv_lab.tasks.ignored_keys import refuse_ignored_keys
     from sepconv_lab.tasks.launch import own_device
 
@@ -105,8 +105,8 @@ def check_plans(command: Command, plans: Sequence["Plan"], is_remote: bool = Fal
     checked = set()
     for plan in plans:
         config, spec = plan.config, plan.spec
-        if config.from_run and not command.keys:
-            check_is_the_same(config.from_run, plan.identity)
+        if config.from_run and not command.keys.keys() - {"accept_changes"} and not plan.named_folder:
+            refuse_changes(config.from_run, plan.identity)
         if searches and not plan.validation_set:
             raise InputError("a search needs a validation score: train, with validation_crops and a validation_share")
         is_own = spec and _is_customised(config, spec)
@@ -133,17 +133,17 @@ def sweep_group(config: Config, sweep_folder: Path) -> str:
 def _run(config: Config, launch: Launch, check: Callable[["Plan"], None] | None) -> Path:
     import_torch_quickly()
 
-    from sepconv_lab.tasks import launch as cluster
+    from sepconv_lab.tasks.launch import processes_to_start, run_workers
 
     try:
-        if (count := cluster.processes_to_start(config.trainer)) > 1:
+        if (count := processes_to_start(config.trainer)) > 1:
             from sepconv_lab.tasks.plan import make_plan
 
             # Bad input is reported once, and caches are filled, before there are several of us.
             plan = make_plan(config)
             if check:
                 check(plan)
-            cluster.run_workers(count, {"config": config.model_dump(mode="json"), "launch": asdict(launch)})
+            run_workers(count, {"config": config.model_dump(mode="json"), "launch": asdict(launch)})
             return plan.folder.path
         from sepconv_lab.tasks.execute import execute
 

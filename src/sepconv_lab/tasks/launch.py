@@ -90,11 +90,11 @@ class ProcessGroup:
 
     @property
     def is_rank_zero(self) -> bool:
-        """Only the leader touches the run's folder and W&B."""
+        """Only rank zero touches the run's folder and W&B."""
         return self.rank == 0
 
     def broadcast(self, value: T) -> T:
-        """The leader's value. The others wait for it."""
+        """Rank zero's value. The others wait for it."""
         box = [value]
         if self.size > 1:
             dist.broadcast_object_list(box, group=self.patient_group)
@@ -131,7 +131,7 @@ def join_process_group(trainer: Trainer) -> Iterator[ProcessGroup]:
     started["GROUP_RANK"] = str(int(started["RANK"]) // devices_per_node(trainer))
     with environment_variables(**started):
         dist.init_process_group("cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo", timeout=_STEP_TIMEOUT)
-        # The leader may be waiting for another job that holds the same run.
+        # Rank zero may be waiting for another job that holds the same run.
         patient = dist.new_group(backend="gloo", timeout=timedelta(days=7))
         # No `finally`: after a failure, an orderly end waits for the others, which are waiting for us. See `exits`.
         yield ProcessGroup(device, dist.get_rank(), dist.get_world_size(), patient)

@@ -5,6 +5,7 @@ import inspect
 import re
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
 import torch
@@ -14,6 +15,7 @@ from sepconv_lab.config.components import ComponentSpec, resolve_component
 from sepconv_lab.config.identity import training_identity, training_name
 from sepconv_lab.config.methods import MethodSpec, open_method
 from sepconv_lab.config.parsing import unknown_key
+from sepconv_lab.config.saved_runs import named_run
 from sepconv_lab.config.schema import Config
 from sepconv_lab.config.training import (
     TrainingSpec,
@@ -30,6 +32,7 @@ from sepconv_lab.errors import InputError
 from sepconv_lab.evaluation.scoring import ExtraMetric
 from sepconv_lab.inference.devices import Precision, choose_precision
 from sepconv_lab.inference.ensemble import SIZES, Ensemble
+from sepconv_lab.limits import MAX_PASS_PIXELS, MAX_VALIDATION_PIXELS
 from sepconv_lab.ops.separable.backends import choose_backend
 from sepconv_lab.report.kinds import table_kinds
 from sepconv_lab.runs.folder import RunFolder, find_folder
@@ -49,6 +52,8 @@ class Plan:
     data: TrainingData | None = None
     spec: TrainingSpec | None = None
     scored: MethodSpec | None = None
+    named_folder: Path | None = None  # That of `from_run=`, if this job is that run.
+    also: str | None = None  # The hash that it would have had, if its data or code has changed.
 
     @property
     def training(self) -> TrainingSpec:
@@ -58,6 +63,11 @@ class Plan:
     @property
     def steps(self) -> int:
         return self.identity["steps"]
+
+    @property
+    def passes(self) -> int:
+        """The parts into which each batch is split."""
+        return _passes(self.config)
 
     @property
     def curriculum(self) -> MotionCurriculum:
@@ -93,7 +103,9 @@ class Plan:
 
     @property
     def folder(self) -> RunFolder:
-        return find_folder(self.config.run_root, self.id, self.name)
+        return (
+            RunFolder(self.named_folder) if self.named_folder else find_folder(self.config.run_root, self.id, self.name)
+        )
 
     @property
     def ensemble(self) -> Ensemble:
@@ -151,12 +163,25 @@ def make_plan(config: Config, opened: dict[Any, Any] | None = None, on_this_mach
         scored = open_method(config)
         identity = {"task": "evaluate", "method": scored.identity, "precision": precision}
         name = "evaluate-" + re.sub(r"[^A-Za-z0-9_.-]+", "_", scored.label)[:60]
-        return Plan(config, identity, name, precision, benchmarks, metrics, techniques, scored=scored)
+        return _continuing(Plan(config, identity, name, precision, benchmarks, metrics, techniques, scored=scored))
     spec = resolve_training(config, techniques)
     _check_trainer(config, on_this_machine)
     data = once(data_key(config), lambda: open_data(config))
     identity = training_identity(config, spec, data, precision)
-    return Plan(config, identity, training_name(identity), precision, benchmarks, metrics, techniques, data, spec)
+    return _continuing(
+        Plan(config, identity, training_name(identity), precision, benchmarks, metrics, techniques, data, spec)
+    )
+
+
+def _continuing(plan: Plan) -> Plan:
+    if (identity := named_run(plan.config, plan.identity)) is None:
+        return plan
+    also = None if storage.digest(identity) == storage.digest(plan.identity) else plan.id
+    return dataclasses.replace(plan, identity=identity, named_folder=plan.config.from_run, also=also)
+
+
+def _passes(config: Config) -> int:
+    return devices_per_node(config.trainer) * config.trainer.num_nodes * config.trainer.accumulate_grad_batches
 
 
 @runtime_checkable
@@ -191,7 +216,20 @@ def _check_trainer(config: Config, on_this_machine: bool) -> None:
     for local_rank in range(count if on_this_machine else 0):
         if own_device(trainer, local_rank).type == "mps" and local_rank:
             raise InputError("a Mac has one GPU: use trainer.devices=1, or trainer.accelerator=cpu")
-    shares = count * trainer.num_nodes * trainer.accumulate_grad_batches
-    for size in (config.batch_size, *(each.batch_size for each in config.crop_schedule)):
-        if size % shares:
-            raise InputError(f"batch_size={size} does not divide among {shares} devices or accumulated steps")
+    passes = _passes(config)
+    for size, crop in [
+        (config.batch_size, config.crop),
+        *((each.batch_size, each.crop) for each in config.crop_schedule),
+    ]:
+        if size % passes:
+            raise InputError(f"batch_size={size} does not divide among {passes} devices or accumulated steps")
+        if size // passes * crop**2 > MAX_PASS_PIXELS:
+            raise InputError(
+                f"batch_size={size} of crop={crop} is past the limit of {MAX_PASS_PIXELS:,} pixels in one pass: "
+                "lower either, or raise trainer.accumulate_grad_batches"
+            )
+    if config.validation_crops * config.crop**2 > MAX_VALIDATION_PIXELS:
+        raise InputError(
+            f"validation_crops={config.validation_crops} of crop={config.crop} is past the limit of "
+            f"{MAX_VALIDATION_PIXELS:,} pixels: use at most {MAX_VALIDATION_PIXELS // config.crop**2:,}"
+        )

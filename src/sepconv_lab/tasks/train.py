@@ -19,6 +19,7 @@ from sepconv_lab.inference.devices import flush_denormals
 from sepconv_lab.nn.architecture import Architecture
 from sepconv_lab.nn.technique import Technique
 from sepconv_lab.ops.precision import tf32
+from sepconv_lab.runs.upkeep import record_damage, warn_of_batch_norm
 from sepconv_lab.tasks.launch import ProcessGroup, devices_per_node
 from sepconv_lab.tasks.plan import Plan
 from sepconv_lab.tracking.tracker import Tracker
@@ -46,6 +47,8 @@ def train(plan: Plan, folder: runs.RunFolder, processes: ProcessGroup, tracker: 
 
     parameters = sum(parameter.numel() for parameter in module.model.parameters())
     logger.info("Training %s parameters on %s", f"{parameters:,}", data.data.summary)
+    _note_batch_statistics(plan, folder, module.model, processes)
+    data.damage.folder = folder.damaged
     checkpoint = processes.broadcast(latest_checkpoint(folder.checkpoints) if processes.is_rank_zero else None)
     try:
         with quietly(), tf32(plan.precision != "float32"), flush_denormals():
@@ -64,6 +67,8 @@ def train(plan: Plan, folder: runs.RunFolder, processes: ProcessGroup, tracker: 
     finally:
         checkpointer.restore_signals()
         curves.close()
+        if processes.is_rank_zero:
+            record_damage(folder)
     if trainer.global_step < plan.steps:
         logger.info("A callback ended training at step %d", trainer.global_step)
     if processes.is_rank_zero:
@@ -94,7 +99,9 @@ def build_module(plan: Plan) -> SepConvModule:
     spec, settings = plan.training, plan.config.optimizer
     torch.manual_seed(plan.config.seed)
     techniques, loss = list(spec.build_techniques().values()), spec.loss.callable()
-    schedule = Schedule(settings.lr, plan.steps, settings.warmup_steps, settings.halve_at, settings.decay_share)
+    schedule = Schedule(
+        settings.lr, plan.steps, settings.warmup_steps, settings.halve_at, settings.decay_share, settings.halve_by
+    )
     return SepConvModule(
         build_model(plan, techniques), techniques, loss, spec.optimizer.build, schedule, plan.curriculum
     )
@@ -143,6 +150,15 @@ def build_lightning_objects(spec: TrainingSpec, folder: Path) -> dict[str, list[
         name: [each.build(**{"save_dir": folder} if "save_dir" in each.offered else {}) for each in specs]
         for name, specs in (("callbacks", spec.callbacks), ("logger", spec.loggers))
     }
+
+
+def _note_batch_statistics(plan: Plan, folder: runs.RunFolder, model: Architecture, processes: ProcessGroup) -> None:
+    has_them = any(
+        isinstance(each, torch.nn.modules.batchnorm._BatchNorm) and each.training for each in model.modules()
+    )
+    if has_them and processes.is_rank_zero:
+        runs.write(folder.record, {"batch_norm_passes": plan.passes} | runs.read(folder.record))
+        warn_of_batch_norm(folder, plan.passes, is_training=True)
 
 
 def _save_finished(

@@ -1,4 +1,4 @@
-"""One of a job's processes, as `cluster.run_workers` starts it."""
+"""One of a job's processes, as `launch.run_workers` starts it."""
 
 import json
 import os

@@ -1,5 +1,6 @@
 """The LightningDataModule."""
 
+import dataclasses
 import math
 import os
 from collections.abc import Iterator, Sequence
@@ -9,9 +10,10 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 
+from sepconv_lab.data.damage import DamageLog, Tolerant
 from sepconv_lab.data.selection import Hardest
 from sepconv_lab.data.synthetic import synthetic_data
-from sepconv_lab.data.triplets import TrainingData
+from sepconv_lab.data.triplets import StoredTriplets, TrainingData
 from sepconv_lab.data.user_training import user_data
 from sepconv_lab.errors import InputError
 from sepconv_lab.nn.architecture import Architecture
@@ -51,7 +53,13 @@ class TripletDataModule(pl.LightningDataModule):
         overfit_batches: int = 0,
     ) -> None:
         super().__init__()
-        self.data = _open(data, max([crop, *(each.crop for each in crop_schedule)]))
+        opened = _open(data, max([crop, *(each.crop for each in crop_schedule)]))
+        self.damage = DamageLog()
+        sets = {"train": opened.train, "validation": opened.validation}
+        tolerant: Any = {
+            name: Tolerant(each, name, self.damage) for name, each in sets.items() if isinstance(each, StoredTriplets)
+        }
+        self.data = dataclasses.replace(opened, **tolerant)
         self.crop, self.batch_size, self.seed = crop, batch_size, seed
         self.sampling, self.curriculum, self.crop_schedule = sampling, curriculum, crop_schedule
         self.validation_crops, self.validation_frames = validation_crops, validation_frames

@@ -15,7 +15,7 @@ import torch
 from torch.utils.data import DataLoader
 
 from sepconv_lab.data.opencv import end_opencv_threads
-from sepconv_lab.errors import InputError, describe
+from sepconv_lab.errors import DataError, InputError, describe
 from sepconv_lab.signals import STOP_SIGNALS
 from sepconv_lab.training.stream import TrainingStream
 
@@ -69,7 +69,7 @@ class _ForWorkers(torch.utils.data.Dataset[Any]):
         try:
             return self._new_thread.submit(self.stream.__getitem__, positions).result() if positions else None
         except (InputError, OSError) as error:
-            return _Failure(InputError(describe(error)))
+            return _Failure(DataError(describe(error)))
 
 
 def _in_workers(

@@ -15,7 +15,7 @@ from pytorch_lightning.plugins import CheckpointIO
 
 from sepconv_lab import storage
 from sepconv_lab.checkpoints.tensor_files import read_tensors, write_tensors
-from sepconv_lab.errors import InputError
+from sepconv_lab.errors import DataError, InputError
 from sepconv_lab.signals import STOP_SIGNALS
 
 logger = logging.getLogger(__name__)
@@ -57,6 +57,7 @@ class Checkpointer(pl.Callback):
         self.folder, self.every = folder, every
         self.received = 0
         self.last_step = 0
+        self.random_state: dict[str, Any] = {}
         # Taken now, since Lightning installs its own when fitting starts.
         in_main_thread = threading.current_thread() is threading.main_thread()
         self.handlers = {number: signal.getsignal(number) for number in STOP_SIGNALS if in_main_thread}
@@ -76,6 +77,11 @@ class Checkpointer(pl.Callback):
 
     def on_train_batch_start(self, trainer: pl.Trainer, module: pl.LightningModule, *_: Any) -> None:
         """Before a step rather than after one, so that the last step's validation is saved too."""
+        if state := self.random_state:  # Only now, since starting a loader draws from it.
+            self.random_state = {}
+            torch.set_rng_state(state["cpu"])
+            if state["cuda"] is not None and torch.cuda.is_initialized():
+                torch.cuda.set_rng_state(state["cuda"])
         if trainer.global_step == self.last_step:
             return
         self.last_step = step = trainer.global_step
@@ -92,6 +98,26 @@ class Checkpointer(pl.Callback):
             if not callable(handler) or handler is signal.default_int_handler:
                 raise Stopped(128 + number)
             handler(number, None)  # A launcher's, which may requeue the job or let it run on until it is killed.
+
+    def on_before_backward(self, trainer: pl.Trainer, module: pl.LightningModule, loss: torch.Tensor) -> None:
+        """Some of torch's own gradients crash on a CPU when they meet a NaN."""
+        if loss.is_cpu and trainer.world_size == 1 and not loss.isfinite():
+            raise diverged("the loss", trainer.global_step + 1)
+
+    def on_exception(self, trainer: pl.Trainer, module: pl.LightningModule, error: BaseException) -> None:
+        """Data fails between steps, when all is in order. Several processes could save only together."""
+        if isinstance(error, DataError) and trainer.training and trainer.world_size == 1 and trainer.global_step:
+            self.save(trainer)
+
+    def state_dict(self) -> dict[str, Any]:
+        """For a user's network that draws random numbers, as dropout does."""
+        return {
+            "cpu": torch.get_rng_state(),
+            "cuda": torch.cuda.get_rng_state() if torch.cuda.is_initialized() else None,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.random_state = state
 
     def on_load_checkpoint(self, trainer: pl.Trainer, module: pl.LightningModule, content: dict[str, Any]) -> None:
         # Lightning counts micro-batches, whose number per step may differ from the last attempt's.
@@ -123,6 +149,6 @@ def check_finite(module: torch.nn.Module, step: int) -> None:
 
 def diverged(what: str, step: int) -> InputError:
     return InputError(
-        f"{what} is not finite at step {step}, so training stopped and kept its last good checkpoint: "
+        f"training diverged: {what} is not finite at step {step}. Its last good checkpoint is kept; "
         "try a lower optimizer.lr, or trainer.gradient_clip_val=1"
     )

@@ -4,9 +4,13 @@ A run's identity leaves out a setting that is at its default, so a default must 
 """
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 from annotated_types import Ge, Interval
+
+
+class _Checked:
+    __pydantic_config__: ClassVar = {"extra": "forbid", "allow_inf_nan": False}  # For the schema.
 
 
 @dataclass(frozen=True)
@@ -18,6 +22,7 @@ class Schedule:
     warmup_steps: int = 0
     halve_at: tuple[float, ...] = (0.6, 0.8)  # Shares of the steps.
     decay_share: float = 0.0  # Of the steps, at the end, over which the rate falls linearly to zero.
+    halve_by: float = 0.5
 
     def factor(self, step: int) -> float:
         warmup = min(1.0, (step + 1) / (self.warmup_steps + 1))
@@ -25,11 +30,11 @@ class Schedule:
             return warmup
         halvings = sum(step >= round(share * self.steps) for share in self.halve_at)
         decay = min(1.0, (self.steps - step) / (self.decay_share * self.steps)) if self.decay_share else 1.0
-        return warmup * 0.5**halvings * decay
+        return warmup * self.halve_by**halvings * decay
 
 
 @dataclass(frozen=True)
-class MotionCurriculum:
+class MotionCurriculum(_Checked):
     """`warm_up.*` (ours, not the paper's), under which every network finds motion in its first few hundred steps.
 
     Left alone, a network plateaus at the average of the frames: while one frame's kernel stays put, moving the
@@ -45,7 +50,7 @@ class MotionCurriculum:
 
 
 @dataclass(frozen=True)
-class Sampling:
+class Sampling(_Checked):
     quarter_turns: bool = False
     hardest_of: Annotated[int, Interval(ge=1, le=16)] = 1  # Of so many crops, the one on which blending does worst.
     generated_share: Annotated[float, Interval(ge=0, lt=1)] = 0.0  # Of the crops, from generated scenes.
@@ -53,7 +58,7 @@ class Sampling:
 
 
 @dataclass(frozen=True)
-class CropStage:
+class CropStage(_Checked):
     """From the share `at` of the steps on, batches have this many crops of this size."""
 
     at: Annotated[float, Interval(gt=0, lt=1)]

@@ -22,8 +22,9 @@ _STATISTICS_EVERY = 4  # Steps, in `FactoredSoap`.
 class Soap(torch.optim.Optimizer):
     most_inputs: float = _MOST_INPUTS
 
-    def __init__(self, parameters: Iterable[Tensor], lr: float) -> None:
+    def __init__(self, parameters: Iterable[Tensor], lr: float, weight_decay: float = 0.0) -> None:
         super().__init__(parameters, {"lr": lr})
+        self.weight_decay = weight_decay  # Decoupled, as in AdamW.
         self._stacks: dict[Any, tuple[Tensor, list[Tensor]]] = {}
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -37,6 +38,8 @@ class Soap(torch.optim.Optimizer):
                     shape = parameter.shape
                     is_narrow_conv = len(shape) == 4 and shape[1] * shape[2] * shape[3] <= self.most_inputs
                     (by_shape[shape] if is_narrow_conv else others).append(parameter)
+                if self.weight_decay:
+                    torch._foreach_mul_(group["params"], 1 - group["lr"] * self.weight_decay)
                 self._adam(others, group["lr"] * _ADAM_SHARE)
                 for layers in by_shape.values():
                     self._soap(layers, group["lr"])

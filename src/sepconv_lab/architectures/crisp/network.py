@@ -41,7 +41,7 @@ class CandidateNetwork(nn.Module):
         self.activation, self.revisions = PReLU(), nn.Conv2d(width, REVISIONS, 1)
 
     def forward(self, inputs: NetworkInputs) -> tuple[Tensor, Tensor]:
-        """Its hidden, and the revisions."""
+        """Its hidden features, and the revisions of the logits."""
         x, skips = from_planes([inputs.features, inputs.cell_features], *_matrix(self.cues)), []
         for down, block in zip(self.down, self.encoder, strict=True):
             skips.append(x)

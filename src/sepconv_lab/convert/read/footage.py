@@ -34,6 +34,8 @@ class Footage:
     sample_aspect: Fraction = Fraction(1)
     side_data: dict[str, bytes] = field(default_factory=dict)  # By FFmpeg's names.
     transfer_tags: tuple[int, int] = (colour.UNTAGGED, colour.UNTAGGED)  # Primaries and transfer function.
+    chroma_location: str | None = None
+    image_metadata: dict[str, bytes] = field(default_factory=dict)  # Of an animated image, by Pillow's names.
     top_field_first: bool | None = None  # As marked, if the frames are marked as interlaced.
 
 

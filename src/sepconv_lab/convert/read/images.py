@@ -105,6 +105,7 @@ def open_animation(path: Path, excerpt: Excerpt) -> Footage:
     """Through Pillow, since FFmpeg reads no animated WebP, and leaves out an AVIF's alpha."""
     with images.opened(path) as image:
         plays, delays, has_alpha = image.info.get("loop", 0), [], False
+        metadata = {key: image.info[key] for key in ("exif", "xmp", "icc_profile") if image.info.get(key)}
         for delay in _shown(image):
             delays.append(delay)
             has_alpha |= image.has_transparency_data and image.convert("RGBA").getchannel("A").getextrema() != (
@@ -131,4 +132,16 @@ def open_animation(path: Path, excerpt: Excerpt) -> Footage:
     frames, first, zero = begin(read, excerpt, rate, path)
     duration = min(sum(delays, Fraction(0)), excerpt.end or sum(delays, Fraction(0))) - zero
     count = len(delays) if excerpt == Excerpt() else round(duration * rate)
-    return Footage(frames, first.frame, first.time, zero, rate, count, duration, Damage(str(path)), has_alpha, plays)
+    return Footage(
+        frames,
+        first.frame,
+        first.time,
+        zero,
+        rate,
+        count,
+        duration,
+        Damage(str(path)),
+        has_alpha,
+        plays,
+        image_metadata=metadata,
+    )

@@ -15,6 +15,7 @@ from sepconv_lab.progress import progress
 # In seconds. Vorbis's packets overlap by a varying amount.
 _SOUND_GAP, _VORBIS_GAP = 0.015, 0.05
 _PAST_THE_END = 2.0
+SOUND_TOLERANCE = 0.0251  # How far from a cut a copied packet may begin. MP3 leads in by 1,105 samples.
 
 
 @dataclass
@@ -28,6 +29,8 @@ class Probe:
     reached_the_end: bool = True
     steps: Counter[float] = field(default_factory=Counter)  # Between frames, to two digits.
     uneven_sound: set[int] = field(default_factory=set)  # Streams with gaps, overlaps or changes of layout.
+    longest_packets: dict[int, float] = field(default_factory=dict)  # Of each sound stream.
+    starts_mid_packet: set[int] = field(default_factory=set)  # Sound whose hidden start an edit list cuts off.
 
     @property
     def duration(self) -> Fraction:
@@ -72,6 +75,9 @@ def probe(clock: Clock, excerpt: Excerpt) -> Probe:
             )
             if has_gap or layout != _adts_layout(packet):
                 found.uneven_sound.add(index)
+            found.longest_packets[index] = max(found.longest_packets.get(index, 0), end - start)
+            if start < -SOUND_TOLERANCE and end > SOUND_TOLERANCE:
+                found.starts_mid_packet.add(index)
             sounds[index] = seen + 1, end, layout
     found.jumps = clock.jumps
     found.uneven_sound |= set(sounds) if clock.jumps else set()

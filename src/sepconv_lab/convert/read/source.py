@@ -32,6 +32,9 @@ class VideoSource:
     found: Probe = field(default_factory=Probe)
     other_packets: deque[Any] = field(default_factory=deque)  # A pipe's other packets, for whoever wants them.
     wants_other_packets: bool = True
+    kept_streams: set[int] = field(default_factory=set)  # Those beside the picture that the output has.
+    frame_side_data: set[str] = field(default_factory=set)  # The kinds that have been met.
+    captions: dict[Fraction, bytes] = field(default_factory=dict)  # By time, from the reader to the writer.
 
     @contextlib.contextmanager
     def open(self, since: Fraction | None = None) -> Iterator[Clock]:

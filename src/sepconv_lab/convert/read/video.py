@@ -11,6 +11,7 @@ from typing import Any, BinaryIO
 import av
 from av.video.reformatter import VideoReformatter
 
+from sepconv_lab.convert.read import inventory
 from sepconv_lab.convert.read.clock import Clock, FrameTimes
 from sepconv_lab.convert.read.damage import Damage
 from sepconv_lab.convert.read.footage import Footage, Frames, begin
@@ -26,7 +27,6 @@ _MOST_HELD_PACKETS = 2000
 _FRAMES_SEARCHED_FOR_ALPHA, _GIF_FRAMES_SEARCHED = 50, 1000
 _ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}  # FFmpeg's own ignore it.
 _BOTTOM_FIELD_FIRST = (3, 5)
-SIDE_DATA = ("DISPLAYMATRIX", "MASTERING_DISPLAY_METADATA", "CONTENT_LIGHT_LEVEL", "STEREO3D", "SPHERICAL")
 
 logger = logging.getLogger(__name__)
 
@@ -58,11 +58,20 @@ class _Decoder:
                     time, duration = times.of(frame, context.reorder_depth)
                     if frame.is_corrupt and time >= since:
                         self.video_source.damage.note(float(time), "part of a frame is missing")
+                    self._note_side_data(frame, time)
                     if matrix not in (None, colour.UNTAGGED):
                         frame.colorspace = matrix
                     if time >= self.video_source.excerpt.start or not self.video_source.excerpt.start or self.first:
                         frame = self._like_the_first(frame, time, context)
                     yield Timed(colour.to_native(frame, self._is_alpha_kept(frame)), time, duration)
+
+    def _note_side_data(self, frame: av.VideoFrame, time: Fraction) -> None:
+        found = inventory.frame_side_data(frame)
+        data = found.pop("A53_CC", b"")
+        triplets = (data[first : first + 3] for first in range(0, len(data) - 2, 3))
+        if valid := b"".join(each for each in triplets if each[0] & 4):  # The rest are padding.
+            self.video_source.captions[time] = found["A53_CC"] = valid
+        self.video_source.frame_side_data |= inventory.lasting_side_data(found)
 
     def _pictures(self, clock: Clock) -> Iterator[Any]:
         for packet in clock.packets():
@@ -73,7 +82,7 @@ class _Decoder:
             elif (
                 self.video_source.piped
                 and self.video_source.wants_other_packets
-                and clock.shown_until >= self.video_source.excerpt.start - 2
+                and (packet.stream.type != "audio" or clock.shown_until >= self.video_source.excerpt.start - 2)
             ):
                 self.video_source.other_packets.append(packet)
 
@@ -87,7 +96,7 @@ class _Decoder:
             self.first = {"shape": shape, "tags": {tag: getattr(frame, tag) for tag in colour.TAGS}}
             is_top_first = getattr(context, "field_order", 0) not in _BOTTOM_FIELD_FIRST
             self.first["top_field_first"] = is_top_first if frame.interlaced_frame else None
-            self.first["side_data"] = _side_data(frame)
+            self.first["side_data"] = inventory.frame_side_data(frame)
         if shape == self.first["shape"]:
             return frame
         if not self.has_changed:
@@ -105,10 +114,6 @@ class _Decoder:
         scaled = self.scaler.reformat(frame, **self.first["shape"], interpolation="BICUBIC")
         scaled.colorspace = colour.matrix_of(frame)  # Untagged, its size would decide how it is read.
         return scaled
-
-
-def _side_data(frame: av.VideoFrame) -> dict[str, bytes]:
-    return {name: bytes(found) for name in SIDE_DATA if (found := frame.side_data.get(name)) is not None}
 
 
 def _decoder_for(stream: av.VideoStream) -> Any:
@@ -163,6 +168,7 @@ def open_video_footage(
             _usual_rate(clock.video, video_source.found),
             Fraction(clock.video.sample_aspect_ratio or 1),
         )
+        chroma_location = inventory.of_container(clock.container, clock.video.index).chroma_location
         is_gif = clock.container.format.name == "gif"
     decoder = _Decoder(video_source, rate)
     frames, first, zero = begin(_once(decoder.frames, excerpt, rate) if pipe else decoder.frames, excerpt, rate, path)
@@ -191,6 +197,7 @@ def open_video_footage(
         sample_aspect=sample_aspect,
         side_data=decoder.first.get("side_data", {}),
         transfer_tags=(tags.get("color_primaries", colour.UNTAGGED), tags.get("color_trc", colour.UNTAGGED)),
+        chroma_location=chroma_location,
         top_field_first=decoder.first.get("top_field_first"),
     )
 

@@ -1,9 +1,7 @@
-"""Interlaced footage: noticing it, and making a frame of each field."""
+"""Interlaced footage: noticing it, making a frame of each field, and putting film's frames together again."""
 
 import contextlib
 import itertools
-from collections import deque
-from collections.abc import Iterator
 from fractions import Fraction
 
 import av
@@ -18,25 +16,26 @@ _COMB_LEVELS, _COMBED_SHARE = 12, 0.004  # How deep a tooth is, and the share of
 _FRAMES_FOR_THE_ORDER = 30
 
 
-def fields(frames: Frames, footage: Footage) -> Frames:
-    """Through FFmpeg's bwdif."""
+def deinterlaced(frames: Frames, footage: Footage, matches_fields: bool) -> Frames:
+    """A frame for each field. With `matches_fields`, two fields of one film frame become that frame instead."""
     if min(colour.size_of(footage.first)) < 8:
         raise InputError("--deinterlace needs frames of at least 8x8")
-    graph, waiting = None, deque[Timed[None]]()
+    graph, waiting = None, dict[int, Timed[None]]()
 
     def ready() -> Frames:
         with contextlib.suppress(av.BlockingIOError, av.EOFError):
-            while graph and waiting:
+            while graph:
                 frame = graph.vpull()
-                when = waiting.popleft()
-                yield Timed(colour.to_native(frame, alpha=True), when.time, when.duration)
+                index, is_second = divmod(round(2 * (frame.pts or 0) * (frame.time_base or 0)), 2)
+                waiting.pop(index - 1, None)
+                when = waiting[index]
+                late = is_second * min(when.duration, 1 / footage.rate) / 2
+                yield Timed(colour.to_native(frame, alpha=True), when.time + late, when.duration - late)
 
     for index, (each, _) in enumerate(intervals(frames)):
         frame = colour.to_video_frame(each.frame)
-        graph = graph or _graph(frame, _is_top_first(footage))
-        half = min(each.duration, 1 / footage.rate) / 2
-        waiting += [Timed(None, each.time, half), Timed(None, each.time + half, each.duration - half)]
-        frame.pts, frame.time_base = index, Fraction(1)
+        graph = graph or _graph(frame, footage, matches_fields)
+        waiting[index], frame.pts, frame.time_base = Timed(None, each.time, each.duration), index, Fraction(1)
         graph.push(frame)
         yield from ready()
     if graph:
@@ -44,11 +43,17 @@ def fields(frames: Frames, footage: Footage) -> Frames:
         yield from ready()
 
 
-def _graph(frame: av.VideoFrame, is_top_first: bool | None) -> av.filter.Graph:
-    graph, parity = av.filter.Graph(), {True: "tff", False: "bff", None: "auto"}[is_top_first]
+def _graph(frame: av.VideoFrame, footage: Footage, matches_fields: bool) -> av.filter.Graph:
+    """FFmpeg's fieldmatch marks the frames that stay combed, and its bwdif splits those."""
+    graph, is_top_first = av.filter.Graph(), _is_top_first(footage)
+    if matches_fields and is_top_first is None:  # fieldmatch overwrites each frame's mark.
+        is_top_first = footage.top_field_first is not False
+    parity = {True: "tff", False: "bff", None: "auto"}[is_top_first]
     source = f"video_size={frame.width}x{frame.height}:pix_fmt={frame.format.name}:time_base=1/1"
-    source += f":colorspace={frame.colorspace}:range={frame.color_range}"
-    steps = [("buffer", source), ("bwdif", f"mode=send_field:parity={parity}"), ("format", frame.format.name)]
+    steps = [("buffer", f"{source}:colorspace={frame.colorspace}:range={frame.color_range}")]
+    steps += [("fieldmatch", f"order={parity}:combmatch=full")] * matches_fields
+    steps += [("bwdif", f"mode=send_field:parity={parity}:deint={'interlaced' if matches_fields else 'all'}")]
+    steps += [("format", frame.format.name)]
     graph.link_nodes(*(graph.add(*step) for step in steps), graph.add("buffersink")).configure()
     return graph
 
@@ -68,29 +73,50 @@ def _is_top_first(footage: Footage) -> bool | None:
     return bool(lead >= 0)
 
 
-class CombCounter:
+class FieldCounter:
+    """Counts the signs of interlacing and of telecine, for the hints."""
+
     def __init__(self) -> None:
-        self.combed = self.seen = 0
+        self.seen = self.combed = self.moving = self.repeated_fields = self.uneven = 0
 
     @property
-    def are_many(self) -> bool:
+    def looks_interlaced(self) -> bool:
         return self.combed >= max(3, self.seen / 10)
 
-    def watch(self, frames: Frames) -> Iterator[Timed[colour.Native]]:
-        before = None
+    @property
+    def looks_like_film(self) -> bool:
+        """Of five frames, hard telecine repeats a field in two. Soft telecine shows every second one for three."""
+        is_hard = self.repeated_fields >= max(3, self.moving / 4) and self.combed >= self.repeated_fields / 4
+        return is_hard or self.uneven >= max(4, self.seen * 0.75)
+
+    def watch(self, frames: Frames) -> Frames:
+        before, length = None, Fraction(0)
         for each in frames:
             luma = colour.luma(each.frame)
-            columns = luma[:, :: max(1, luma.shape[1] // 128)].astype(np.int16)
-            if before is not None and len(columns) > 8:
-                self.seen, self.combed = self.seen + 1, self.combed + _is_combed(columns, before)
-            before = columns
+            if before is not None and min(luma.shape) > 8:
+                self._count(luma, before)
+                self.uneven += abs(max(length, each.duration) / min(length, each.duration) - 1.5) < 0.05
+            before, length = luma, each.duration
             yield each
 
+    def _count(self, luma: np.ndarray, before: np.ndarray) -> None:
+        self.seen += 1
+        # Grain has as many teeth along the rows as down the columns.
+        self.combed += _teeth(luma, before) > _COMBED_SHARE + 2 * _teeth(luma.T, before.T)
+        change = np.abs(_some_columns(luma) - _some_columns(before)) > _COMB_LEVELS
+        less, more = sorted(change[first::2].mean() for first in (0, 1))
+        self.moving += more > _COMBED_SHARE
+        self.repeated_fields += more > _COMBED_SHARE and less < more / 8
 
-def _is_combed(columns: np.ndarray, before: np.ndarray) -> bool:
-    """Five rows in a row go up and down, at a place that has changed. Fine stripes that stand still do not count."""
-    steps = np.diff(columns, axis=0)
+
+def _some_columns(luma: np.ndarray) -> np.ndarray:
+    return luma[:, :: max(1, luma.shape[1] // 128)].astype(np.int16)
+
+
+def _teeth(luma: np.ndarray, before: np.ndarray) -> float:
+    """The share of places that have changed, and where five rows go up and down. Still stripes do not count."""
+    steps = np.diff(columns := _some_columns(luma), axis=0)
     rises, falls = steps > _COMB_LEVELS, steps < -_COMB_LEVELS
     teeth = (rises[:-3] & falls[1:-2] & rises[2:-1] & falls[3:]) | (falls[:-3] & rises[1:-2] & falls[2:-1] & rises[3:])
-    changed = np.abs(columns - before) > _COMB_LEVELS
-    return bool((teeth & (changed[2:-2] | changed[1:-3])).mean() > _COMBED_SHARE)
+    changed = np.abs(columns - _some_columns(before)) > _COMB_LEVELS
+    return float((teeth & (changed[2:-2] | changed[1:-3])).mean())

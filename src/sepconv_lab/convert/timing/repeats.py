@@ -1,14 +1,14 @@
-"""Frames that only repeat the one before, as in animation, captures and pulled-down film.
+"""Frames that only repeat the one before, as in animation, captures and film on video.
 
 Every choice depends on nearby frames alone, so a conversion that continues makes the same ones.
 """
 
-import math
+import itertools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from PIL import Image
@@ -28,6 +28,7 @@ _NO_CHANGE, _MOST_NOISE, _NOISE_SHARE = 1.0, 14.0, 0.35
 _LONGEST_RUN_SECONDS, _LONGEST_RUN_FRAMES = Fraction(21, 100), 3  # Anything longer than both is a still.
 _EVENING_REACHES = (12, 6, 3)  # In drawings, on each side.
 _MANY = 0.15
+_OVERLAY_CHANGE, _OVERLAY_FRAMES, _LARGEST_OVERLAY = 4.0, 10, 0.3  # In levels, on each side, and of the picture.
 
 
 def longest_run(rate: Fraction) -> Fraction:
@@ -57,13 +58,25 @@ def _small(native: Native) -> np.ndarray:
     ).astype(np.int16)
 
 
-def _change(before: np.ndarray, after: np.ndarray) -> float:
-    """The mean of the worst 2x2 cells."""
+class _Change(NamedTuple):
+    cells: np.ndarray  # From one frame to the next, as means of 2x2 cells.
+    most: float
+    is_near: np.ndarray  # Whether anything near a cell has changed.
+
+
+def _change(before: np.ndarray, after: np.ndarray) -> _Change:
     cells = np.abs(after[: len(before)] - before[: len(after)]).max(0)
-    if min(cells.shape) < 2:
-        return float(cells.max())
-    rows = cells[1:] + cells[:-1]
-    return float((rows[:, 1:] + rows[:, :-1]).max()) / 4
+    if min(cells.shape) > 1:
+        rows = cells[1:] + cells[:-1]
+        cells = (rows[:, 1:] + rows[:, :-1]) / np.float32(4)
+    return _Change(cells, float(cells.max()), _grown(cells > _OVERLAY_CHANGE, 2))
+
+
+def _grown(mask: np.ndarray, reach: int) -> np.ndarray:
+    for _ in range(2):  # Down, and then across.
+        padded = np.pad(mask, ((reach, reach), (0, 0)))
+        mask = np.logical_or.reduce([padded[n : n + len(mask)] for n in range(2 * reach + 1)]).T
+    return mask
 
 
 def _with_neighbours(items: Iterable[T], count: int, key: Callable[[T], U]) -> Iterator[tuple[list[U], T, list[U]]]:
@@ -84,8 +97,26 @@ def _with_neighbours(items: Iterable[T], count: int, key: Callable[[T], U]) -> I
         yield take()
 
 
-def _is_repeat(before: Sequence[float], change: float, after: Sequence[float]) -> bool:
-    sides = [max(known) for side in (before, after) if (known := list(filter(math.isfinite, side)))]
+def _is_repeat(before: Sequence[_Change | None], change: _Change | None, after: Sequence[_Change | None]) -> bool:
+    """In the whole picture, or else beside a timer or a webcam: a small part that changes in every frame."""
+    if change is None:
+        return False
+    earlier, later = ([each for each in side if each] for side in (before, after))
+    if _stands_out([each.most for each in earlier], change.most, [each.most for each in later]):
+        return True
+    window = [*earlier[-_OVERLAY_FRAMES:], change, *later[:_OVERLAY_FRAMES]]
+    overlay = np.logical_and.reduce([each.is_near for each in window])
+    if not 0 < overlay.mean() <= _LARGEST_OVERLAY:
+        return False
+    rest = ~_grown(overlay, max(4, overlay.shape[1] // 24))  # A timer's other digits change less often.
+    changes, own = [float(each.cells.max(initial=0, where=rest)) for each in window], min(len(earlier), _OVERLAY_FRAMES)
+    # One slow thing is also such a part, and leaves it only at the window's ends. Repeats come again and again.
+    bursts = sum(is_moving for is_moving, _ in itertools.groupby(each > _MOST_NOISE for each in changes))
+    return bursts >= 3 and _stands_out(changes[:own], changes[own], changes[own + 1 :])
+
+
+def _stands_out(before: Sequence[float], change: float, after: Sequence[float]) -> bool:
+    sides = [max(side) for side in (before, after) if side]
     # Near an end, or a still, one side may hold no motion at all.
     moving = [each for each in sides if each > _MOST_NOISE] or sides
     return change <= _NO_CHANGE or (change < _MOST_NOISE and change < _NOISE_SHARE * min(moving, default=0))
@@ -101,6 +132,7 @@ class Finder:
     def __init__(self, rate: Fraction) -> None:
         self.rate, self.most_frames = rate, int(longest_run(rate) * rate)
         self.frames = self.repeated = 0
+        self.has_retimed = False
 
     @property
     def share(self) -> float:
@@ -110,16 +142,16 @@ class Finder:
     def are_many(self) -> bool:
         return self.repeated >= 4 and self.share >= _MANY
 
-    def _changes(self, frames: Frames) -> Iterator[tuple[Timed[Native], float]]:
+    def _changes(self, frames: Frames) -> Iterator[tuple[Timed[Native], _Change | None]]:
         before = None
         for each in frames:
             small = _small(each.frame)
-            yield each, math.inf if before is None else _change(before, small)
+            yield each, None if before is None else _change(before, small)
             before = small
 
     def watch(self, frames: Frames) -> Frames:
         """Only counts, and holds no frame back."""
-        changes, run = deque[float](maxlen=2 * self.most_frames + 1), 0
+        changes, run = deque[_Change | None](maxlen=2 * self.most_frames + 1), 0
         for each, change in self._changes(frames):
             changes.append(change)
             if len(changes) > self.most_frames + 1:
@@ -135,6 +167,7 @@ class Finder:
         for before, drawing, after in _with_neighbours(self._drawings(frames), _EVENING_REACHES[0], _time_if_moving):
             shown = drawing.shown
             time = shown.time if drawing.is_still else _evened(before, shown.time, after, self.rate)
+            self.has_retimed |= time != shown.time
             time = last_time = time if last_time is None else max(time, last_time + 1 / self.rate / 4)
             yield Timed(shown.frame, time, shown.time + shown.duration - time)
 

@@ -28,8 +28,9 @@ class Choices:
 class Chooser:
     def __init__(self, footage: Footage, choices: Choices) -> None:
         self.footage, self.choices = footage, choices
-        self.rate = footage.rate * (2 if choices.deinterlace else 1)
-        self.repeats, self.combs = repeats.Finder(self.rate), interlacing.CombCounter()
+        # With both, film comes out in whole frames, whose times are late by up to one of them.
+        self.rate = footage.rate * (2 if choices.deinterlace and not choices.dedup else 1)
+        self.repeats, self.fields = repeats.Finder(self.rate), interlacing.FieldCounter()
 
     @property
     def pause(self) -> Fraction:
@@ -43,16 +44,18 @@ class Chooser:
 
     def _pictures(self, since: Fraction) -> Frames:
         frames, background = self.footage.frames(since), self.choices.background
+        frames = frames if self.choices.deinterlace and self.choices.dedup else self.fields.watch(frames)
         if background is not None:
             frames = (Timed(composite(each.frame, background), each.time, each.duration) for each in frames)
-        return interlacing.fields(frames, self.footage) if self.choices.deinterlace else frames
+        return (
+            interlacing.deinterlaced(frames, self.footage, self.choices.dedup) if self.choices.deinterlace else frames
+        )
 
     def steps(self, since: Fraction) -> Iterator[Step]:
         """From a little before a time."""
         begin = max(since - self.lead, Fraction(0))
         first = next(self._pictures(Fraction(0))).frame if self.choices.loop and begin else None
         frames = self._pictures(begin)
-        frames = frames if self.choices.deinterlace else self.combs.watch(frames)
         frames = self.repeats.drop(frames) if self.choices.dedup else self.repeats.watch(frames)
         for current, following in intervals(frames):
             first = current.frame if first is None and self.choices.loop else first
@@ -60,7 +63,12 @@ class Chooser:
             yield current, None if is_pause else first if following is None else following
 
     def hints(self) -> Iterator[str]:
-        if not self.choices.dedup and self.repeats.are_many:
-            yield f"{self.repeats.share:.0%} of the frames repeat the one before, so motion is uneven: add --dedup"
-        if not self.choices.deinterlace and self.combs.are_many and self.footage.top_field_first is None:
+        choices, is_unmarked = self.choices, self.footage.top_field_first is None
+        if self.fields.looks_like_film and not (choices.dedup and not self.fields.looks_interlaced):
+            yield "this looks like film on video (telecine), so motion is uneven: add --deinterlace --dedup"
+        elif not choices.deinterlace and self.fields.looks_interlaced and is_unmarked:
             yield "the picture looks interlaced, with combed edges where it moves: add --deinterlace"
+        if not choices.dedup and self.repeats.are_many:
+            yield f"{self.repeats.share:.0%} of the frames repeat the one before, so motion is uneven: add --dedup"
+        if choices.dedup and not self.repeats.repeated and not self.repeats.has_retimed:
+            yield "no repeated frames were found. A figure that repeats over a moving background is not found"

@@ -65,6 +65,10 @@ class Encoding:
     users_options: tuple[str, ...] = ()  # Their names. The encoder must know each.
 
     @property
+    def codec(self) -> str:
+        return av.Codec(self.encoder, "w").canonical_name
+
+    @property
     def has_alpha(self) -> bool:
         return self.pixel_format == "pal8" or colour.has_alpha(av.VideoFormat(self.pixel_format))
 
@@ -76,16 +80,21 @@ def choose_encoding(
     codec: str | None,
     quality: int | None,
     options: dict[str, str],
+    chosen_format: str | None = None,
 ) -> Encoding:
     """`source` is a frame as it will come to the encoder."""
-    deep = colour.bit_depth(source.format) > 8
+    try:
+        wanted = av.VideoFormat(chosen_format) if chosen_format else source.format
+    except ValueError:
+        raise InputError(f"unknown --pixel-format {chosen_format!r}: try yuv420p, yuv420p10le or yuv422p") from None
+    deep = colour.bit_depth(wanted) > 8
     default = "hevc" if deep and min(source.width, source.height) >= 64 and container != "avi" else "h264"
-    if footage.has_transparency and colour.has_alpha(source.format):
+    if footage.has_transparency and colour.has_alpha(wanted):
         default = "ffv1" if deep and container == "matroska" else _DEFAULTS_WITH_ALPHA.get(container, default)
     default = _DEFAULTS.get(container, default)
     encoder = _ENCODERS.get(codec or default, codec or default)
     lossless = quality == 0 or encoder in _ALWAYS_LOSSLESS
-    if encoder == "libx264" and lossless and source.format.is_rgb and not deep:
+    if encoder == "libx264" and (lossless or chosen_format) and wanted.is_rgb and not deep:
         encoder = "libx264rgb"
     try:
         described = av.Codec(encoder, "w")
@@ -98,7 +107,10 @@ def choose_encoding(
         supported = [f"yuv{chroma}p{depth}" for chroma in (420, 422, 444) for depth in ("", "10le", "12le", "16le")]
     if encoder == "mjpeg":  # Always of the full range.
         supported = ["yuvj420p", "yuvj422p", "yuvj444p"]
-    pixel_format = "pal8" if encoder == "gif" else _pixel_format(source, encoder, supported, lossless)
+    if chosen_format:
+        pixel_format = _checked_format(wanted, source, encoder, supported if described.video_formats else None)
+    else:
+        pixel_format = "pal8" if encoder == "gif" else _pixel_format(source, encoder, supported, lossless)
     if encoder != "gif":
         _warn_of_losses(footage, source.format, av.VideoFormat(pixel_format), encoder)
     ours = _options(footage, encoder, quality, source.width * source.height)
@@ -106,7 +118,7 @@ def choose_encoding(
         ours["bf"] = "0"
     if encoder == "libvpx" and pixel_format == "yuva420p":
         ours["auto-alt-ref"] = "0"
-    for key in {"x264-params", "x265-params"} & set(ours) & set(options):
+    for key in {"x264-params", "x265-params", "svtav1-params"} & set(ours) & set(options):
         options = options | {key: f"{ours[key]}:{options[key]}"}
     if "b" in options and quality is None:  # Whoever names a bit rate does not want our constant quality.
         ours = {
@@ -115,6 +127,28 @@ def choose_encoding(
             if key not in ("crf", "cq", "qmin", "qmax", "global_quality", "rc")
         }
     return Encoding(encoder, pixel_format, ours | options, tuple(options))
+
+
+def _checked_format(wanted: av.VideoFormat, source: av.VideoFrame, encoder: str, supported: list[str] | None) -> str:
+    if supported and wanted.name not in supported:
+        raise InputError(f"{encoder} cannot hold --pixel-format {wanted.name}: it takes {', '.join(supported[:12])}")
+    is_whole = source.width * wanted.chroma_width(4) % 4 == 0 and source.height * wanted.chroma_height(4) % 4 == 0
+    if encoder in ("libx264", "libx265") and not is_whole:
+        raise InputError(f"{wanted.name} in {encoder} cannot have the odd size {source.width}x{source.height}")
+    return wanted.name
+
+
+def playback_hint(encoding: Encoding, container: str) -> str | None:
+    """If browsers and phones do not play it."""
+    codec, form = encoding.codec, av.VideoFormat(encoding.pixel_format)
+    most_bits = {"h264": 8, "hevc": 10, "vp8": 8, "vp9": 10, "av1": 10}.get(codec)
+    if most_bits is None or container not in ("mp4", "mov", "matroska", "webm"):
+        what, remedy = f"{codec} in {container}", "use .mp4 with --codec h264 --pixel-format yuv420p"
+    elif (form.chroma_width(4), form.chroma_height(4)) != (2, 2) or colour.bit_depth(form) > most_bits:
+        what, remedy = f"{codec} as {form.name}", "add --pixel-format yuv420p"
+    else:
+        return None
+    return f"most browsers and phones do not play {what}: for them, {remedy}"
 
 
 def _pixel_format(source: av.VideoFrame, encoder: str, supported: list[str], lossless: bool) -> str:
@@ -216,7 +250,8 @@ def _options(footage: Footage, encoder: str, quality: int | None, pixels: int) -
     if encoder == "libvpx":
         return {"crf": crf, "b": str(pixels * 50), "cpu-used": "4"}  # It takes the bit rate for a limit.
     if encoder == "libsvtav1":
-        return {"crf": crf, "preset": "8"}
+        hdr = _hdr_parameters(footage, encoder)
+        return {"crf": crf, "preset": "8"} | ({"svtav1-params": ":".join(hdr)} if hdr else {})
     # A short look-ahead, since each frame in it is held in memory.
     parameters = ["rc-lookahead=10", *_hdr_parameters(footage, encoder)]
     if encoder == "libx265":
@@ -231,13 +266,19 @@ def _options(footage: Footage, encoder: str, quality: int | None, pixels: int) -
 
 def _hdr_parameters(footage: Footage, encoder: str) -> list[str]:
     """HDR10's static metadata, from FFmpeg's structs to the encoders' notation."""
-    names = ("master-display", "max-cll") if encoder == "libx265" else ("mastering-display", "cll")
+    by_encoder = {"libx265": ("master-display", "max-cll"), "libsvtav1": ("mastering-display", "content-light")}
+    names = by_encoder.get(encoder, ("mastering-display", "cll"))
     parameters = []
     if display := footage.side_data.get("MASTERING_DISPLAY_METADATA"):
         numbers = struct.unpack_from("=20i", display)
         values = [Fraction(top, bottom or 1) for top, bottom in zip(numbers[::2], numbers[1::2], strict=True)]
-        rx, ry, gx, gy, bx, by, wx, wy = (round(value * 50000) for value in values[:8])
-        darkest, brightest = (round(value * 10000) for value in values[8:])
+        # AV1's encoder takes plain numbers, and the others whole ones in units of their own.
+        units = [50000] * 8 + [10000] * 2
+        numbers = tuple(
+            f"{float(x):.5f}" if encoder == "libsvtav1" else round(x * unit)
+            for x, unit in zip(values, units, strict=True)
+        )
+        rx, ry, gx, gy, bx, by, wx, wy, darkest, brightest = numbers
         parameters.append(f"{names[0]}=G({gx},{gy})B({bx},{by})R({rx},{ry})WP({wx},{wy})L({brightest},{darkest})")
     if light_level := footage.side_data.get("CONTENT_LIGHT_LEVEL"):
         parameters.append("{}={},{}".format(names[1], *struct.unpack_from("=2I", light_level)))

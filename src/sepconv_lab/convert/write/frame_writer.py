@@ -74,13 +74,18 @@ class FrameWriter:
                 yield Timed(self.folder / frame_name(index, self.suffix), *map(Fraction, json.loads(line)))
 
 
-def warn_of_losses(footage: Footage, kind: str) -> None:
+def warn_of_dropped_tracks(footage: Footage, kind: str) -> None:
     warn_of_lost_tags(footage, kind)
     if footage.video_source:
         footage.video_source.wants_other_packets = False
         with footage.video_source.open() as clock:
-            if clock.container.streams.audio or clock.container.streams.subtitles:
-                logger.warning("sound and subtitles are dropped, because %s cannot hold them", kind)
+            kinds = {each.type for each in clock.container.streams if each.index != clock.video.index}
+            names = {"audio": "sound", "subtitle": "subtitles", "video": "other pictures", "attachment": "attachments"}
+            dropped = [names.get(each, "data tracks") for each in sorted(kinds)] + ["chapters"] * bool(
+                clock.container.chapters()
+            )
+        if dropped:
+            logger.warning("%s cannot hold the input's %s, which the output lacks", kind, " and ".join(dropped))
 
 
 def join_by_ffmpeg(frames: FrameWriter, target: Path, settings: VideoSettings) -> None:
@@ -127,6 +132,7 @@ def join_by_pillow(frames: FrameWriter, target: Path, kind: str, quality: int | 
     has_alpha = frames.footage.has_transparency and colour.alpha_of(images.read_picture(files[0].frame)) is not None
     options: dict[str, Any] = {"quality": 100 - (10 if quality is None else quality), "duration": delays}
     options |= {"loop": plays, "lossless": quality == 0, "background": (0, 0, 0, 0)} if kind == "WEBP" else {}
+    options |= frames.footage.image_metadata
     if kind == "AVIF" and plays:
         logger.warning("the loop count is not kept, so the AVIF plays for ever")
     try:

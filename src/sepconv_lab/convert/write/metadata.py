@@ -9,6 +9,7 @@ from typing import Any
 from av.container import OutputContainer
 
 from sepconv_lab.convert.read.footage import Footage
+from sepconv_lab.convert.read.inventory import copyable_tags
 
 _MP4_TAGS = {
     "title",
@@ -34,10 +35,6 @@ _MP4_TAGS = {
     "keywords",
 }
 
-_STALE_TAGS = (
-    "encoder", "major_brand", "minor_version", "compatible_brands", "duration", "bps", "number_of_", "_statistics",
-    "vendor_id", "alpha_mode", "rotate", "timecode",
-)  # fmt: skip
 # Matroska's names for FFmpeg's numbers: with the left eye first, and with the right.
 _STEREO_MODES = {
     1: ("left_right", "right_left"),
@@ -49,11 +46,6 @@ _STEREO_MODES = {
 _HDR_TRANSFERS = (16, 18)  # PQ and HLG.
 
 logger = logging.getLogger(__name__)
-
-
-def copyable_tags(tags: dict[str, str]) -> dict[str, str]:
-    """Those that do not describe the old file's own encoding."""
-    return {key: value for key, value in tags.items() if not key.lower().startswith(_STALE_TAGS)}
 
 
 def _stereo_mode(footage: Footage) -> str | None:

@@ -16,6 +16,7 @@ from av.video.reformatter import ColorRange
 
 from sepconv_lab.convert.read.footage import Footage
 from sepconv_lab.convert.timeline import Timed
+from sepconv_lab.convert.write.captions import can_hold_captions, with_captions
 from sepconv_lab.convert.write.encoding import Encoding, hardware_family
 from sepconv_lab.convert.write.metadata import copy_metadata, warn_of_lost_tags
 from sepconv_lab.convert.write.packet_log import PacketLog
@@ -77,6 +78,7 @@ class VideoWriter:
         self.last_stamp: int | None = None
         self.last_decoding_stamp: int | None = None
         self.durations: dict[int, int] = {}  # By timestamp, of frames still inside the encoder.
+        self.captions: dict[int, bytes] = {}  # Likewise.
         self.tracks: Tracks | None = None
         name: Any = str(target.absolute()) if isinstance(target, Path) else target
         self.output = av.open(name, "w", format=kind, container_options=self._muxer_options(isinstance(target, Path)))
@@ -105,7 +107,7 @@ class VideoWriter:
     def _start(self, stack: contextlib.ExitStack) -> None:
         footage, settings = self.footage, self.settings
         self.stream = cast(Any, self.output.add_stream(settings.encoding.encoder, self.rate))
-        self.stream.time_base = self.tick
+        self.stream.time_base, self.codec = self.tick, settings.encoding.codec
         self.encoder = self._configured(self.stream.codec_context)
         if self.is_mp4 and (matrix := footage.side_data.get("DISPLAYMATRIX")):
             self.stream.set_display_matrix(struct.unpack("=9i", matrix[:36]))
@@ -123,7 +125,9 @@ class VideoWriter:
         context.sample_aspect_ratio, context.thread_type = self.renderer.sample_aspect, "AUTO"
         context.gop_size = 1 if encoding.encoder == "ffv1" else max(1, round(KEYFRAME_SECONDS * self.rate))
         context.color_primaries, context.color_trc = tags
-        context.options = dict(encoding.options)
+        context.options = {"a53cc": "0"} | encoding.options  # Only source frames have captions, so we place them.
+        if self.footage.chroma_location and encoding.pixel_format == source.format.name:
+            context.options.setdefault("chroma_sample_location", self.footage.chroma_location)
         if not is_yuv(encoding.pixel_format):
             context.colorspace, context.color_range = 0, ColorRange.JPEG
         elif encoding.pixel_format.startswith("yuvj"):
@@ -145,7 +149,9 @@ class VideoWriter:
             stamp = 0 if kind == "avi" else stamp  # It cannot say that the picture starts late.
         elif kind == "gif" and stamp < self.last_stamp + 100 // GIF_RATE:
             return
-        stamp = self.last_stamp = stamp if self.last_stamp is None else max(stamp, self.last_stamp + 1)
+        stamp = stamp if self.last_stamp is None else max(stamp, self.last_stamp + 1)
+        self._take_captions(stamp)
+        self.last_stamp = stamp
         shortest = 100 // GIF_RATE if kind == "gif" else 1
         self.durations[stamp] = max(round((timed.time + timed.duration) / self.tick) - stamp, shortest)
         with _explained(self.settings.name):
@@ -156,10 +162,22 @@ class VideoWriter:
             frame.pts, frame.time_base, frame.pict_type = stamp, self.tick, PictureType.NONE
             self._encode(frame)
 
+    def _take_captions(self, stamp: int) -> None:
+        """Those since the frame before. After a resume, earlier ones are read again and passed over."""
+        waiting = self.footage.video_source.captions if self.footage.video_source else {}
+        for time in sorted(list(waiting)):  # noqa: C414  # The reader adds to it meanwhile.
+            if (due := round((time - self.footage.zero) * self.settings.stretch / self.tick)) > stamp:
+                break
+            triplets = waiting.pop(time)
+            if can_hold_captions(self.codec) and (self.last_stamp is None or due > self.last_stamp):
+                self.captions[stamp] = self.captions.get(stamp, b"") + triplets
+
     def _encode(self, frame: av.VideoFrame | None) -> None:
         packets = self.encoder.encode(frame)
-        for packet in packets:
+        for index, packet in enumerate(packets):
             packet.duration = self.durations.pop(packet.pts, packet.duration)
+            if triplets := self.captions.pop(packet.pts, None):
+                packets[index] = with_captions(packet, triplets, self.codec)
         self._take(packets)
 
     def _take(self, packets: Iterable[Any]) -> None:

@@ -19,6 +19,7 @@ from torch import Tensor
 
 from sepconv_lab.errors import InputError
 from sepconv_lab.ops.deformable import reference
+from sepconv_lab.ops.derivatives import differentiable_gradients, is_transformed
 
 RULES = ("bilinear", "truncated", "doubled")
 
@@ -40,7 +41,7 @@ def deform(
     if image.shape[0] != weights.shape[0] or 0 in image.shape[2:]:
         raise InputError(f"an image of shape {tuple(image.shape)} does not fit weights of {tuple(weights.shape)}")
     dtype = torch.promote_types(torch.promote_types(image.dtype, weights.dtype), torch.float32)
-    function = reference.forward if torch.compiler.is_exporting() else deform_op
+    function = reference.forward if torch.compiler.is_exporting() or is_transformed() else deform_op
     return function(image.to(dtype), weights.to(dtype), down.to(dtype), across.to(dtype), rule, dilation, top, left)
 
 
@@ -105,6 +106,9 @@ def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
 
 
 def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    if torch.is_grad_enabled():
+        found = differentiable_gradients(lambda *x: reference.forward(*x, *ctx.window), ctx.saved_tensors, grad)
+        return *found, *[None] * 4
     arguments = grad, *ctx.saved_tensors, *ctx.window
     of_taps = _tap_gradients(*arguments) if any(ctx.needs_input_grad[1:4]) else [None] * 3
     return _image_gradient(*arguments) if ctx.needs_input_grad[0] else None, *of_taps, *[None] * 4

@@ -1,19 +1,15 @@
-"""The operator and its gradients as `torch.library` ops, so that autograd and `torch.compile` know them.
+"""The operator and its gradients as `torch.library` ops, so that `torch.compile` knows them.
 
 `torch.library.custom_op` would be shorter, but its first call imports the whole compiler stack.
 """
-
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from sepconv_lab.ops.separable.backends import load_backend
 from sepconv_lab.ops.separable.window import (
-    SMALLEST_DIVISOR,
     accumulation_dtype,
     empty_kernel_like,
-    guarded_divisor,
     scatter_windows,
 )
 
@@ -96,36 +92,9 @@ def _fake_image_gradient(
     return grad.new_empty(image.shape)
 
 
-def _save_for_backward(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
-    images, verticals, horizontals, ctx.top, ctx.left, ctx.normalize, _kahan, ctx.backend = inputs
-    # Only the division needs the output; leaving it unsaved otherwise lets callers change it in place.
-    ctx.save_for_backward(output[0] if ctx.normalize else None, output[1], *images, *verticals, *horizontals)
-
-
-def _backward(ctx: Any, grad: Tensor, grad_sum: Tensor) -> tuple[Any, ...]:
-    out, kernel_sum, *inputs = ctx.saved_tensors
-    if ctx.normalize:
-        grad = grad / guarded_divisor(kernel_sum)
-        through_divisor = (grad * out).sum(1, keepdim=True)
-        grad_sum = grad_sum - torch.where(kernel_sum.abs() < SMALLEST_DIVISOR, 0.0, through_divisor)
-    count = len(inputs) // 3
-    grads: list[list[Tensor | None]] = [[None] * count for _ in range(3)]
-    for frame in range(count):
-        operands = (*inputs[frame::count], ctx.top, ctx.left, grad)
-        image_needed, vertical_needed, horizontal_needed = (needed[frame] for needed in ctx.needs_input_grad[:3])
-        if image_needed:
-            grads[0][frame] = torch.ops.sepconv_lab.image_gradient(*operands, ctx.backend)
-        if vertical_needed or horizontal_needed:
-            grads[1][frame], grads[2][frame] = torch.ops.sepconv_lab.kernel_gradients(*operands, grad_sum, ctx.backend)
-    return (*grads, None, None, None, None, None)
-
-
 torch.library.impl("sepconv_lab::filter", "default", _filter)
 torch.library.impl("sepconv_lab::kernel_gradients", "default", _kernel_gradients)
 torch.library.impl("sepconv_lab::image_gradient", "default", _image_gradient)
 torch.library.register_fake("sepconv_lab::filter", _fake_filter)
 torch.library.register_fake("sepconv_lab::kernel_gradients", _fake_kernel_gradients)
 torch.library.register_fake("sepconv_lab::image_gradient", _fake_image_gradient)
-torch.library.register_autograd("sepconv_lab::filter", _backward, setup_context=_save_for_backward)
-
-filter_op = torch.ops.sepconv_lab.filter

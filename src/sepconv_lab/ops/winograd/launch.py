@@ -4,34 +4,39 @@ import functools
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from sepconv_lab.compiler import runtime
 from sepconv_lab.compiler.processor import Processor
 from sepconv_lab.compiler.runtime import Flat
+from sepconv_lab.ops.derivatives import differentiable_gradients
 from sepconv_lab.ops.winograd import kernels
 from sepconv_lab.ops.winograd.tiles import TILES, ConvPlan
 
 
 def conv3x3(features: Tensor, weight: Tensor, bias: Tensor, slope: Tensor | None = None) -> Tensor:
-    """`F.conv2d(F.prelu(features, slope), weight, bias, padding=1)` in float32, with first derivatives."""
+    """`F.conv2d(F.prelu(features, slope), weight, bias, padding=1)` in float32."""
     if torch.is_grad_enabled():
-        return _Convolution.apply(features, weight, bias, slope)
+        return _Convolution.apply(_channels_last(features), weight, bias, slope)
     return _convolve(_channels_last(features), weight, bias, slope)
+
+
+def _stock(features: Tensor, weight: Tensor, bias: Tensor, slope: Tensor | None) -> Tensor:
+    return F.conv2d(features if slope is None else F.prelu(features, slope), weight, bias, padding=1)
 
 
 class _Convolution(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, features: Tensor, weight: Tensor, bias: Tensor, slope: Tensor | None) -> Tensor:
-        features = _channels_last(features)
-        ctx.save_for_backward(features, weight, slope)
+        ctx.save_for_backward(features, weight, bias, slope)
         return _convolve(features, weight, bias, slope)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
-            raise RuntimeError("on a CPU, the networks' convolutions have first derivatives only")
-        (features, weight, slope), grad = ctx.saved_tensors, _channels_last(grad)
+            return differentiable_gradients(_stock, ctx.saved_tensors, grad)
+        (features, weight, _, slope), grad = ctx.saved_tensors, _channels_last(grad)
         grad_features = grad_weight = grad_bias = grad_slope = None
         if ctx.needs_input_grad[0] or ctx.needs_input_grad[3]:
             grad_features, grad_slope = _input_gradient(grad, weight, features, slope)
