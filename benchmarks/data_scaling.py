@@ -1,8 +1,9 @@
-"""Start-up time and peak memory of a short run, on some clips and on ten times as many.
+"""Start-up time and peak memory of a short run, on many small clips and on ten times as many.
 
-    python benchmarks/data_scaling.py CLIPS/*.mp4 [--short-side 256]
+    python benchmarks/data_scaling.py [--clips 300]
 
-The larger set is made of copies that differ in their last bytes, so each is decoded and cached by itself.
+The clips are copies that differ in their last bytes, so each is decoded and cached by itself. They are small so that
+what grows with their number shows beside the decoding.
 """
 
 import argparse
@@ -13,39 +14,45 @@ import tempfile
 import time
 from pathlib import Path
 
+import av
+import numpy as np
+from common import print_row
+from interpolate import write
 
-def measure(folder: Path, name: str, short_side: int, seed: int) -> str:
-    settings = f"+ablation=kernel_norm data=videos data.short_side={short_side} seed={seed}"
-    settings += " trainer.max_steps=20 benchmarks=[] wandb.mode=disabled"
+
+def measure(folder: Path, name: str, seed: int) -> tuple[str, str]:
+    settings = f"+ablation=kernel_norm scale=smoke data=videos data.root={name} seed={seed}"
     started = time.perf_counter()
     process = subprocess.Popen(
-        [sys.executable, "-m", "sepconv_lab", *settings.split(), f"data.root={name}"],
+        [sys.executable, "-m", "sepconv_lab", *settings.split(), "benchmarks=[]", "wandb.mode=disabled"],
         cwd=folder,
         env=os.environ | {"SEPCONV_LAB_CACHE": str(folder / "cache")},
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
         text=True,
     )
-    summary = next((line for line in process.stderr if "parameters on" in line), None)
-    start_up = time.perf_counter() - started
-    rest = process.stderr.read()
+    log = process.stderr.read()
     _, status, usage = os.wait4(process.pid, 0)
-    if status or summary is None:
-        sys.exit(rest or "the run failed")
-    data = summary.partition("parameters on ")[2].strip()
-    return f"start-up {start_up:.1f} s, peak {usage.ru_maxrss * 1024 / 1e6:.0f} MB; {data}"
+    if status:
+        sys.exit(log)
+    return f"{time.perf_counter() - started:.1f}", f"{usage.ru_maxrss * 1024 / 1e6:.0f}"
+
+
+def small_clip(path: Path) -> bytes:
+    scene = np.random.default_rng(0).integers(0, 256, (16, 24, 3), np.uint8).repeat(8, 0).repeat(8, 1)
+    write(path, (av.VideoFrame.from_ndarray(scene[:96, n : n + 128].copy(), "rgb24") for n in range(8)), "libx264")
+    return path.read_bytes()
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("clips", type=Path, nargs="+", help="MP4 files")
-    parser.add_argument("--short-side", type=int, default=256)
-    arguments = parser.parse_args()
+    parser.add_argument("--clips", type=int, default=300)
+    fewer = parser.parse_args().clips
+    print_row(["Clips", "First run, seconds", "Peak MB", "Cached, seconds", "Peak MB"], heading=True)
     with tempfile.TemporaryDirectory() as temporary:
-        for times in (1, 10):
-            (data := Path(temporary, f"x{times}")).mkdir()
-            for copy in range(times):
-                for clip in arguments.clips:
-                    (data / f"{copy}-{clip.name}").write_bytes(clip.read_bytes() + b"\0\0\0\x09free" + bytes([copy]))
-            for seed, cache in enumerate(("first run", "cached")):
-                print(f"{times}x, {cache}: {measure(data.parent, data.name, arguments.short_side, seed)}", flush=True)
+        clip = small_clip(Path(temporary, "clip.mp4"))
+        for count in (fewer, 10 * fewer):
+            (data := Path(temporary, f"clips{count}")).mkdir()
+            for n in range(count):
+                (data / f"{n}.mp4").write_bytes(clip + b"\0\0\0\x10free" + (count + n).to_bytes(8, "big"))
+            print_row([f"{count:,}", *measure(data.parent, data.name, 0), *measure(data.parent, data.name, 1)])

@@ -8,8 +8,13 @@ shared:
 studies:
   large: # Table 1
     seeds: 5
-    rows: &all [baseline, delayed_padding, input_norm, network, kernel_norm, "contextual,ensemble"]
+    rows: &all [kernel_norm, network, input_norm, delayed_padding, baseline, "contextual,ensemble"] # quickest first
     overrides: [scale=large]
+
+  long: # The full SepConv++, as large as about five core-hours allow
+    seeds: 1
+    rows: ["contextual,ensemble"]
+    overrides: [scale=large, model.width=24, model.max_width=96, model.kernel_size=37, trainer.max_steps=30000]
 
   quick: # With medium and large, the gains against scale
     seeds: 5

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import pan, read_json, save_image
+from helpers import pan, save_image
 from PIL import Image
 from skimage.metrics import peak_signal_noise_ratio
 
@@ -14,8 +14,10 @@ from sepconv_lab.data.benchmarks import open_benchmark
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.evaluation.pictures import to_pixels
 from sepconv_lab.motion.estimators import patches
+from sepconv_lab.report.records import PLAIN, find_runs
 
-RECORDS = Path(__file__).parents[2] / "docs/results"
+RECORDS = Path(__file__).parents[2] / "docs/results/built_in.jsonl.xz"
+RUNS = {"crisp": "e30ef4d5eb1f", "compact": "b854d019decb"}
 
 
 def test_a_video_needs_no_model_flag(lab, make, decode):
@@ -51,7 +53,8 @@ def test_a_users_file_of_the_same_name_comes_first(tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_recorded_scores_still_hold(real_data, name):
     assert model_file(name).stat().st_size < 5e6
-    recorded = read_json(next(RECORDS.glob(f"{name}/*/results.json")))["benchmarks"]["middlebury"]["samples"]
+    [run] = (each for each in find_runs([RECORDS]) if each.record["id"] == RUNS[name])
+    recorded = run.results[PLAIN]["benchmarks"]["middlebury"]["samples"]
     model = sepconv_lab.load(name)
     for sample in open_benchmark("middlebury", real_data).samples[8::2]:
         first, truth, last = sample.load()

@@ -189,7 +189,7 @@ def test_a_part_that_always_changes_hides_no_repeats(run, lab, decode, overlay, 
         else:
             frame.paste(Image.fromarray(texture(n, 28, 48)), (140, 100))
     save_clip(Path("drawn.mkv"), list(map(np.array, frames)))
-    run("-r 60 -i drawn.mkv -pix_fmt yuv420p in.mp4")
+    run("-i drawn.mkv -vf settb=1/60,setpts=N -r 60 -pix_fmt yuv420p in.mp4")
     assert "Hint" not in lab("interpolate", "in.mp4", "-o", "out.mp4", "--dedup", "--fps", 60).err
     assert_even(decode("out.mp4", "gray", "-vf", f"crop={WIDTH}:{HEIGHT}:0:0"), 8 / np.mean(cadence))
 

@@ -210,7 +210,7 @@ def test_slow_motion_stretches_subtitles_and_chapters_and_may_drop_sound(film, c
 
 def test_what_a_container_cannot_hold_is_dropped_with_the_reason(film, convert, probe):
     assert (
-        "subtitle track 3 (subrip) is dropped, because avi cannot hold it"
+        "subtitle track 3 (subrip) is dropped, because it cannot be carried into avi"
         in convert(film("in.mkv", "srt"), "-o", "out.avi").err
     )
     assert [stream["codec_type"] for stream in probe("out.avi")["streams"]] == ["video", "audio", "audio"]

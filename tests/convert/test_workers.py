@@ -51,7 +51,7 @@ def test_workers_make_the_same_frames(threads, folder, monkeypatch, model, facto
     source, frames = folder
     options = {"model": model, "factor": factor, "ensemble": ensemble, "device": "cpu"}
     expected = list(sepconv_lab.interpolate_frames(frames, **options))
-    owner, name = (Crisp, "link") if model == "crisp" else (MotionPrior, "between")
+    owner, name = (Crisp, "estimate_flow") if model == "crisp" else (MotionPrior, "between")
     estimates, estimate = [], getattr(owner, name)
     monkeypatch.setattr(owner, name, lambda *given: estimates.append(threading.get_ident()) or estimate(*given))
     threads(2)

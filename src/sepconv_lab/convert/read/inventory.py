@@ -1,6 +1,7 @@
 """Everything that a file holds beside its samples. What the input has and the output lacks has been lost."""
 
 import contextlib
+import itertools
 import re
 from collections.abc import Container
 from dataclasses import dataclass, field
@@ -44,8 +45,12 @@ def copyable_tags(tags: dict[str, str]) -> dict[str, str]:
 def frame_side_data(frame: av.VideoFrame) -> dict[str, bytes]:
     """Not through `frame.side_data`, which ties the frame in a cycle that only the garbage collector frees."""
     try:
-        found: Any = SideDataContainer(frame)  # type: ignore[call-arg]
-        return {found[n].type.name: bytes(found[n]) for n in range(len(found))}
+        items: Any = SideDataContainer(frame)  # type: ignore[call-arg]
+        found = {}
+        with contextlib.suppress(IndexError):  # Its length counts kinds, of which a frame may have several items.
+            for index in itertools.count():
+                found[items[index].type.name] = bytes(items[index])
+        return found
     except ValueError as error:  # A kind that is newer than this PyAV.
         return {f"side data number {str(error).split()[0]}": b""}
 

@@ -105,7 +105,8 @@ def _is_repeat(before: Sequence[_Change | None], change: _Change | None, after: 
     if _stands_out([each.most for each in earlier], change.most, [each.most for each in later]):
         return True
     window = [*earlier[-_OVERLAY_FRAMES:], change, *later[:_OVERLAY_FRAMES]]
-    overlay = np.logical_and.reduce([each.is_near for each in window])
+    # A capture can miss a frame, and then even the timer stands still.
+    overlay = np.sum([~each.is_near for each in window], 0) <= len(window) // 10
     if not 0 < overlay.mean() <= _LARGEST_OVERLAY:
         return False
     rest = ~_grown(overlay, max(4, overlay.shape[1] // 24))  # A timer's other digits change less often.

@@ -1,0 +1,37 @@
+"""Every timing in docs/performance.md, one after another. It takes about 20 minutes on two idle cores.
+
+python benchmarks/all.py CLIP.mp4 [SECTION ...]
+"""
+
+import argparse
+import subprocess
+import sys
+from pathlib import Path
+
+SECTIONS = {
+    "operator": ["sepconv.py", "portable.py --batch 2"],
+    "inference": ["inference.py --large"],
+    "training": ["training.py", "techniques.py scale=medium --steps 10"],
+    "methods": ["methods.py --size 1024x540"],
+    "video": [
+        "interpolate.py speed crisp CLIP --frames 30 --size 1280x720",
+        "interpolate.py speed compact CLIP --frames 30 --size 1280x720",
+        "interpolate.py speed crisp CLIP --frames 4 --size 3840x2160",
+    ],
+    "data": ["data_scaling.py"],
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("clip", help="a video of at least 30 frames")
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"default: {' '.join(SECTIONS)}")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(SECTIONS):
+        parser.error(f"no section is called {unknown.pop()}: choose from {', '.join(SECTIONS)}")
+    failed = []
+    for command in (command for section in arguments.sections or SECTIONS for command in SECTIONS[section]):
+        print(f"\n## python benchmarks/{command}\n", flush=True)
+        script, *words = (arguments.clip if word == "CLIP" else word for word in command.split())
+        if subprocess.run([sys.executable, Path(__file__).with_name(script), *words], check=False).returncode:
+            failed.append(script)
+    sys.exit(f"failed: {', '.join(failed)}" if failed else 0)
