@@ -1,4 +1,4 @@
-"""A stand-in for anyone's model. Wrap yours so that it is called with two frames and returns one."""
+"""A placeholder for anyone's model. Wrap yours so that it is called with two frames and returns one."""
 
 import torch
 

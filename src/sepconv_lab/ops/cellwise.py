@@ -1,6 +1,6 @@
 """Runs plain arithmetic on cells of 2x2 pixels. In inference on a CPU it becomes one kernel, and one pass over memory.
 
-The function is written for tensors. To compile it, it is run once on stand-ins that emit each operation.
+The function is written for tensors. To compile it, it is run once on symbolic values that emit each operation.
 It belongs in `ops` or `architectures`, whose source names the cached kernels.
 """
 

@@ -30,7 +30,7 @@ class Request:
 
     @property
     def known_mode(self) -> str:
-        """As far as can be told without the second or two that importing W&B takes."""
+        """As far as is known without the second or two that importing W&B takes."""
         mode = os.environ.get("WANDB_MODE") or "auto" if self.mode == "auto" else self.mode
         return {"dryrun": "offline", "run": "online", "shared": "online"}.get(mode, mode)
 
