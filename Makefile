@@ -9,7 +9,7 @@ PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 # Without bytecode, every command would compile torch's source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test test-unit test-slow test-thorough lint benchmarks
+.PHONY: run test test-unit test-slow test-thorough lint benchmarks gpu-check
 
 run: $(VENV)/.installed
 	$(BIN)/python -m sepconv_lab $(ARGS)
@@ -34,6 +34,9 @@ lint: $(VENV)/.installed
 
 benchmarks: $(VENV)/.installed
 	$(BIN)/python benchmarks/all.py $(CLIP)
+
+gpu-check: $(VENV)/.installed
+	$(BIN)/python benchmarks/gpu_check.py
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -18,7 +18,7 @@ SECTIONS = {
         "interpolate.py speed compact CLIP --frames 30 --size 1280x720",
         "interpolate.py speed crisp CLIP --frames 4 --size 3840x2160",
     ],
-    "data": ["data_scaling.py"],
+    "data": ["data_scaling.py", "loading.py CLIP"],
 }
 
 if __name__ == "__main__":

@@ -10,12 +10,14 @@ from sepconv_lab.__main__ import main
 from sepconv_lab.training import soap
 from sepconv_lab.training.module import SepConvModule
 
+STEPS = int(sys.argv[1])
+
 
 def on_train_batch_end(module: SepConvModule, *_: object) -> None:
     if module.global_step == 5:  # SOAP renews its basis less often after its first steps.
         for state in module.trainer.optimizers[0].state.values():
             state |= {"count": 1000} if "count" in state else {}
-    if module.global_step % int(sys.argv[1]) == 0:
+    if module.global_step % STEPS == 0:
         print(flush=True)
         sys.stdin.readline()
 

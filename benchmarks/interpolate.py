@@ -89,7 +89,7 @@ def quality(model: Path, clips: list[Path], count: int, folder: Path) -> None:
     print(f"{len(scores)} frames ({held} held): command {command:.3f} dB, model alone {alone:.3f} dB")
 
 
-def speed(model: Path, clip: Path, count: int, size: str | None, folder: Path) -> None:
+def speed(model: Path, clip: Path, count: int, size: str | None, device: str, folder: Path) -> None:
     width, height = map(int, size.split("x")) if size else (None, None)
     write(
         folder / "in.mp4",
@@ -111,7 +111,7 @@ def speed(model: Path, clip: Path, count: int, size: str | None, folder: Path) -
             "--precision",
             "float32",
             "--device",
-            "cpu",
+            device,
         ],
         stderr=subprocess.PIPE,
         text=True,
@@ -142,9 +142,12 @@ if __name__ == "__main__":
     parser.add_argument("clips", type=Path, nargs="+")
     parser.add_argument("--frames", type=int, default=5, help="of each clip")
     parser.add_argument("--size", help="for speed: resize the clip first, such as to 3840x2160")
+    parser.add_argument("--device", default="cpu", help="for speed")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as temporary:
         if arguments.what == "quality":
             quality(arguments.model, arguments.clips, arguments.frames, Path(temporary))
         else:
-            speed(arguments.model, arguments.clips[0], arguments.frames, arguments.size, Path(temporary))
+            speed(
+                arguments.model, arguments.clips[0], arguments.frames, arguments.size, arguments.device, Path(temporary)
+            )

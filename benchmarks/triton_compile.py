@@ -1,111 +1,196 @@
-"""Compile every configuration that the Triton dispatch can choose, with no GPU, and inspect the binaries.
+"""Compiles every configuration that can be launched, with no GPU, and counts from the binaries.
 
     python benchmarks/triton_compile.py [--targets sm_80 gfx942] [--quick]
 
-Exits with 1 if a kernel spills registers on sm_80 or later, or a tile kernel has no tensor-core instruction.
+The first table is for float32 at K=51: the instructions that are executed for one pixel of one frame, summed over
+threads. Each loop counts by its number of trips, and no branch is taken to skip anything. The second table has the
+registers. It exits with 1 if a kernel spills on sm_80 or later, or a tile kernel has no tensor-core instruction.
 """
 
 import argparse
 import itertools
+import math
 import os
 import re
 import subprocess
 import sys
 import tempfile
 from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
 os.environ.pop("TRITON_INTERPRET", None)
 
 import torch
 import triton
+from common import TAPS, print_row
 from triton.backends.compiler import GPUTarget
-from triton.runtime.jit import mangle_type
+from triton.runtime.jit import JITFunction, mangle_type
 
-from sepconv_lab.ops.separable.triton import launch
+from sepconv_lab.ops import splat_triton
+from sepconv_lab.ops.deformable import triton_kernels as deformable
+from sepconv_lab.ops.separable.triton import configurations, launch
 
 TARGETS = {f"sm_{arch}": GPUTarget("cuda", arch, 32) for arch in (75, 80, 89, 90)} | {
     "gfx942": GPUTarget("hip", "gfx942", 64)
 }
-Launch = tuple[Any, dict[str, Any], dict[str, Any]]  # The kernel, its argument types, and its options.
 
 
-def type_of(argument: Any) -> Any:
-    return mangle_type(argument) if isinstance(argument, torch.Tensor) else "i64"
+class Launch(NamedTuple):
+    kernel: Any
+    types: dict[str, str]
+    options: dict[str, Any]
+
+    @property
+    def label(self) -> str:
+        module, name = self.kernel.fn.__module__.rpartition(".")[2], self.kernel.fn.__name__
+        return f"{module}.{name}" if module in ("direct", "tile") else name
 
 
-def dispatched(tensor_cores: bool, quick: bool) -> list[Launch]:
-    """Drive the real dispatch with storage-free tensors, and record each distinct launch."""
-    launches: dict[str, Launch] = {}
-
-    def record(kernel: Any, _covered: torch.Tensor, *arguments: Any, **options: Any) -> None:
-        types = dict(zip(kernel.arg_names, map(type_of, arguments), strict=False))
-        launches[repr((kernel.fn, types, options))] = kernel, types, options
-
-    single, halves = torch.float32, (torch.bfloat16, torch.float16)
-    dtypes = [(single, single), *((image, half) for half in halves for image in (single, half))]
-    both = (False, True)
-    cases = itertools.product(dtypes, (3, 64), (5, 21, 51), (1, 2), both, both)
-    if quick:
-        cases = itertools.product(dtypes[:1], (3, 64), (51,), (2,), (True,), (False,))
-    torch.backends.cuda.matmul.fp32_precision = "tf32"
-    with mock.patch.object(launch, "launch", record), mock.patch.object(launch, "has_tensor_cores") as capable:
-        capable.return_value = tensor_cores
-        for (image_dtype, kernel_dtype), channels, taps, frames, normalize, kahan in cases:
-            image = torch.empty(1, channels, 64, 64, dtype=image_dtype, device="meta")
-            kernel = torch.empty(1, taps, 64, 64, dtype=kernel_dtype, device="meta")
-            grads = launch.forward([image] * frames, [kernel] * frames, [kernel] * frames, (0, 0), normalize, kahan)
-            launch.kernel_gradients(image, kernel, kernel, (0, 0), *grads)
-            launch.window_gradient(kernel, kernel, grads[0])
-    return list(launches.values())
+class Binary(NamedTuple):
+    registers: int
+    spilled_bytes: int
+    has_tensor_cores: bool
+    instructions: list[tuple[int, str]]  # With their addresses. NVIDIA's alone.
 
 
-def inspect_binary(job: Launch, target: GPUTarget) -> tuple[int, int, bool]:
-    """Registers per thread, spilled bytes per thread, and whether the code uses tensor cores."""
+def recorded(function: Any, *arguments: Any) -> list[Launch]:
+    """What the real code launches, given tensors with no storage."""
+    found = []
+
+    def record(kernel: Any, *values: Any, grid: Any, warmup: bool, **options: Any) -> None:
+        types = {
+            each.name: mangle_type(value) if isinstance(value, torch.Tensor) else each.annotation
+            for each, value in zip(kernel.params, values, strict=False)
+        }
+        found.append(Launch(kernel, types, options))
+
+    with mock.patch.object(JITFunction, "run", record):
+        function(*arguments)
+    return found
+
+
+def maps(depth: int, dtype: torch.dtype = torch.float32) -> torch.Tensor:
+    return torch.empty(1, 64, 64, depth, dtype=dtype, device="meta").permute(0, 3, 1, 2)
+
+
+def of_operator(name: str, channels: int, taps: int, dtype: torch.dtype, precision: str) -> list[list[Launch]]:
+    """For one frame, under each candidate."""
+    torch.backends.cuda.matmul.fp32_precision = precision
+    image, kernel = maps(channels), maps(taps, dtype)
+    arguments = {
+        "forward": ([image], [kernel], [kernel], (0, 0), True),
+        "kernel_gradients": (image, kernel, kernel, (0, 0), image, maps(1)),
+    }
+    found = configurations.candidates(name, image, kernel)
+    return [recorded(getattr(launch, name), options, *arguments[name]) for options in found]
+
+
+def every_launch() -> Iterator[Launch]:
+    kinds = [(torch.float32, "ieee"), (torch.float32, "tf32"), (torch.bfloat16, "ieee"), (torch.float16, "ieee")]
+    for name, channels, taps, kind in itertools.product(("forward", "kernel_gradients"), (3, 8), (5, 21, TAPS), kinds):
+        yield from (each[0] for each in of_operator(name, channels, taps, *kind))
+        yield from recorded(launch.window_gradient, maps(taps, kind[0]), maps(taps, kind[0]), maps(3))
+    image, taps = maps(3), (*[maps(25)] * 3, "bilinear", 1, 0, 0)
+    yield from recorded(deformable.forward, image, *taps)
+    for function in (deformable.tap_gradients, deformable.image_gradient):
+        yield from recorded(function, image, image, *taps)
+    yield from recorded(splat_triton.forward, image, maps(2))
+    yield from recorded(splat_triton.gradients, image, maps(2), image)
+
+
+def compiled(job: Launch, target: GPUTarget, disassemble: bool = False) -> Binary:
     kernel, types, options = job
-    if target.backend == "hip":  # The dispatch passes this to NVIDIA's compiler only.
-        options = {name: value for name, value in options.items() if name != "maxnreg"}
     constants = {name: value for name, value in options.items() if name in kernel.arg_names}
-    source = triton.compiler.ASTSource(kernel, types | dict.fromkeys(constants, "constexpr"), constants)
-    binary = triton.compile(source, target, {name: options[name] for name in options.keys() - constants.keys()}).asm
+    unused = {*constants, *["maxnreg"] * (target.backend == "hip")}
+    # torch aligns its tensors, and Triton specialises on that.
+    aligned = {(n,): [["tt.divisibility", 16]] for n, each in enumerate(types.values()) if each.startswith("*")}
+    source = triton.compiler.ASTSource(kernel, types | dict.fromkeys(constants, "constexpr"), constants, aligned)
+    binary = triton.compile(source, target, {name: options[name] for name in options.keys() - unused}).asm
     if target.backend == "hip":
-        text = binary["amdgcn"]
-        registers, spilled = (
-            re.search(rf"\.{key}:\s*(\d+)", text) for key in ("vgpr_count", "private_segment_fixed_size")
-        )
-        return int(registers[1]), int(spilled[1]), "v_mfma" in text
+        keys = "vgpr_count", "private_segment_fixed_size"
+        registers, spilled = (int(re.search(rf"\.{key}:\s*(\d+)", binary["amdgcn"])[1]) for key in keys)
+        return Binary(registers, spilled, "v_mfma" in binary["amdgcn"], [])
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "kernel.cubin")
-        path.write_bytes(binary["cubin"])
-        text = subprocess.check_output(
-            [triton.knobs.nvidia.cuobjdump.path, "-res-usage", *(["-sass"] if "mma" in binary["ptx"] else []), path],
-            text=True,
-            stderr=subprocess.DEVNULL,
-        )
+        (path := Path(folder, "kernel.cubin")).write_bytes(binary["cubin"])
+        command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", *["-sass"] * disassemble, path]
+        text = subprocess.check_output(command, text=True, stderr=subprocess.DEVNULL)
     registers, stack, local = (int(re.search(rf"{key}:(\d+)", text)[1]) for key in ("REG", "STACK", "LOCAL"))
-    return registers, stack + local, bool(re.search(r"\bHG?MMA\b", text))
+    lines = [(int(place, 16), each) for place, each in re.findall(r"/\*([0-9a-f]{4,})\*/\s+(?:@\S+\s+)?(.*?);", text)]
+    return Binary(registers, stack + local, "mma" in binary["ptx"], lines)
+
+
+def executed(job: Launch, binary: Binary) -> tuple[float, list[str]]:
+    """Instructions for each pixel, and those of the hottest loop."""
+    jumps = [(re.search(r"BRA.*0x([0-9a-f]+)", text), place) for place, text in binary.instructions]
+    loops = [range(int(jump[1], 16), place + 1) for jump, place in jumps if jump and int(jump[1], 16) < place]
+    products = [place for place, text in binary.instructions if text.startswith(("FFMA", "HMMA", "HGMMA"))]
+    hottest = max(loops, key=lambda loop: sum(each in loop for each in products) / len(loop))
+    nest = sorted((each for each in loops if hottest.start in each), key=len)
+    if "WINDOW" in job.options:
+        trips, pixels = [TAPS + 7], 64
+    else:
+        rows, chunks = TAPS + job.options["ROWS"] - 1, math.ceil(TAPS / job.options["CHUNK"])
+        groups = math.ceil(rows / 8)
+        trips = [rows / groups, groups, chunks] if job.label.endswith("forward") else [rows, chunks]
+        pixels = job.options["ROWS"] * job.options["COLUMNS"]
+    counts = dict.fromkeys(loops, TAPS) | dict(zip(nest, trips, strict=True))  # Any other loop sums the taps.
+    total = sum(math.prod(counts[each] for each in loops if place in each) for place, _ in binary.instructions)
+    inside = [text for place, text in binary.instructions if place in nest[0]]
+    return total * 32 * job.options["num_warps"] / pixels, inside
+
+
+def count(targets: list[str]) -> list[Binary]:
+    heading = [
+        "Target",
+        "Channels",
+        "Products",
+        "Kernel",
+        "Instructions",
+        "Hottest loop",
+        "FFMA in it",
+        "Spilled bytes",
+    ]
+    print_row(heading, heading=True)
+    kinds, found = ((3, "ieee", "float32"), (64, "tf32", "TF32"), (64, "ieee", "3 x TF32")), []
+    for target, (channels, precision, products), name in itertools.product(
+        targets, kinds, ("forward", "kernel_gradients")
+    ):
+        jobs = of_operator(name, channels, TAPS, torch.float32, precision)[0]
+        found.append(binary := compiled(jobs[0], TARGETS[target], disassemble=True))
+        total, loop = executed(jobs[0], binary)
+        share = sum(each.startswith("FFMA") for each in loop) / len(loop)
+        cells = f"{total * len(jobs):,.0f}", len(loop), f"{share:.0%}", binary.spilled_bytes
+        print_row([target, channels, products, jobs[0].label, *cells])
+    return found
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--targets", nargs="+", choices=TARGETS, default=list(TARGETS))
-    parser.add_argument("--quick", action="store_true", help="only what float32 training at K=51 launches")
+    parser.add_argument("--quick", action="store_true", help="only the first table")
     arguments = parser.parse_args()
-    failed = False
-    print("| Target | Kernel | Configurations | Most registers | Spilled bytes | Tensor cores |\n" + "| --- " * 6 + "|")
+    failed = any(
+        each.spilled_bytes for each in count([each for each in arguments.targets if each in ("sm_80", "sm_90")])
+    )
+    if arguments.quick:
+        return int(failed)
+    print()
+    print_row(["Target", "Kernel", "Configurations", "Most registers", "Spilled bytes", "Tensor cores"], heading=True)
     for name in arguments.targets:
         found = defaultdict(list)
-        for job in dispatched(name != "sm_75", arguments.quick):
-            label = f"{job[0].fn.__module__.rpartition('.')[2]}.{job[0].fn.__name__}"
-            found[label].append(inspect_binary(job, TARGETS[name]))
+        with mock.patch.object(configurations, "has_tensor_cores", return_value=name != "sm_75"):
+            for job in {repr((each.label, *each[1:])): each for each in every_launch()}.values():
+                found[job.label].append(binary := compiled(job, TARGETS[name]))
+                if binary.spilled_bytes:
+                    print(
+                        f"{name}: {job.label} spills with {job.types.get('vertical')}, {job.options}", file=sys.stderr
+                    )
         for label, results in found.items():
-            registers, spilled, tensor_cores = zip(*results, strict=True)
-            print(
-                f"| {name} | {label} | {len(results)} | {max(registers)} | {max(spilled)} | {all(tensor_cores)} |",
-                flush=True,
-            )
+            registers, spilled, tensor_cores, _ = zip(*results, strict=True)
+            print_row([name, label, len(results), max(registers), max(spilled), all(tensor_cores)])
             failed |= max(spilled) > 0 and name not in ("sm_75", "gfx942")
             failed |= label.startswith("tile") and not all(tensor_cores)
     return int(failed)

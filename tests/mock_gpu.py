@@ -10,11 +10,24 @@ import torch
 from torch.multiprocessing.reductions import StorageWeakRef
 from torch.overrides import TorchFunctionMode
 
-from sepconv_lab.ops.separable import backends, library, proven_triton
+from sepconv_lab.ops import triton_guard
+from sepconv_lab.ops.separable import backends, library
 
 CPU = torch.device("cpu")
 _INDEXING = ("__getitem__", "__setitem__", "index_put_")  # Their indices may be on the CPU.
 _ANY_DEVICES = ("copy_", "__set__", "_has_compatible_shallow_copy_type", "_foreach_copy_", "is_same_size")
+_WAITING = (
+    "item",
+    "tolist",
+    "__bool__",
+    "__float__",
+    "__int__",
+    "__index__",
+    "nonzero",
+    "tensor",
+    "new_tensor",
+    "equal",
+)
 
 
 class Gpus(TorchFunctionMode):
@@ -23,6 +36,7 @@ class Gpus(TorchFunctionMode):
         self.count, self.capability, self.current = count, capability, 0
         self.labels = {}  # By storage, so that views and `.data =` carry them.
         self.touched, self.operator_calls, self.convolution_dtypes = set(), [], set()
+        self.waits = []  # The calls in which the host would have waited for a GPU.
         self.running_on = CPU  # Of the call in progress, inside which torch shows us nothing.
 
     def device_of(self, tensor):
@@ -46,6 +60,8 @@ class Gpus(TorchFunctionMode):
 
     def move(self, tensor, device, **options):
         own, device = self.device_of(tensor), self.resolve(device)
+        if (own.type, device.type) == ("cuda", "cpu") or (own.type != device.type and not self.is_asynchronous):
+            self.waits.append(f"a copy to {device.type}")
         moved = tensor.to(device if device.type == "meta" else CPU, **options | {"copy": own != device})
         return self.label(moved, device) if device.type == "cuda" else moved
 
@@ -55,6 +71,7 @@ class Gpus(TorchFunctionMode):
         if name == "__get__" and owner in ("device", "is_cuda", "is_cpu"):
             device = self.device_of(arguments[0])
             return device if owner == "device" else owner == f"is_{device.type}"
+        self.is_asynchronous = options.get("non_blocking", False)
         if name in ("cpu", "cuda"):
             return self.move(arguments[0], name if [*arguments, None][1] is None else arguments[1])
         if name == "to":
@@ -87,6 +104,8 @@ class Gpus(TorchFunctionMode):
         if options.get("device") is not None:
             device = self.resolve(options["device"])
             options["device"] = CPU if device.type == "cuda" else device
+        if device.type == "cuda" and name in _WAITING:
+            self.waits.append(name)
         with self._running(device):
             result = function(*arguments, **options)
         if name == "conv2d" and gpus:
@@ -139,7 +158,7 @@ def mock_gpus(patch, count=4, capability=(8, 6)):
     def as_cpu(device_type):
         return "cpu" if device_type == "cuda" else device_type
 
-    card = SimpleNamespace(name="Stand-in", major=capability[0], minor=capability[1], total_memory=24 << 30)
+    card = SimpleNamespace(name="Mock GPU", major=capability[0], minor=capability[1], total_memory=24 << 30)
     lowest = {
         "is_available": lambda: True,
         "device_count": lambda: count,
@@ -163,10 +182,10 @@ def mock_gpus(patch, count=4, capability=(8, 6)):
     patch.setattr(torch, "is_autocast_enabled", lambda device_type="cuda": is_enabled(as_cpu(device_type)))
     patch.setattr(library, "load_backend", gpus.load_backend)
     backends.choose_backend.cache_clear()
-    proven_triton.forget()
+    triton_guard.forget()
     try:
         with gpus:
             yield gpus
     finally:
         backends.choose_backend.cache_clear()
-        proven_triton.forget()
+        triton_guard.forget()

@@ -1,6 +1,7 @@
 """The code that only a GPU reaches, on mocks."""
 
 import importlib.util
+import shutil
 import sys
 from pathlib import Path
 
@@ -11,11 +12,16 @@ from helpers import lively, pan, read_json, run_folders, save_clip, tiny_model, 
 from mock_gpu import mock_gpus
 
 import sepconv_lab
+from sepconv_lab import runs
 from sepconv_lab.checkpoints.model_files import save_model
+from sepconv_lab.config.compose import compose
+from sepconv_lab.config.parsing import parse
 from sepconv_lab.media.video import decode_rgb
 from sepconv_lab.ops import sepconv
 from sepconv_lab.ops.precision import tf32
 from sepconv_lab.ops.separable import backends
+from sepconv_lab.tasks.plan import make_plan
+from sepconv_lab.training import SepConvModule
 
 pytestmark = [
     pytest.mark.skipif(torch.cuda.is_available(), reason="this machine has a real GPU"),
@@ -87,7 +93,7 @@ def test_a_run_touches_only_its_own_gpu_and_matches_the_cpu(smoke, monkeypatch, 
         smoke("-m", *settings, "trainer.devices=[3]", "wandb.mode=offline", PORTABLE)
     assert gpus.touched == {3}
     assert set(gpus.operator_calls) == (set() if "architecture=adacof" in settings else {"portable"})
-    assert read_json(run_folders("runs")[0] / "results.json")["hardware"]["device"] == "Stand-in"
+    assert read_json(run_folders("runs")[0] / "results.json")["hardware"]["device"] == "Mock GPU"
     assert scores("runs") == pytest.approx(scores("on_cpu"), abs=0.01)
 
 
@@ -189,26 +195,133 @@ def test_a_gpu_without_triton_is_told_what_to_install(gpus, monkeypatch, caplog)
     assert "pip install triton-windows" in caplog.text
 
 
-class TestTritonProvesItself:
+def test_the_papers_scale_takes_tf32_unless_its_run_began_without(monkeypatch):
+    def plan():
+        return make_plan(parse(compose(["scale=paper"])))
+
+    on_cpu = plan()
+    with mock_gpus(monkeypatch):
+        assert (on_cpu.precision, plan().precision) == ("float32", "tf32")
+        on_cpu.folder.path.mkdir(parents=True)
+        runs.write(on_cpu.folder.record, {"id": on_cpu.id, "identity": on_cpu.identity})
+        assert (plan().id, plan().precision) == (on_cpu.id, "float32")
+
+
+def test_a_diverged_run_keeps_its_last_good_checkpoint(smoke, gpus, monkeypatch):
+    losses = SepConvModule.losses
+    monkeypatch.setattr(
+        SepConvModule,
+        "losses",
+        lambda self, *x: {
+            key: each * (torch.nan if self.global_step == 2 else 1) for key, each in losses(self, *x).items()
+        },
+    )
+    settings = "trainer.max_steps=9", "trainer.log_every_n_steps=8", "checkpoint_every=2", "workers=0", PORTABLE
+    assert "diverged" in smoke(*settings, status=1).err
+    assert [each.name for each in Path("runs").glob("*/*/step-*.ckpt")] == ["step-000000002.ckpt"]
+
+
+def test_determinism_that_torch_lacks_is_refused_before_training(refused, monkeypatch, request):
+    """On a CPU `put_` is such an operation, as the gradient of `grid_sample` is on a GPU."""
+    request.addfinalizer(lambda: torch.use_deterministic_algorithms(False))  # Lightning leaves it on.
+    monkeypatch.setattr(
+        "sepconv_lab.nn.architecture.Architecture.penalty",
+        lambda *_: torch.zeros(1).put_(torch.tensor([0]), torch.zeros(1))[0],
+    )
+    assert "needs put_, which torch cannot make deterministic" in refused("scale=smoke", "trainer.deterministic=true")
+
+
+class TestTriton:
     @pytest.fixture
     def launch(self):
         pytest.importorskip("triton")
         return importlib.import_module("sepconv_lab.ops.separable.triton.launch")
 
     def test_a_sound_kernel_is_checked_once(self, launch, gpus, monkeypatch, caplog):
-        launches, real = [], launch.launch
-        monkeypatch.setattr(launch, "launch", lambda kernel, *a, **k: launches.append(kernel) or real(kernel, *a, **k))
+        launches, real = [], launch.triton_common.launch
+        monkeypatch.setattr(launch.triton_common, "launch", lambda *a, **k: launches.append(a[0]) or real(*a, **k))
         operands = [torch.rand(shape, device="cuda") for shape in [(1, 3, 5, 6), (1, 3, 3, 4), (1, 3, 3, 4)]]
         for _ in range(3):
             torch.testing.assert_close(sepconv(*operands).cpu(), sepconv(*(each.cpu() for each in operands)))
-        assert launches.count(launch.direct.forward) == 1 + 3
+        assert launches.count(launch.direct.forward) == 2 + 3  # The check has two frames.
         assert "Triton" not in caplog.text
 
-    @pytest.mark.parametrize("kernel", ["forward", "horizontal_gradient"])
+    def test_the_fastest_configuration_is_remembered_unless_determinism_is_asked_for(
+        self, launch, gpus, monkeypatch, tmp_path
+    ):
+        from sepconv_lab.ops.separable.triton import tuning
+
+        times = [2.0, 1.0]
+        monkeypatch.setenv("SEPCONV_LAB_CACHE", str(tmp_path))
+        monkeypatch.setattr(tuning, "can_time", lambda device: True)
+        monkeypatch.setattr(tuning, "TIMED_SHAPE", (1, 4, 4))
+        monkeypatch.setattr(tuning, "milliseconds", lambda *_: times.pop(0))
+        operands = torch.rand(1, 8, 4, 4, device="cuda"), torch.rand(1, 3, 4, 4, device="cuda")
+        first, second = tuning.candidates("forward", *operands)
+        for _process in range(2):  # There are times for only one of them.
+            assert tuning.choose("forward", *operands) == second
+            tuning.fastest.cache_clear()
+        monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: True)
+        assert tuning.choose("forward", *operands) == first
+
+    @pytest.mark.slow
+    def test_a_step_neither_waits_nor_copies_a_kernel(self, smoke, launch, gpus, monkeypatch):
+        waits, made, launched, real = [], [], [], launch.triton_common.launch
+        attempt = SepConvModule.forward
+
+        def forward(module, batch):
+            found = attempt(module, batch)
+            made.extend(found[0].plan if module.training else ())
+            return found
+
+        def spy(kernel, programs, *arguments, **options):
+            before = len(gpus.waits)
+            launched.append(dict(zip(kernel.arg_names, arguments, strict=False)))
+            real(kernel, programs, *arguments, **options)
+            del gpus.waits[before:]  # The interpreter's own.
+
+        def on_train_batch_start(module, *_):
+            waits.append(gpus.waits[:])
+            gpus.waits.clear()
+            if module.global_step == 2:  # The first step has the checks, and the last one logs.
+                assert len(launched) == 8
+                pointers = {each[name].data_ptr() for each in launched for name in ("vertical", "horizontal")}
+                assert pointers == {each.data_ptr() for each in made}
+            made.clear()
+            launched.clear()
+
+        monkeypatch.setattr(SepConvModule, "forward", forward)
+        monkeypatch.setattr(SepConvModule, "on_train_batch_start", on_train_batch_start)
+        monkeypatch.setattr(launch.triton_common, "launch", spy)
+        monkeypatch.setattr("sepconv_lab.tasks.train.motion_gain", lambda *_: 9.0)
+        monkeypatch.setattr(torch.backends.cudnn, "benchmark", False)
+        rare = "trainer.log_every_n_steps=9", "trainer.val_check_interval=9", "checkpoint_every=9", "validation_crops=0"
+        small = "trainer.max_steps=3", "batch_size=1", "crop=8", "workers=0", "benchmarks=[]"
+        smoke("+ablation=contextual", "precision=tf32", *rare, *small)
+        assert waits[1]
+        assert waits[2] == []
+        assert torch.backends.cudnn.benchmark
+        assert len(read_json(run_folders("runs")[0] / "run.json")["attempts"][-1]["triton"]) == 4
+
+    @pytest.mark.slow
+    def test_contextual_training_has_the_losses_of_the_cpu(self, smoke, launch, monkeypatch, real_data):
+        monkeypatch.setattr("sepconv_lab.tasks.train.motion_gain", lambda *_: 9.0)
+        Path("clips").mkdir()
+        for clip in sorted((real_data / "clips").glob("*.mp4"), key=lambda each: each.stat().st_size)[:2]:
+            shutil.copy(clip, "clips")
+        data = "data=videos", "data.root=clips", f"vgg_weights={real_data}/vgg/vgg19_relu1_2.pth", "validation_crops=0"
+        small = "trainer.max_steps=3", "trainer.log_every_n_steps=1", "batch_size=1", "crop=8", "benchmarks=[]"
+        for backend in ("cpu", "triton"):
+            smoke("+ablation=contextual", *data, *small, f"backend={backend}", f"run_root={backend}")
+        found, expected = (read_json(run_folders(root)[0] / "curves.json")["points"] for root in ("triton", "cpu"))
+        assert len(found) == 3
+        torch.testing.assert_close(found, expected, rtol=1e-4, atol=0)
+
+    @pytest.mark.parametrize("kernel", ["forward", "kernel_gradients"])
     def test_a_planted_fault_costs_one_warning_and_no_result(self, smoke, launch, monkeypatch, tmp_path, kernel):
-        """The kernels' own source, with each pixel read from the row below."""
+        """The kernels' own source, with the channels of each pixel read backwards."""
         source = Path(launch.direct.__file__).read_text()
-        (tmp_path / "faulty.py").write_text(source.replace("clamp(", "clamp(1 + "))
+        (tmp_path / "faulty.py").write_text(source.replace("CHANNELS + c)", "CHANNELS + 2 - c)"))
         spec = importlib.util.spec_from_file_location("faulty", tmp_path / "faulty.py")
         spec.loader.exec_module(faulty := importlib.util.module_from_spec(spec))
         monkeypatch.setattr(launch.direct, kernel, getattr(faulty, kernel))
@@ -227,7 +340,7 @@ class TestTritonProvesItself:
         def no_compiler(*_, **__):
             raise RuntimeError("Failed to find C compiler. Please specify via CC environment variable.")
 
-        monkeypatch.setattr(launch, "launch", no_compiler)
+        monkeypatch.setattr(launch.triton_common, "launch", no_compiler)
         clip = save_clip(Path("in.mkv"), pan(0, 3, 24, 32))
         err = lab("interpolate", clip, "-o", "out.mp4").err
         assert (err.count("warning:"), "install a C compiler" in err) == (1, True)
@@ -243,12 +356,12 @@ class TestTritonProvesItself:
         )
         found = {
             each.topic: each
-            for check in (computing.devices, computing.backends, computing.training)
+            for check in (computing.hardware, computing.backends, computing.training)
             for each in check("cuda:1")
         }
         assert {each.level for each in found.values()} == {"ok"}
         assert "times as fast" in found["published design"].text
-        assert {"cuda:3", "triton", "portable", "reference", "bfloat16"} <= set(found)
+        assert {"cuda:3", "triton", "64 channels", "portable", "reference", "bfloat16"} <= set(found)
 
 
 def test_the_built_in_model_refuses_a_trace_and_a_compiled_kernel_a_strange_tensor():

@@ -10,6 +10,7 @@ optimizer:
   lr: 0.001
   warmup_steps: 0
   halve_at: [0.6, 0.8]
+precision: null # TF32 on a GPU that has it, and otherwise float32
 checkpoint_every: 1000
 validation_crops: 512
 trainer:

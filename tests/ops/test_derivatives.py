@@ -1,6 +1,8 @@
 """Derivatives past the first, forward mode, `vmap`, and input that is not finite."""
 
 import importlib.util
+import runpy
+from pathlib import Path
 
 import pytest
 import torch
@@ -144,3 +146,9 @@ def test_so_it_is_with_the_motion_search_and_its_samplers(name, value):
     model, (first, last) = sepconv_lab.load(name), torch.rand(2, 2, 3, 24, 40)
     found = model(spoilt(first, value, torch.Generator().manual_seed(0)), last)
     torch.testing.assert_close(found[1], model(first, last)[1])
+
+
+@pytest.mark.slow
+def test_the_burst_denoising_example_beats_the_noise():
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples/burst_denoising.py"))
+    assert example["train_and_score"](normalize=True, seed=0, steps=20) > 25  # One noisy frame scores 20.

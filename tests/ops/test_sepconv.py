@@ -2,6 +2,8 @@
 
 import itertools
 import random
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -11,6 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from sepconv_lab.errors import InputError
 from sepconv_lab.ops import sepconv, synthesize
 from sepconv_lab.ops.separable import backends, portable
+from sepconv_lab.ops.separable.triton.configurations import candidates, has_tensor_cores
 
 TOLERANCE = 2e-5
 
@@ -32,8 +35,7 @@ def affords_image_gradient(backend, taps):
 
 
 def exact(image, vertical, horizontal):
-    taps = vertical.shape[1]
-    patches = image.unfold(2, taps, 1).unfold(3, taps, 1)
+    patches = image.unfold(2, vertical.shape[1], 1).unfold(3, horizontal.shape[1], 1)
     return torch.einsum("bcyxij,biyx,bjyx->bcyx", patches, vertical, horizontal)
 
 
@@ -42,7 +44,8 @@ def exact_synthesis(*tensors, normalize, first_row=0):
     total = mask = 0
     for frame, vertical, horizontal in (tensors[n::count] for n in range(count)):
         taps, rows = vertical.shape[1:3]
-        padded = F.pad(frame, [taps // 2] * 4, mode="replicate")[:, :, first_row : first_row + rows + taps - 1]
+        padded = F.pad(frame, [horizontal.shape[1] // 2] * 2 + [taps // 2] * 2, mode="replicate")
+        padded = padded[:, :, first_row : first_row + rows + taps - 1]
         total = total + exact(padded, vertical, horizontal)
         mask = mask + exact(torch.ones_like(padded[:, :1]), vertical, horizontal)
     return total / torch.where(mask.abs() < 0.01, 1, mask) if normalize else total
@@ -190,10 +193,10 @@ def test_gradcheck_in_float64(backend):
 
 
 def test_kahan_lowers_the_error(backend):
-    """The portable backend always adds in blocks, so it is held against the reference's plain sum."""
+    """Two backends always add in blocks, so they are held against the reference's plain sum."""
     tensors = [tensor.abs() for tensor in operands(backend, 1, 1, 51, 4, 64)]
     expected = exact(*(tensor.double() for tensor in tensors))
-    ways = ("reference" if backend == "portable" else backend, False), (backend, True)
+    ways = ("reference" if backend in ("portable", "triton") else backend, False), (backend, True)
     plain, compensated = ((sepconv(*tensors, *way) - expected).abs().mean() for way in ways)
     assert compensated < 0.9 * plain
 
@@ -215,6 +218,70 @@ def test_fused_synthesis(backend, normalize, taps, height, width, first_row, row
     assert_matches(fused(backend, **options), lambda *x: exact_synthesis(*x, **options), tensors)
 
 
+def burst(backend, frames, down, across, dtype=torch.float32):
+    depths = [2] * frames + [down] * frames + [across] * frames
+    return [torch.rand(1, depth, 3, 4, device=device_for(backend), dtype=dtype) + 0.1 for depth in depths]
+
+
+def in_thirds(tensors):
+    return [tensors[first : first + len(tensors) // 3] for first in range(0, len(tensors), len(tensors) // 3)]
+
+
+@pytest.mark.parametrize(
+    ("frames", "down", "across", "normalize"), [(3, 1, 5, True), (4, 3, 1, False), (5, 3, 3, True)]
+)
+def test_any_number_of_frames_and_unequal_kernels(backend, frames, down, across, normalize):
+    assert_matches(
+        lambda *x: synthesize(*in_thirds(x), normalize=normalize, backend=backend),
+        lambda *x: exact_synthesis(*x, normalize=normalize),
+        burst(backend, frames, down, across),
+    )
+
+
+@pytest.mark.parametrize(("down", "across"), [(2, 5), (4, 1)])
+def test_unequal_kernels_on_a_padded_image(backend, down, across):
+    shapes = (2, 3, 2 + down, 5 + across), (2, down, 3, 6), (2, across, 3, 6)
+    assert_matches(
+        lambda *x: sepconv(*x, backend), exact, [torch.randn(each, device=device_for(backend)) for each in shapes]
+    )
+
+
+@pytest.mark.parametrize("backend", ["cpu", "portable"])
+def test_gradgradcheck_of_a_burst(backend):
+    tensors = [each.requires_grad_() for each in burst(backend, 3, 1, 3, torch.float64)]
+    assert torch.autograd.gradgradcheck(
+        lambda *x: synthesize(*in_thirds(x), normalize=True, backend=backend), tensors, fast_mode=True
+    )
+
+
+def test_second_derivatives_of_a_burst_in_triton():
+    """It has no float64, which `gradgradcheck` needs, so they are held against those of float64 einsum."""
+    pytest.importorskip("triton")
+
+    def gradients(function):
+        return lambda *x: torch.cat(torch.autograd.grad(function(*x).square().sum(), x, create_graph=True), 1)
+
+    assert_matches(
+        gradients(lambda *x: synthesize(*in_thirds(x), normalize=True, backend="triton")),
+        gradients(lambda *x: exact_synthesis(*x, normalize=True)),
+        burst("triton", 3, 1, 3),
+    )
+
+
+@pytest.mark.parametrize(
+    "imports", ["sepconv_lab.ops, torch.utils.flop_counter", "torch.utils.flop_counter, sepconv_lab.ops"]
+)
+@pytest.mark.integration
+def test_torch_counts_its_flops(imports):
+    program = f"""import torch, {imports}
+image, kernel = torch.rand(2, 3, 4, 6), torch.rand(2, 5, 4, 6, requires_grad=True)
+with torch.utils.flop_counter.FlopCounterMode(display=False) as counter:
+    sepconv_lab.ops.synthesize([image] * 2, [kernel] * 2, [kernel] * 2, backend="portable").sum().backward()
+print(counter.get_total_flops())"""
+    forward = 2 * 2 * (2 * 3 * 4 * 6) * 5**2
+    assert int(subprocess.check_output([sys.executable, "-c", program])) == 3 * forward
+
+
 @pytest.mark.parametrize(("kernel_sum", "expected"), [(0.0, 0.0), (0.009, 0.0045), (0.011, 0.5), (-0.011, 0.5)])
 def test_a_vanishing_kernel_sum(backend, kernel_sum, expected):
     def filled(value, channels):
@@ -230,8 +297,8 @@ def test_a_vanishing_kernel_sum(backend, kernel_sum, expected):
 @pytest.fixture
 def launched(monkeypatch):
     """The modules of the Triton kernels that have run."""
-    launch = pytest.importorskip("sepconv_lab.ops.separable.triton.launch")
-    if not launch.has_tensor_cores(torch.device(device_for("triton"))):
+    launch = pytest.importorskip("sepconv_lab.ops.triton_common")
+    if not has_tensor_cores(torch.device(device_for("triton"))):
         pytest.skip("this GPU has no tensor cores for TF32")
     modules, real_launch = set(), launch.launch
 
@@ -243,13 +310,33 @@ def launched(monkeypatch):
     return modules
 
 
-@pytest.mark.parametrize(("taps", "layout"), [(9, "channels_last"), (21, "sliced"), (57, "channels_last")])
-def test_tile_kernels(launched, taps, layout):
-    torch.backends.cuda.matmul.fp32_precision = "tf32"
-    tensors = [LAYOUTS[layout](tensor) for tensor in synthesis_operands("triton", 9, taps, 11, 10, 9)]
+@pytest.mark.parametrize("taps", [5, 33])
+def test_every_direct_configuration(taps):
+    launch = pytest.importorskip("sepconv_lab.ops.separable.triton.launch")
+    image, *kernels = operands("triton", 1, 3, taps, 9 if taps == 5 else 2, 3)
+    grad, doubles = torch.randn_like(kernels[0][:, :3]), [each.double().requires_grad_() for each in kernels]
+    out = exact(image.double(), *doubles)
+    wanted = {"forward": [out], "kernel_gradients": torch.autograd.grad(out, doubles, grad.double())}
+    arguments = {
+        "forward": ([image], kernels[:1], kernels[1:], (0, 0), False),
+        "kernel_gradients": (image, *kernels, (0, 0), grad, 0 * grad[:, :1]),
+    }
+    for name in wanted:
+        for options in candidates(name, image, kernels[0]):
+            for found, truth in zip(getattr(launch, name)(options, *arguments[name]), wanted[name], strict=False):
+                assert (found - truth).abs().max() < TOLERANCE * truth.abs().max()
+
+
+@pytest.mark.parametrize(
+    ("taps", "channels", "layout", "precision"),
+    [(9, 70, "channels_last", "tf32"), (21, 9, "sliced", "tf32"), (57, 9, "channels_last", "ieee")],
+)
+def test_tile_kernels(launched, taps, channels, layout, precision):
+    torch.backends.cuda.matmul.fp32_precision = precision
+    tensors = [LAYOUTS[layout](tensor) for tensor in synthesis_operands("triton", channels, taps, 11, 10, 9)]
     options = {"normalize": True, "first_row": 1}
     # TF32 keeps 10 bits of each operand; the interpreter multiplies in full float32.
-    tolerance = 2**-8 if torch.cuda.is_available() else TOLERANCE
+    tolerance = 2**-8 if torch.cuda.is_available() and precision == "tf32" else TOLERANCE
     needs = [False, False, True, True, True, True]
     assert_matches(fused("triton", **options), lambda *x: exact_synthesis(*x, **options), tensors, needs, tolerance)
     assert launched == {"tile"}
@@ -258,7 +345,7 @@ def test_tile_kernels(launched, taps, layout):
 @pytest.mark.parametrize(
     ("channels", "dtype", "precision", "kahan", "expected"),
     [
-        (8, torch.float32, "ieee", False, "direct"),
+        (8, torch.float32, "ieee", False, "tile"),
         (8, torch.float32, "tf32", False, "tile"),
         (8, torch.float32, "tf32", True, "direct"),
         (3, torch.float32, "tf32", False, "direct"),
@@ -266,7 +353,7 @@ def test_tile_kernels(launched, taps, layout):
         (8, torch.bfloat16, "ieee", False, "tile"),
     ],
 )
-def test_tensor_cores_follow_torchs_precision(launched, channels, dtype, precision, kahan, expected):
+def test_many_channels_take_tensor_cores(launched, channels, dtype, precision, kahan, expected):
     torch.backends.cuda.matmul.fp32_precision = precision
     tensors = [tensor.to(dtype) for tensor in operands("triton", 1, channels, 3, 2, 2)]
     first, second = (sepconv(*tensors, "triton", kahan) for _ in range(2))
@@ -313,7 +400,7 @@ def test_compiled_agrees_with_eager_at_odd_sizes():
     ("change", "message"),
     [
         (lambda i, v, h: (i[..., 1:], v, h), "need an image of 6 rows and 7 columns"),
-        (lambda i, v, h: (i, v, h[:, 1:]), "kernels differ in shape"),
+        (lambda i, v, h: (i, v, h[:, :, 1:]), "kernels differ in shape"),
         (lambda i, v, h: (i[:1], v, h), "batch sizes differ"),
         (lambda i, v, h: (i[0], v, h), "4 dimensions"),
         (lambda i, v, h: (i, v.double(), h), "dtypes differ"),

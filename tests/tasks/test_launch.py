@@ -125,3 +125,13 @@ def test_one_failing_rank_ends_the_job_with_its_error(tmp_path, starter):
         cwd=tmp_path, env=os.environ | {"PYTHONPATH": paths}, capture_output=True, text=True, timeout=200,
     )  # fmt: skip
     assert (done.returncode, "error: ZeroDivisionError: in one rank" in done.stderr) == (1, True)
+
+
+def test_slurm_takes_a_list_of_devices_and_refuses_to_guess_their_number(refused):
+    pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
+    launcher = compose(["hydra/launcher=slurm", "trainer.devices=[0,1]"]).hydra.launcher
+    assert (launcher.tasks_per_node, launcher.gpus_per_node) == (2, 2)
+    for devices in ("auto", "-1"):
+        assert "Slurm needs the number" in refused(
+            "-m", "hydra/launcher=slurm", "scale=smoke", f"trainer.devices={devices}"
+        )

@@ -166,7 +166,8 @@ KILLED = """
 import os, signal, sys
 from sepconv_lab.__main__ import main
 from sepconv_lab.training import SepConvModule
-SepConvModule.on_train_batch_end = lambda self, *_: self.global_step == int(sys.argv[1]) and os.kill(os.getpid(), 9)
+last = int(sys.argv[1])
+SepConvModule.on_train_batch_end = lambda self, *_: self.global_step == last and os.kill(os.getpid(), 9)
 main(sys.argv[2:])
 """
 

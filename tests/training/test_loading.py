@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from types import SimpleNamespace
 
 import av
 import numpy as np
@@ -81,3 +82,22 @@ def test_a_worker_does_not_wait_for_threads_that_only_its_parent_has(monkeypatch
     stream = TrainingStream([Stage(0, 1, Levels(make))])
     loader = loading.load(stream, map(stream.positions, itertools.count()), 1, torch.device("cpu"))
     assert all(np.array_equal(next(loader), make(100 + position)) for position in range(3))
+
+
+@pytest.mark.parametrize(
+    ("visible", "slurm", "quota", "cores"),
+    [(8, True, "max", 8), (32, True, "max", 8), (64, False, "max", 16), (64, False, "800000", 2), (2, False, "max", 1)],
+)
+def test_the_cores_of_each_of_four_processes(monkeypatch, tmp_path, visible, slurm, quota, cores):
+    monkeypatch.setattr(loading.os, "sched_getaffinity", lambda _: range(visible), raising=False)
+    monkeypatch.setattr(loading, "CPU_QUOTA_FILE", tmp_path / "cpu.max")
+    loading.CPU_QUOTA_FILE.write_text(f"{quota} 100000")
+    monkeypatch.setenv("SLURM_NTASKS", "4" if slurm else "1")
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "8" if slurm else str(visible))
+    workers = []
+    monkeypatch.setattr("sepconv_lab.training.datamodule.load", lambda *arguments: workers.append(arguments[2]) or ())
+    data, gpu = TripletDataModule(), SimpleNamespace(root_device=torch.device("cuda"))
+    counts = {"world_size": 4, "num_devices": 4, "global_step": 0, "global_rank": 0, "accumulate_grad_batches": 1}
+    data.trainer = SimpleNamespace(strategy=gpu, lightning_module=None, **counts)
+    list(data.train_dataloader())
+    assert workers == [max(1, cores - 1)]

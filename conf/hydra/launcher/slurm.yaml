@@ -3,8 +3,8 @@ defaults:
   - submitit_slurm
 
 nodes: ${trainer.num_nodes}
-tasks_per_node: ${trainer.devices}
-gpus_per_node: ${trainer.devices} # null for a CPU partition
+tasks_per_node: ${count_devices:${trainer.devices}}
+gpus_per_node: ${count_devices:${trainer.devices}} # null for a CPU partition
 cpus_per_task: 8
 mem_gb: 32
 timeout_min: 1440

@@ -10,7 +10,7 @@ from typing import Any
 import hydra
 from hydra.core.config_store import ConfigStore
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, ListConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from sepconv_lab.config import saved_runs
@@ -58,11 +58,21 @@ def compose(overrides: Sequence[str]) -> DictConfig:
         return hydra.compose("config", as_overrides(list(overrides)), return_hydra_config=True)
 
 
+def _count_devices(devices: object) -> int:
+    """For Slurm, which must be told a number, and numbers a job's GPUs from 0."""
+    if isinstance(devices, ListConfig) and list(devices) == list(range(len(devices))):
+        return len(devices)
+    if type(devices) is int and devices > 0:
+        return devices
+    raise InputError(f"trainer.devices={devices}: Slurm needs the number of GPUs on each node, such as 4")
+
+
 def _register(may_set_mode: bool = True) -> None:
     patch_hydra(may_set_mode)
     OmegaConf.register_new_resolver("releases_at_hand", _cached_releases, replace=True)
     defaults = {"warm_up": dataclasses.asdict(MotionCurriculum()), "sampling": dataclasses.asdict(Sampling())}
     OmegaConf.register_new_resolver("expanduser", lambda path: os.path.expanduser(str(path)), replace=True)  # noqa: PTH111
+    OmegaConf.register_new_resolver("count_devices", _count_devices, replace=True)
     ConfigStore.instance().store("training_settings", defaults)
 
 

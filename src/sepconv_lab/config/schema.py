@@ -230,7 +230,7 @@ class Config(Open):
     accept_changes: list[Literal["data", "code"]] = []
     fresh: StrictBool
     backend: Literal["auto", "reference", "portable", "cpu", "triton"]
-    precision: Literal["auto", "float32", "tf32", "bfloat16", "float16"]
+    precision: Literal["auto", "float32", "tf32", "bfloat16", "float16"] | None
     compile: StrictBool
     workers: Natural | None
     trainer: Trainer

@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from sepconv_lab import storage
+from sepconv_lab.data import sequence_cache
 from sepconv_lab.data.lists import read_list
 from sepconv_lab.data.triplets import (
     Share,
@@ -35,6 +36,7 @@ class VimeoTriplets(StoredTriplets):
     entries: np.ndarray  # An array, since forked workers would each end up copying a list of strings.
     crop: int
     length: int = 3
+    cache: bool = False
 
     @property
     def count(self) -> int:
@@ -45,10 +47,26 @@ class VimeoTriplets(StoredTriplets):
         for item, generator in zip(items, generators, strict=True):
             gap = int(generator.integers(1, 4)) if self.length > 3 else 1
             first = int(generator.integers(self.length - 2 * gap)) if self.length > 3 else 0
-            frames = self.read(item, size, (first, first + gap, first + 2 * gap))
-            top, left = random_corner(*frames.shape[1:3], size, generator)  # type: ignore[call-arg]
-            crops.append(frames[:, top : top + size, left : left + size])
+            crops.append(self._crop(item, size, (first, first + gap, first + 2 * gap), generator))
         return to_floats(np.stack(crops))
+
+    def _crop(self, item: int, size: int, places: Sequence[int], generator: np.random.Generator) -> np.ndarray:
+        folder, corner = self.sequences / self.entries[item], [0, 0]
+
+        def choose_rows(height: int, width: int) -> slice:
+            _check_size(folder, height, width, size)
+            corner[:] = random_corner(height, width, size, generator)
+            return slice(corner[0], corner[0] + size)
+
+        if self.cache:
+            files = [folder / f"im{place + 1}.png" for place in range(self.length)]
+            rows = sequence_cache.read_rows(
+                files, places, choose_rows, lambda: self.read(item, size, range(self.length))
+            )
+        else:
+            frames = self.read(item, size, places)
+            rows = frames[:, choose_rows(*frames.shape[1:3])]
+        return rows[:, :, corner[1] : corner[1] + size]
 
     def window(self, item: int, generator: np.random.Generator, size: int) -> Window:
         """Any three in order."""
@@ -65,13 +83,16 @@ class VimeoTriplets(StoredTriplets):
         frames = [read_rgb(folder / f"im{place + 1}.png") for place in places]
         if len({frame.shape for frame in frames}) > 1:
             raise InputError(f"the frames in {folder} differ in size")
-        height, width = frames[0].shape[:2]
-        if min(height, width) < crop:
-            raise InputError(f"crop={crop} is larger than the {width}x{height} frames in {folder}")
+        _check_size(folder, frames[0].shape[0], frames[0].shape[1], crop)
         return np.stack(frames)
 
 
-def vimeo_data(root: Path, crop: int, validation_share: Share) -> TrainingData:
+def _check_size(folder: Path, height: int, width: int, crop: int) -> None:
+    if min(height, width) < crop:
+        raise InputError(f"crop={crop} is larger than the {width}x{height} frames in {folder}")
+
+
+def vimeo_data(root: Path, crop: int, validation_share: Share, cache: bool = False) -> TrainingData:
     listing = next((root / name for name in TRAINING_LISTS if (root / name).is_file()), root / "tri_trainlist.txt")
     sequences, length = root / "sequences", TRAINING_LISTS[listing.name]
     kind = "triplets" if length == 3 else "septuplets"
@@ -94,7 +115,11 @@ def vimeo_data(root: Path, crop: int, validation_share: Share) -> TrainingData:
     held_out = set(videos[: held_out_count(len(videos), validation_share)])
     train, validation = (
         VimeoTriplets(
-            sequences, np.array([entry for entry in sizes if (entry.split("/")[0] in held_out) == held]), crop, length
+            sequences,
+            np.array([entry for entry in sizes if (entry.split("/")[0] in held_out) == held]),
+            crop,
+            length,
+            cache,
         )
         for held in (False, True)
     )

@@ -1,5 +1,6 @@
 """Checks that compute. Each takes a device's name."""
 
+import dataclasses
 import shutil
 import tempfile
 import time
@@ -48,10 +49,10 @@ def hardware(name: str) -> Iterator[Finding]:
     )
 
 
-def _error(backend: str, device: torch.device) -> float:
+def _error(backend: str, device: torch.device, channels: int) -> float:
     """The worst of the result and all three gradients, against float64 code that no backend shares."""
     generator = torch.Generator().manual_seed(0)
-    shapes = [(1, 3, 2 + _TAPS, 18 + _TAPS), (1, _TAPS, 3, 19), (1, _TAPS, 3, 19), (1, 3, 3, 19)]
+    shapes = [(1, channels, 2 + _TAPS, 18 + _TAPS), (1, _TAPS, 3, 19), (1, _TAPS, 3, 19), (1, channels, 3, 19)]
     *values, grad = (torch.randn(shape, generator=generator) for shape in shapes)
     exact = [each.double().requires_grad_() for each in values]
     expected = torch.einsum("bcyxij,biyx,bjyx->bcyx", exact[0].unfold(2, _TAPS, 1).unfold(3, _TAPS, 1), *exact[1:])
@@ -88,7 +89,7 @@ def _backend(backend: str, device: torch.device, operands: list[Tensor]) -> Find
     if obstacle := obstacle_to(backend, device.type, torch.float32):
         return Finding(backend, obstacle, level, "until then the portable backend is used, which is slower")  # type: ignore[arg-type]
     try:
-        error = _error(backend, device)
+        error = _error(backend, device, min(operands[0].shape[1], 8))
     except InputError as failure:
         cause, _, remedy = describe(failure).rpartition("): ")
         return Finding(backend, f"{cause})", level, f"{remedy}. Until then, auto falls back by itself")  # type: ignore[arg-type]
@@ -107,6 +108,8 @@ def backends(name: str) -> Iterator[Finding]:
             yield (triton := _backend("triton", device, operands))
             if triton.level == "ok":
                 yield _published_design(operands)
+                features = [operands[0][:, :1].repeat(1, 64, 1, 1), *operands[1:]]  # These take the tensor cores.
+                yield dataclasses.replace(_backend("triton", device, features), topic="64 channels")
         yield _backend("cpu", torch.device("cpu"), _operands(torch.device("cpu")))
         for backend in ("portable", "reference"):
             yield _backend(backend, device, operands)

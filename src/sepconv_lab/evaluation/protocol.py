@@ -9,9 +9,9 @@ PSNR_CAP = 100.0  # For a perfect prediction, whose PSNR is infinite.
 _WINDOW = 7
 
 
-def quantise(frames: Tensor) -> Tensor:
+def quantise(frames: Tensor, device: torch.device | str = "cpu") -> Tensor:
     """Floats in 0..1 to whole levels in 0..255, still as floats."""
-    return frames.detach().float().clamp(0, 1).mul_(255).round_().cpu().contiguous()
+    return frames.detach().float().clamp(0, 1).mul_(255).round_().to(device).contiguous()
 
 
 def _mean_square(predicted: Tensor, truth: Tensor) -> Tensor:

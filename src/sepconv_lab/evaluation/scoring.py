@@ -1,8 +1,11 @@
 """The scoring loop: one method on one benchmark, under one or more ensembles that share their predictions."""
 
+import contextlib
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections import deque
+from collections.abc import Callable, Generator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any
@@ -25,6 +28,7 @@ from sepconv_lab.progress import progress
 
 Scores = dict[str, Any]  # One benchmark's entry in results.json.
 OUT_OF_MEMORY = "out of memory"
+_SAMPLES_AHEAD = 4
 
 
 @dataclass(frozen=True)
@@ -74,13 +78,13 @@ class Scorer:
         rank, processes = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
         mine: dict[str, list[dict[str, float]]] | None
         try:
-            samples = progress(
-                benchmark.samples[rank::processes], desc=f"Scoring {label}{benchmark.name}", unit="image"
-            )
-            mine = {
-                sample.name: self._score_sample(sample, ensembles, sample is benchmark.samples[rank])
-                for sample in samples
-            }
+            samples = benchmark.samples[rank::processes]
+            shown = progress(samples, desc=f"Scoring {label}{benchmark.name}", unit="image")
+            with contextlib.closing(self._decoded(samples)) as decoded:
+                mine = {
+                    sample.name: self._score_sample(sample, *frames, ensembles, sample is samples[0])
+                    for sample, frames in zip(shown, decoded, strict=True)
+                }
         except (MemoryError, RuntimeError) as error:
             if not is_out_of_memory(error):
                 raise
@@ -101,15 +105,38 @@ class Scorer:
             for index, ensemble in enumerate(ensembles)
         }
 
-    def _score_sample(self, sample: Sample, ensembles: Sequence[Ensemble], warm_up: bool) -> list[dict[str, float]]:
+    def _decoded(self, samples: Sequence[Sample]) -> Generator[tuple[Tensor, list[np.ndarray | None]], None, None]:
+        """Ahead of a GPU. On a CPU that would only take cores from the method, and spoil its timing."""
         sees_neighbours = getattr(self.method, "sees_neighbours", False)
-        outer = [read() if read and sees_neighbours else None for read in (sample.before, sample.after)]
-        first, truth, last = to_floats(sample.load())[:, None]
+
+        def decode(sample: Sample) -> tuple[Tensor, list[np.ndarray | None]]:
+            outer = [read() if read and sees_neighbours else None for read in (sample.before, sample.after)]
+            return to_floats(sample.load()), outer
+
+        if self.device.type == "cpu":
+            yield from map(decode, samples)
+            return
+        with ThreadPoolExecutor(_SAMPLES_AHEAD) as pool:
+            waiting = deque(pool.submit(decode, each) for each in samples[:_SAMPLES_AHEAD])
+            for following in range(_SAMPLES_AHEAD, len(samples) + _SAMPLES_AHEAD):
+                waiting.extend(pool.submit(decode, each) for each in samples[following : following + 1])
+                yield waiting.popleft().result()
+
+    def _score_sample(
+        self,
+        sample: Sample,
+        frames: Tensor,
+        outer: list[np.ndarray | None],
+        ensembles: Sequence[Ensemble],
+        warm_up: bool,
+    ) -> list[dict[str, float]]:
+        first, truth, last = frames[:, None]
         if min(truth.shape[2:]) < 7:
             raise InputError(f"{sample.files[1 % len(sample.files)]} is too small to score: SSIM needs 7x7 pixels")
         before, after = map(_in_same_shot, outer, (first, last))
         around = Neighbours(before, after).changed(lambda each: each.to(self.device))
-        first, last, truth = first.to(self.device), last.to(self.device), quantise(truth)
+        scored_on = self.device if self.device.type == "cuda" else "cpu"  # Other GPUs lack the float64 of the means.
+        first, last, truth = first.to(self.device), last.to(self.device), quantise(truth, scored_on)
         if warm_up:  # So that compilation is not counted as time per frame.
             self.method(first, last)
         started = time.perf_counter()
@@ -122,9 +149,9 @@ class Scorer:
             raise InputError(f"the method predicted NaN or infinity for sample {sample.name}")
         scores = []
         for ensemble in ensembles:
-            predicted = quantise(ensemble.combine(members))
+            predicted = quantise(ensemble.combine(members), scored_on)
             if self.on_prediction:
-                self.on_prediction(sample, ensemble, predicted)
+                self.on_prediction(sample, ensemble, predicted.cpu())
             scores.append({name: score(predicted, truth).item() for name, score in SCORES.items()})
             for name, metric in self.metrics.items():
                 scores[-1][name] = metric(predicted.to(self.device), truth.to(self.device))

@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from sepconv_lab.nn.layers import take_rows, upsample
+from sepconv_lab.ops.warp import grid_sample
 
 
 def reached(travel: Tensor) -> Tensor:
@@ -18,11 +19,7 @@ def look_up(maps: Tensor, travel: Tensor, size: tuple[int, int]) -> Tensor:
     grid = (
         reached(travel).mul_(travel.new_tensor([2 / size[1], 2 / size[0]]).view(2, 1, 1)).sub_(1).nan_to_num_(0, 9, -9)
     )
-    if maps.device.type == "cpu":
-        return F.grid_sample(maps, grid.permute(0, 2, 3, 1), padding_mode="border", align_corners=False)
-    # The same by hand, since not every torch can replicate the border on Apple's GPUs.
-    edge = grid.new_tensor([1 - 1 / maps.shape[3], 1 - 1 / maps.shape[2]]).view(2, 1, 1)
-    return F.grid_sample(maps, grid.clamp(-edge, edge).permute(0, 2, 3, 1), align_corners=False)
+    return grid_sample(maps, grid.permute(0, 2, 3, 1), "border")
 
 
 def to_cells(pixels: Tensor) -> Tensor:

@@ -16,6 +16,13 @@ def pixel_grid(like: Tensor, first_row: int = 0) -> Tensor:
     return torch.stack(torch.meshgrid(x, y + first_row, indexing="xy"))[None]
 
 
+def grid_sample(image: Tensor, grid: Tensor, outside: str) -> Tensor:
+    if outside == "border" and image.device.type == "mps":  # Which cannot replicate the border before torch 2.13.
+        edge = grid.new_tensor([1 - 1 / image.shape[3], 1 - 1 / image.shape[2]])
+        grid, outside = grid.clamp(-edge, edge), "zeros"
+    return F.grid_sample(image, grid, padding_mode=outside, align_corners=False)
+
+
 @operator
 def sample(image: Tensor, positions: Tensor, outside: str = "zeros", least_inside: float = 0.0) -> Tensor:
     """Bilinear, with `outside` as "zeros" or "border".
@@ -29,8 +36,7 @@ def sample(image: Tensor, positions: Tensor, outside: str = "zeros", least_insid
     # torch's gradient reads outside the image at a NaN, and crashes. The result is NaN there, so that it shows.
     is_lost = grid.isnan().any(3)[:, None]
     safe = grid.nan_to_num(0).clamp(-_FARTHEST, _FARTHEST)
-    sampled = F.grid_sample(image.to(grid.dtype), safe, padding_mode=outside, align_corners=False)
-    sampled = sampled.masked_fill(is_lost, torch.nan)
+    sampled = grid_sample(image.to(grid.dtype), safe, outside).masked_fill(is_lost, torch.nan)
     if not least_inside:
         return sampled
     x, y = (torch.minimum(each + 1, size - each).clamp(0, 1) for each, size in zip(axes, sizes, strict=True))

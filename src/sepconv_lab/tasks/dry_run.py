@@ -1,5 +1,7 @@
-"""One step of a training that has someone's own components, so that a mistake shows at once, in one line."""
+"""One step of a training that has unusual settings or someone's own components, so that a mistake shows at once."""
 
+import os
+import re
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -17,6 +19,26 @@ _ODD_FRAMES = (2, 1, 3, 37, 53)
 
 
 def dry_run(plan: Plan, device: torch.device) -> None:
+    before = torch.are_deterministic_algorithms_enabled(), torch.is_deterministic_algorithms_warn_only_enabled()
+    if insists := plan.config.trainer.others.get("deterministic") is True:
+        os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # As Lightning will.
+    torch.use_deterministic_algorithms(insists)
+    try:
+        _step(plan, device)
+    except InputError as error:
+        if not (
+            found := re.search(r"(\S+) does not have a deterministic implementation", f"{error} {error.__cause__}")
+        ):
+            raise
+        raise InputError(
+            f"trainer.deterministic=true: this model needs {found[1]}, which torch cannot make deterministic on "
+            f"{device.type}. Leave the setting out, or use trainer.deterministic=warn"
+        ) from error
+    finally:
+        torch.use_deterministic_algorithms(before[0], warn_only=before[1])
+
+
+def _step(plan: Plan, device: torch.device) -> None:
     spec, module = plan.training, build_module(plan).to(device)
     stream = build_datamodule(plan).stream(module.model, plan.steps)
     with explained("data"):

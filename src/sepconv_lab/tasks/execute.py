@@ -18,6 +18,7 @@ from sepconv_lab.evaluation.submission import write_submission
 from sepconv_lab.inference import devices
 from sepconv_lab.inference.ensemble import Method
 from sepconv_lab.nn.architecture import Architecture
+from sepconv_lab.ops import triton_guard
 from sepconv_lab.runs.lock import Launch, lock_run
 from sepconv_lab.runs.log import log_to_file
 from sepconv_lab.runs.provenance import environment, package_digest
@@ -34,6 +35,7 @@ logger = logging.getLogger(__name__)
 def execute(config: Config, launch: Launch, check: Callable[[Plan], None] | None = None) -> Path:
     """`check` may refuse the plan, before anything is written."""
     devices.reuse_freed_memory()
+    triton_guard.configurations_used.clear()
     with join_process_group(config.trainer) as processes, contextlib.ExitStack() as stack:
         plan = make_plan(config)
         devices.choose_device(str(processes.device))
@@ -57,6 +59,7 @@ def execute(config: Config, launch: Launch, check: Callable[[Plan], None] | None
                 explain_new_run(config.run_root, plan.identity)
         if processes.is_rank_zero and (must_train or must_score):
             _record_attempt(plan, folder, processes)
+            stack.callback(_record_kernels, folder)
         must_publish = publisher is not None and (must_train or must_validate or must_score or publisher.is_behind())
         tracker = Tracker()
         if publisher and must_publish:
@@ -127,6 +130,14 @@ def _record_attempt(plan: Plan, folder: runs.RunFolder, processes: ProcessGroup)
         **environment(processes.device, processes.size),
     }
     runs.write(folder.record, record | {"attempts": [*record["attempts"], attempt]})
+
+
+def _record_kernels(folder: runs.RunFolder) -> None:
+    """Which of Triton's configurations tuning chose, since that changes how sums are rounded."""
+    if triton_guard.configurations_used:
+        record = runs.read(folder.record)
+        record["attempts"][-1]["triton"] = dict(triton_guard.configurations_used)
+        runs.write(folder.record, record)
 
 
 def _finished_method(

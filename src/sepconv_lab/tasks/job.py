@@ -120,6 +120,7 @@ def check_plans(command: Command, plans: Sequence["Plan"], is_remote: bool = Fal
 
 def _is_customised(config: Config, spec: "TrainingSpec") -> bool:
     named = spec.init, config.freeze, spec.callbacks, spec.loggers, config.optimizer.others, spec.loss.settings
+    named += (config.trainer.others.get("deterministic"),)  # type: ignore[assignment]
     is_ours = all(each.startswith("sepconv_lab.") for each in (config.data.target, config.loss["_target_"]))
     return spec.has_users_code or any(named) or not is_ours
 

@@ -140,10 +140,8 @@ def make_plan(config: Config, opened: dict[Any, Any] | None = None, on_this_mach
         return opened[key]
 
     device = own_device(config.trainer) if on_this_machine else torch.device("cuda")
-    if on_this_machine:
-        precision = choose_precision(config.precision, device)
-    else:
-        precision = "bfloat16" if config.precision == "auto" else config.precision
+    asked = config.precision or ("tf32" if config.task == "train" else "float32")
+    precision = choose_precision(asked, device) if on_this_machine else "bfloat16" if asked == "auto" else asked
     if on_this_machine and config.backend != "auto":
         choose_backend(config.backend, device.type)
     if config.run_root.exists() and not config.run_root.is_dir():
@@ -168,9 +166,12 @@ def make_plan(config: Config, opened: dict[Any, Any] | None = None, on_this_mach
     _check_trainer(config, on_this_machine)
     data = once(data_key(config), lambda: open_data(config))
     identity = training_identity(config, spec, data, precision)
-    return _continuing(
-        Plan(config, identity, training_name(identity), precision, benchmarks, metrics, techniques, data, spec)
-    )
+    plan = Plan(config, identity, training_name(identity), precision, benchmarks, metrics, techniques, data, spec)
+    if config.precision is None and not config.fresh and not plan.folder.record.exists():
+        # A run that began in float32, on a CPU or in an earlier release, goes on in it.
+        earlier = dataclasses.replace(plan, identity=identity | {"precision": "float32"}, precision="float32")
+        plan = earlier if earlier.folder.record.exists() else plan
+    return _continuing(plan)
 
 
 def _continuing(plan: Plan) -> Plan:

@@ -128,8 +128,10 @@ def build_datamodule(plan: Plan) -> TripletDataModule:
 def build_trainer(plan: Plan, processes: ProcessGroup, **ours: Any) -> pl.Trainer:
     settings = plan.config.trainer
     keeps_device_list = isinstance(settings.devices, list) and processes.device.type == "cuda"
+    # A training's shapes are fixed, so cuDNN's autotuner pays for itself.
+    tunes = {"benchmark": True} if processes.device.type == "cuda" and not settings.others.get("deterministic") else {}
     trainer = make_trainer(
-        settings.model_dump(exclude={"max_epochs", "overfit_batches", "callbacks", "logger"}),
+        tunes | settings.model_dump(exclude={"max_epochs", "overfit_batches", "callbacks", "logger"}),
         distributed=processes.size > 1,
         finds_unused=plan.training.has_users_code or "architecture" in plan.identity,
         accelerator=processes.device.type,

@@ -38,5 +38,7 @@ class Contextual(Technique):
         """The features' part of one L1 norm over all 67 channels, on the scale of the colours' mean error."""
         with torch.no_grad():
             triplet = attempt.frames[0], truth, attempt.frames[1]
-            first, wanted, last = (self.vgg(frames).float().contiguous() for frames in triplet)
+            first, wanted, last = (self.vgg(frames).float() for frames in triplet)
+            if truth.is_cpu:  # Its kernels read planes, and a GPU's take the features as they are.
+                first, wanted, last = first.contiguous(), wanted.contiguous(), last.contiguous()
         return F.l1_loss(attempt.carry(first, last), wanted) * (self.weight * wanted.shape[1] / 3)

@@ -46,12 +46,15 @@ class Curves(pl.Callback):
         self.tracker, self.log_every, self.show_progress = tracker, log_every, show_progress
         self.points: list[dict[str, float]] = []
         self.seconds = 0.0
+        self.last_step = 0
         self.window: list[list[float]] = []  # Loss and L1 of each step since the last point.
+        self.unread: list[Tensor] = []  # The window's newest entries, still on a GPU.
         self.micro_batches: list[Tensor] = []
         self.bar: Any = None
         self.shown: dict[str, str] = {}
 
     def state_dict(self) -> dict[str, Any]:
+        self._read_losses()
         return {"points": self.points, "seconds": self.seconds, "window": self.window}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -73,21 +76,29 @@ class Curves(pl.Callback):
         self.micro_batches.append(torch.stack([outputs["loss"] * trainer.accumulate_grad_batches, outputs["l1"]]))
         if trainer.global_step == self.last_step:  # Gradients are still accumulating.
             return
-        self.window.append(trainer.strategy.reduce(torch.stack(self.micro_batches).mean(0), reduce_op="mean").tolist())
-        self.micro_batches = []
-        if not math.isfinite(self.window[-1][0]):
-            raise diverged("the loss", trainer.global_step)
-        self.last_step = step = trainer.global_step
+        self.unread.append(trainer.strategy.reduce(torch.stack(self.micro_batches).mean(0), reduce_op="mean"))
+        self.micro_batches, self.last_step = [], (step := trainer.global_step)
+        logs = step % self.log_every == 0 or step == trainer.max_steps
+        if logs or module.device.type == "cpu":
+            self._read_losses()
         self.seconds, self.clock = self.seconds + (now := time.perf_counter()) - self.clock, now
         lr = trainer.optimizers[0].param_groups[0]["lr"]
         # `step` is the loggers' axis. Lightning's own is one behind the curves'.
-        module.log_dict({"train/lr": lr, "step": float(step)}, batch_size=1)
-        if step % self.log_every == 0 or step == trainer.max_steps:
+        module.log_dict({"train/lr": torch.tensor(lr), "step": torch.tensor(float(step))}, batch_size=1)
+        if logs:
             loss, l1 = (math.fsum(values) / len(values) for values in zip(*self.window, strict=True))
             self.window = []
             self.shown["loss"] = f"{loss:.4f}"
             self._record(step, dict(zip(_TRAINING, (loss, l1, lr), strict=True)))
         self.bar.update()
+
+    def _read_losses(self) -> None:
+        """This waits for a GPU. It comes before every checkpoint, so none is saved once the loss has diverged."""
+        values, self.unread = torch.stack(self.unread).tolist() if self.unread else [], []
+        for step, (loss, _) in enumerate(values, self.last_step - len(values) + 1):
+            if not math.isfinite(loss):
+                raise diverged("the loss", step)
+        self.window += values
 
     def on_validation_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         module.log("step", float(trainer.global_step))

@@ -17,7 +17,7 @@ from sepconv_lab.data.triplets import StoredTriplets, TrainingData
 from sepconv_lab.data.user_training import user_data
 from sepconv_lab.errors import InputError
 from sepconv_lab.nn.architecture import Architecture
-from sepconv_lab.training.loading import load
+from sepconv_lab.training.loading import load, own_cores
 from sepconv_lab.training.settings import CropStage, MotionCurriculum, Sampling
 from sepconv_lab.training.stream import Stage, TrainingStream, ValidationBatches, crop_stream, sampled
 
@@ -128,7 +128,9 @@ class TrainingBatches:
             for part in range(rank, parts, processes)
         )
         device = trainer.strategy.root_device if trainer else torch.device("cpu")
-        yield from load(stream, own, data.workers, device, processes)
+        if (workers := data.workers) is None:  # On a CPU, workers would only take cores from the network.
+            workers = max(1, own_cores(processes, trainer.num_devices) - 1) if trainer and device.type != "cpu" else 0
+        yield from load(stream, own, workers, device)
 
 
 def _open(data: Any, crop: int) -> TrainingData:

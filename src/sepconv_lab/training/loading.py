@@ -1,5 +1,6 @@
 """Makes batches, in this process or in workers."""
 
+import contextlib
 import functools
 import multiprocessing
 import os
@@ -9,6 +10,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import islice, tee
+from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
 import torch
@@ -20,6 +22,7 @@ from sepconv_lab.signals import STOP_SIGNALS
 from sepconv_lab.training.stream import TrainingStream
 
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"
+CPU_QUOTA_FILE = Path("/sys/fs/cgroup/cpu.max")
 
 
 @runtime_checkable
@@ -31,12 +34,18 @@ class Sharded(Protocol):
     def rejoin(self, parts: Sequence[Any], order: torch.Tensor) -> Any: ...
 
 
-def load(
-    stream: TrainingStream, batches: Iterator[range], workers: int | None, device: torch.device, processes: int = 1
-) -> Iterator[Any]:
-    if workers is None:  # On a CPU, workers would only take cores from the network.
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        workers = 0 if device.type == "cpu" else min(8, max(1, cores // processes - 1))
+def own_cores(world_size: int = 1, on_this_node: int = 1) -> int:
+    """This process's share of the cores. Slurm gives each task its own, where other launchers' processes share."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if os.environ.get("SLURM_NTASKS") == str(world_size) and (given := os.environ.get("SLURM_CPUS_PER_TASK")):
+        return min(cores, int(given))
+    with contextlib.suppress(OSError, ValueError):  # A container's quota, unless it is "max".
+        quota, period = map(int, CPU_QUOTA_FILE.read_text().split())
+        cores = min(cores, -(-quota // period))
+    return max(1, cores // on_this_node)
+
+
+def load(stream: TrainingStream, batches: Iterator[range], workers: int, device: torch.device) -> Iterator[Any]:
     if not workers:
         return (stream[batch] for batch in batches)
     stream[range(1)]  # Whatever the data builds on first use is then built once, before the fork.

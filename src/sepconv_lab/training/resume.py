@@ -18,6 +18,8 @@ from sepconv_lab.checkpoints.tensor_files import read_tensors, write_tensors
 from sepconv_lab.errors import DataError, InputError
 from sepconv_lab.signals import STOP_SIGNALS
 
+_MOST_STEPS_TO_STOP = 100
+
 logger = logging.getLogger(__name__)
 
 
@@ -87,7 +89,10 @@ class Checkpointer(pl.Callback):
         self.last_step = step = trainer.global_step
         number = self.received
         if trainer.world_size > 1:  # All processes must stop at the same step, whichever of them was told.
-            number = int(trainer.strategy.reduce(torch.tensor(number, device=module.device), reduce_op="max"))
+            # Asking waits for a GPU, so they ask just after a step that logs, which has waited already.
+            every = 1 if module.device.type == "cpu" else min(trainer.log_every_n_steps, _MOST_STEPS_TO_STOP)  # type: ignore[attr-defined]
+            told = torch.tensor(number, device=module.device) if step % every == 0 else None
+            number = 0 if told is None else int(trainer.strategy.reduce(told, reduce_op="max"))
         if number or step % self.every == 0:
             self.save(trainer)
         if number:

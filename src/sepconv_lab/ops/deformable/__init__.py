@@ -11,13 +11,13 @@ The image is read bilinearly, with its border replicated, under one of three rul
 """
 
 import math
-from types import ModuleType
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from sepconv_lab.errors import InputError
+from sepconv_lab.ops import triton_guard
 from sepconv_lab.ops.deformable import reference
 from sepconv_lab.ops.derivatives import differentiable_gradients, is_transformed
 
@@ -45,19 +45,37 @@ def deform(
     return function(image.to(dtype), weights.to(dtype), down.to(dtype), across.to(dtype), rule, dilation, top, left)
 
 
-def _backend(tensor: Tensor) -> ModuleType:
-    if tensor.device.type != "cpu":
-        return reference
-    from sepconv_lab.ops.deformable import cpu
+def _run(name: str, *arguments: Any) -> Any:
+    """One of the functions of `reference`, by the fastest code for its tensors."""
+    tensors, window = arguments[:-4], arguments[-4:]
+    device, is_scatter = tensors[0].device, name == "image_gradient"
 
-    return cpu
+    def on_gpu() -> Any:
+        from sepconv_lab.ops.deformable import triton_kernels
+
+        def results() -> Any:
+            grad, image, *taps = triton_guard.random_maps(device, (1, 5, 3, 7), (1, 5, 4, 6), *[(1, 4, 3, 7)] * 3)
+            small = (grad, image, *(8 * each - 4 for each in taps))[-len(tensors) :]
+            return zip(*(getattr(each, name)(*small, *window) for each in (triton_kernels, reference)), strict=True)
+
+        triton_guard.check_once(f"deformable {name.replace('_', ' ')}", (device, window[0]), results)
+        return getattr(triton_kernels, name)(*arguments)
+
+    # Atomic additions come in any order.
+    if triton_guard.serves(*tensors) and not (is_scatter and torch.are_deterministic_algorithms_enabled()):
+        return triton_guard.guarded(device, on_gpu, lambda: getattr(reference, name)(*arguments))
+    if device.type == "cpu" and not is_scatter:
+        from sepconv_lab.ops.deformable import cpu
+
+        return getattr(cpu, name)(*arguments)
+    return getattr(reference, name)(*arguments)
 
 
 @torch.library.custom_op("sepconv_lab::deform", mutates_args=())
 def deform_op(
     image: Tensor, weights: Tensor, down: Tensor, across: Tensor, rule: str, dilation: int, top: int, left: int
 ) -> Tensor:
-    out = _backend(image).forward(image, weights, down, across, rule, dilation, top, left)
+    out = _run("forward", image, weights, down, across, rule, dilation, top, left)
     return out.contiguous(memory_format=torch.channels_last)
 
 
@@ -73,7 +91,7 @@ def _tap_gradients(
     top: int,
     left: int,
 ) -> list[Tensor]:
-    return _backend(image).tap_gradients(grad, image, weights, down, across, rule, dilation, top, left)
+    return _run("tap_gradients", grad, image, weights, down, across, rule, dilation, top, left)
 
 
 @torch.library.custom_op("sepconv_lab::deform_image_gradient", mutates_args=())
@@ -88,7 +106,7 @@ def _image_gradient(
     top: int,
     left: int,
 ) -> Tensor:
-    return reference.image_gradient(grad, image, weights, down, across, rule, dilation, top, left)
+    return _run("image_gradient", grad, image, weights, down, across, rule, dilation, top, left)
 
 
 @deform_op.register_fake

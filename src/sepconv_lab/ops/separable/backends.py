@@ -55,7 +55,7 @@ def choose_backend(requested: str, device_type: str, dtype: torch.dtype = torch.
 def load_backend(requested: str, device: torch.device, dtype: torch.dtype) -> Any:
     """Something with the functions of `reference`, imported late because Triton and LLVM are heavy."""
     if (name := choose_backend(requested, device.type, dtype)) == "triton":
-        from sepconv_lab.ops.separable.proven_triton import ProvenTriton
+        from sepconv_lab.ops.separable.checked_triton import CheckedTriton
 
-        return ProvenTriton(insist=requested == "triton")
+        return CheckedTriton(insist=requested == "triton")
     return importlib.import_module(f"sepconv_lab.ops.separable.{name}")

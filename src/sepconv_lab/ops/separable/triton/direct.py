@@ -1,190 +1,159 @@
-"""The operator in full float32, for colour frames and for GPUs without suitable tensor cores.
+"""The operator in float32 multiply-adds, for colour and for GPUs without suitable tensor cores.
 
-A thread owns one column of ROWS output pixels. It holds GROUP x ROWS partial sums in registers, so
-GROUP loads of the image and ROWS loads of a kernel feed GROUP x ROWS multiply-adds. Tensors are
-contiguous, and blocks are indexed [group, row, column]. Kernels are cast as they are loaded.
+A thread owns one column of ROWS output pixels, and keeps CHUNK of their horizontal taps in registers while it walks
+down the window. So each horizontal tap is loaded once, and each pixel that is loaded feeds ROWS multiply-adds.
+A launch filters three channels of one frame. They are interleaved and padded, so that offsets within a row are
+constants in the instructions. Kernels have any strides. Blocks are indexed [row, column].
 """
 
 import triton
 import triton.language as tl
 
-from sepconv_lab.ops.separable.triton.common import clamp, guarded_divisor, kernel, locate
+from sepconv_lab.ops.separable.triton.normalisation import add_kernel_sum
+from sepconv_lab.ops.triton_common import as_mask, clamp, is_below, kernel, locate
+
+CHANNELS = tl.constexpr(3)
+_ROWS_SUMMED_PLAINLY = tl.constexpr(8)  # Between two compensated additions, which are then too cheap to turn off.
 
 
 @triton.jit
-def _pixels(
-    y: tl.tensor, x: tl.tensor, height: tl.tensor, width: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr
-) -> tuple[tl.tensor, tl.tensor, tl.tensor, tl.tensor]:
-    """Rows within the block, columns, offsets in a plane (clamped, so loads need no mask), and which are real."""
-    row = tl.arange(0, ROWS)[None, :, None]
-    column = x.to(tl.int32) + tl.arange(0, COLUMNS)[None, None, :]
-    offsets = clamp(y + row, height) * width.to(tl.int32) + clamp(column, width)
-    return row, column, offsets, (y + row < height) & (column < width)
+def _pixels(height: tl.tensor, width: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -> tuple[tl.tensor, ...]:
+    """The block's sample and first row; each pixel's row in it, and its place, clamped so that loads need no mask."""
+    sample, top, left = locate(height, width, ROWS, COLUMNS)
+    row, x = tl.arange(0, ROWS)[:, None], left + tl.arange(0, COLUMNS)[None, :]
+    return sample, top, row, clamp(top + row, height), clamp(x, width), (top + row < height) & (x < width)
 
 
 @triton.jit
-def _filter_rows(
-    image_rows: tl.tensor, first_column: tl.tensor, image_width: tl.tensor, horizontal: tl.tensor, offsets: tl.tensor,
-    plane: tl.tensor, taps: tl.tensor, GROUP: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
-) -> tl.tensor:  # fmt: skip
-    """GROUP image rows, each filtered by the horizontal kernel of each output row."""
-    filtered = tl.zeros((GROUP, ROWS, COLUMNS), tl.float32)
-    for tap in range(taps.to(tl.int32)):
-        pixels = tl.load(image_rows + clamp(first_column + tap, image_width))
-        filtered += pixels * tl.load(horizontal + tap * plane + offsets).to(tl.float32)
-    return filtered
+def _chunk(
+    horizontal: tl.tensor, tap_stride: tl.tensor, first: tl.tensor, taps: tl.tensor, CHUNK: tl.constexpr
+) -> tuple[tl.tensor, ...]:
+    found = ()
+    for j in tl.static_range(CHUNK):
+        found += (tl.load(horizontal + (first + j) * tap_stride, as_mask(first + j < taps), 0.0).to(tl.float32),)
+    return found
 
 
 @triton.jit
-def _tap_sum(weights: tl.tensor, offsets: tl.tensor, plane: tl.tensor, taps: tl.tensor) -> tl.tensor:
-    total = tl.zeros(offsets.shape, tl.float32)
-    for tap in range(taps.to(tl.int32)):
-        total += tl.load(weights + tap * plane + offsets).to(tl.float32)
-    return total
+def _kahan_add(totals: tl.tuple, terms: tl.tuple) -> tuple[tl.tuple, tl.tuple]:
+    """The new totals, and what rounding has left out of them."""
+    sums, rests = (), ()
+    for c in tl.static_range(CHANNELS):
+        sums += (totals[c] + terms[c],)
+        rests += (terms[c] - (sums[c] - totals[c]),)
+    return sums, rests
 
 
 @kernel
 def forward(
-    first_image: tl.tensor, first_vertical: tl.tensor, first_horizontal: tl.tensor,
-    last_image: tl.tensor, last_vertical: tl.tensor, last_horizontal: tl.tensor,
-    out: tl.tensor, kernel_sums: tl.tensor, frames: tl.int64, normalize: tl.int64,
-    channels: tl.int64, taps: tl.int64, height: tl.int64, width: tl.int64,
-    image_height: tl.int64, image_width: tl.int64, top: tl.int64, left: tl.int64,
-    kahan: tl.int64, GROUP: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
+    windows: tl.tensor, vertical: tl.tensor, horizontal: tl.tensor, out: tl.tensor,
+    sums_before: tl.tensor, sums: tl.tensor, adds: tl.int32, normalize: tl.int32,
+    first_channel: tl.int32, channels: tl.int32, taps: tl.int32, height: tl.int32, width: tl.int32,
+    sample_stride: tl.int64, tap_stride: tl.int64, row_stride: tl.int64, column_stride: tl.int64,
+    window_rows: tl.int32, window_columns: tl.int32,
+    CHUNK: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
-    sample, y, x = locate(height, width, ROWS, COLUMNS)
-    row, column, offsets, real = _pixels(y, x, height, width, ROWS, COLUMNS)
-    group = tl.arange(0, GROUP)[:, None, None]
-    plane = height.to(tl.int64) * width
-    own = sample * taps * plane
-
-    kernel_sum = tl.zeros((1, ROWS, COLUMNS), tl.float32)
-    for frame in range(frames):
-        down = _tap_sum(tl.where(frame == 0, first_vertical, last_vertical) + own, offsets, plane, taps)
-        kernel_sum += down * _tap_sum(
-            tl.where(frame == 0, first_horizontal, last_horizontal) + own, offsets, plane, taps
-        )
-    tl.store(kernel_sums + sample * plane + offsets, kernel_sum, real)
-
-    for index in range(channels):
-        channel = sample * channels + index
-        total = tl.zeros((1, ROWS, COLUMNS), tl.float32)
-        lost = tl.zeros((1, ROWS, COLUMNS), tl.float32)
-        for frame in range(frames):
-            image = tl.where(frame == 0, first_image, last_image) + channel * image_height * image_width
-            vertical = tl.where(frame == 0, first_vertical, last_vertical) + own
-            horizontal = tl.where(frame == 0, first_horizontal, last_horizontal) + own
-            for first in range(0, taps.to(tl.int32) + ROWS - 1, GROUP):
-                image_rows = image + clamp(top + y + first + group, image_height) * image_width.to(tl.int32)
-                filtered = _filter_rows(
-                    image_rows,
-                    left.to(tl.int32) + column,
-                    image_width,
-                    horizontal,
-                    offsets,
-                    plane,
-                    taps,
-                    GROUP,
-                    ROWS,
-                    COLUMNS,
-                )
-                tap = first + group - row
-                weights = tl.load(vertical + tap * plane + offsets, (tap >= 0) & (tap < taps), 0.0)
-                term = tl.sum(filtered * weights.to(tl.float32), 0, keep_dims=True) - lost
-                previous = total
-                total += term
-                if kahan != 0:
-                    lost = (total - previous) - term
-        if normalize != 0:
-            total /= guarded_divisor(kernel_sum)
-        tl.store(out + channel * plane + offsets, total, real)
+    sample, top, row, y, x, real = _pixels(height, width, ROWS, COLUMNS)
+    own = sample * sample_stride + y * row_stride + x * column_stride
+    zero = tl.zeros((ROWS, COLUMNS), tl.float32)
+    totals, pending = (zero, zero, zero), (zero, zero, zero)
+    for first in range(0, taps, CHUNK):
+        across = _chunk(horizontal + own, tap_stride, first, taps, CHUNK)
+        pixels = windows + ((sample * window_rows + top) * window_columns + x + first) * CHANNELS
+        weights = vertical + own - row * tap_stride
+        for group in range(0, taps + ROWS - 1, _ROWS_SUMMED_PLAINLY):
+            for i in range(group, tl.minimum(group + _ROWS_SUMMED_PLAINLY, taps + ROWS - 1)):
+                down, updated = tl.load(weights, is_below(i - row, taps), 0.0).to(tl.float32), ()
+                for c in tl.static_range(CHANNELS):
+                    filtered = tl.load(pixels + c) * across[0]
+                    for j in tl.static_range(1, CHUNK):
+                        filtered += tl.load(pixels + (j * CHANNELS + c)) * across[j]
+                    updated += (pending[c] + filtered * down,)
+                pending = updated
+                pixels += window_columns * CHANNELS
+                weights += tap_stride
+            totals, pending = _kahan_add(totals, pending)
+    sum_down, sum_across = zero, zero
+    for tap in range(taps):
+        sum_down += tl.load(vertical + own + tap * tap_stride).to(tl.float32)
+        sum_across += tl.load(horizontal + own + tap * tap_stride).to(tl.float32)
+    divisor = add_kernel_sum(sums_before, sums, (sample * height + y) * width + x, sum_down * sum_across, real, adds)
+    for c in tl.static_range(CHANNELS):
+        place = out + ((sample * channels + first_channel + c) * height + y) * width + x
+        is_there = real & as_mask(first_channel + c < channels)
+        total = totals[c] + tl.load(place, is_there & as_mask(adds != 0), 0.0)
+        tl.store(place, tl.where(normalize != 0, total / divisor, total), is_there)
 
 
 @kernel
-def vertical_gradient(
-    image: tl.tensor, horizontal: tl.tensor, grad: tl.tensor, grad_sum: tl.tensor, out: tl.tensor,
-    channels: tl.int64, taps: tl.int64, height: tl.int64, width: tl.int64,
-    image_height: tl.int64, image_width: tl.int64, top: tl.int64, left: tl.int64,
-    GROUP: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
+def kernel_gradients(
+    windows: tl.tensor, vertical: tl.tensor, horizontal: tl.tensor, grad: tl.tensor, grad_sum: tl.tensor,
+    grad_vertical: tl.tensor, grad_horizontal: tl.tensor, out_tap_stride: tl.int32, out_pixel_stride: tl.int32,
+    grad_channel_stride: tl.int64, grad_pixel_stride: tl.int64,
+    first_channel: tl.int32, channels: tl.int32, taps: tl.int32, height: tl.int32, width: tl.int32,
+    sample_stride: tl.int64, tap_stride: tl.int64, row_stride: tl.int64, column_stride: tl.int64,
+    window_rows: tl.int32, window_columns: tl.int32,
+    CHUNK: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
-    sample, y, x = locate(height, width, ROWS, COLUMNS)
-    row, column, offsets, real = _pixels(y, x, height, width, ROWS, COLUMNS)
-    group = tl.arange(0, GROUP)[:, None, None]
-    plane = height.to(tl.int64) * width
-    own = sample * taps * plane
-    through_sum = tl.load(grad_sum + sample * plane + offsets) * _tap_sum(horizontal + own, offsets, plane, taps)
-
-    for first in range(0, taps.to(tl.int32) + ROWS - 1, GROUP):
-        row_offsets = clamp(top + y + first + group, image_height) * image_width.to(tl.int32)
-        total = tl.zeros((GROUP, ROWS, COLUMNS), tl.float32) + through_sum
-        for index in range(channels):
-            channel = sample * channels + index
-            image_rows = image + channel * image_height * image_width + row_offsets
-            filtered = _filter_rows(
-                image_rows,
-                left.to(tl.int32) + column,
-                image_width,
-                horizontal + own,
-                offsets,
-                plane,
-                taps,
-                GROUP,
-                ROWS,
-                COLUMNS,
-            )
-            total += filtered * tl.load(grad + channel * plane + offsets)
-        tap = first + group - row
-        tl.store(out + own + tap * plane + offsets, total, real & (tap >= 0) & (tap < taps))
-
-
-@kernel
-def horizontal_gradient(
-    image: tl.tensor, vertical: tl.tensor, grad: tl.tensor, grad_sum: tl.tensor, out: tl.tensor,
-    channels: tl.int64, taps: tl.int64, height: tl.int64, width: tl.int64,
-    image_height: tl.int64, image_width: tl.int64, top: tl.int64, left: tl.int64,
-    GROUP: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
-) -> None:  # fmt: skip
-    sample, y, x = locate(height, width, ROWS, COLUMNS)
-    row, column, offsets, real = _pixels(y, x, height, width, ROWS, COLUMNS)
-    group = tl.arange(0, GROUP)[:, None, None]
-    plane = height.to(tl.int64) * width
-    own = sample * taps * plane
-    through_sum = tl.load(grad_sum + sample * plane + offsets) * _tap_sum(vertical + own, offsets, plane, taps)
-
-    for first in range(0, taps.to(tl.int32), GROUP):
-        image_columns = clamp(left.to(tl.int32) + column + first + group, image_width)
-        total = tl.zeros((GROUP, ROWS, COLUMNS), tl.float32) + through_sum
-        for index in range(channels):
-            channel = sample * channels + index
-            grads = tl.load(grad + channel * plane + offsets)
-            for image_row in range(taps.to(tl.int32) + ROWS - 1):
-                start = (channel * image_height + clamp(top + y + image_row, image_height)) * image_width
-                tap = image_row - row
-                weights = tl.load(vertical + own + tap * plane + offsets, (tap >= 0) & (tap < taps), 0.0)
-                total += tl.load(image + start + image_columns) * (weights.to(tl.float32) * grads)
-        tl.store(out + own + (first + group) * plane + offsets, total, real & (first + group < taps))
+    """The gradient of one weight of the 2-D kernel takes three multiply-adds, and passing it to both factors two."""
+    sample, top, row, y, x, real = _pixels(height, width, ROWS, COLUMNS)
+    own, pixel = sample * sample_stride + y * row_stride + x * column_stride, (y * width + x).to(tl.int64)
+    own_out = sample * taps * height * width + pixel * out_pixel_stride
+    through_sum = tl.load(grad_sum + sample * height * width + pixel, as_mask(first_channel == 0), 0.0)
+    grads = ()
+    for c in tl.static_range(CHANNELS):
+        offset = sample * channels * height * width + (first_channel + c) * grad_channel_stride
+        grads += (tl.load(grad + offset + pixel * grad_pixel_stride, as_mask(first_channel + c < channels), 0.0),)
+    for first in range(0, taps, CHUNK):
+        across, of_across = _chunk(horizontal + own, tap_stride, first, taps, CHUNK), ()
+        for _j in tl.static_range(CHUNK):
+            of_across += (tl.zeros((ROWS, COLUMNS), tl.float32),)
+        pixels = windows + ((sample * window_rows + top) * window_columns + x + first) * CHANNELS
+        weights = vertical + own - row * tap_stride
+        place = grad_vertical + own_out - row.to(tl.int64) * out_tap_stride
+        for i in range(taps + ROWS - 1):
+            is_tap = real & is_below(i - row, taps)
+            down = tl.load(weights, is_tap, 0.0).to(tl.float32)
+            of_down, updated = tl.load(place, is_tap & as_mask(first + first_channel > 0), 0.0), ()
+            for j in tl.static_range(CHUNK):
+                of_weight = through_sum
+                for c in tl.static_range(CHANNELS):
+                    of_weight += tl.load(pixels + (j * CHANNELS + c)) * grads[c]
+                of_down += of_weight * across[j]
+                updated += (of_across[j] + of_weight * down,)
+            of_across = updated
+            tl.store(place, of_down, is_tap)
+            pixels += window_columns * CHANNELS
+            weights += tap_stride
+            place += out_tap_stride
+        place = grad_horizontal + own_out + out_tap_stride.to(tl.int64) * first
+        for j in tl.static_range(CHUNK):
+            is_tap = real & as_mask(first + j < taps)
+            tl.store(place, of_across[j] + tl.load(place, is_tap & as_mask(first_channel > 0), 0.0), is_tap)
+            place += out_tap_stride
+        tl.debug_barrier()  # The next chunk reads what this one stored.
 
 
 @kernel
 def window_gradient(
     vertical: tl.tensor, horizontal: tl.tensor, grad: tl.tensor, out: tl.tensor,
-    channels: tl.int64, taps: tl.int64, height: tl.int64, width: tl.int64, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
+    channels: tl.int32, taps: tl.int32, height: tl.int32, width: tl.int32, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Each image pixel gathers from the outputs that read it: no atomics, so the result is repeatable."""
+    """Each image pixel gathers from the outputs that read it: no atomics, so the result is repeatable.
+
+    Training never needs this gradient, so it stays simple, and its tensors are contiguous.
+    """
     out_height, out_width = height + taps - 1, width + taps - 1
-    channel, y, x = locate(out_height, out_width, ROWS, COLUMNS)
-    row, column, offsets, real = _pixels(y, x, out_height, out_width, ROWS, COLUMNS)
+    channel, top, _, y, x, real = _pixels(out_height, out_width, ROWS, COLUMNS)
     plane = height.to(tl.int64) * width
     own = channel // channels * taps * plane
-    total = tl.zeros((1, ROWS, COLUMNS), tl.float32)
-    for i in range(tl.maximum(y - height + 1, 0), tl.minimum(y + ROWS, taps)):
-        partial = tl.zeros((1, ROWS, COLUMNS), tl.float32)
+    total = tl.zeros((ROWS, COLUMNS), tl.float32)
+    for i in range(tl.maximum(top - height + 1, 0), tl.minimum(top + ROWS, taps)):
+        partial = tl.zeros((ROWS, COLUMNS), tl.float32)
         for j in range(taps):
-            reader_y, reader_x = y + row - i, column - j
-            reads = (reader_y >= 0) & (reader_y < height) & (reader_x >= 0) & (reader_x < width)
-            reader = reader_y * width + reader_x
+            reads, reader = is_below(y - i, height) & is_below(x - j, width), (y - i) * width + x - j
             down = tl.load(vertical + own + i * plane + reader, reads, 0.0).to(tl.float32)
             across = tl.load(horizontal + own + j * plane + reader, reads, 0.0).to(tl.float32)
             partial += tl.load(grad + channel * plane + reader, reads, 0.0) * down * across
         total += partial
-    tl.store(out + channel * out_height * out_width + offsets, total, real)
+    tl.store(out + (channel * out_height + y) * out_width + x, total, real)

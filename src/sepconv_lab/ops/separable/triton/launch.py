@@ -1,134 +1,125 @@
-"""Chooses between the direct and the tile kernels, and launches them.
+"""Launches the kernels of a given configuration, once for each frame and block of channels."""
 
-Nothing is autotuned: the few fixed configurations can all be compiled and inspected without a GPU.
-"""
-
-import contextlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 import triton
-import triton.language as tl
 from torch import Tensor
 
 from sepconv_lab.errors import InputError
+from sepconv_lab.ops import triton_common
 from sepconv_lab.ops.separable.triton import direct, tile
-from sepconv_lab.ops.separable.window import Origin, empty_kernel_like
-
-# Below this, building the banded matrices costs more than it saves, and colour keeps full precision.
-FEWEST_TILE_CHANNELS = 8
-TILE_WINDOWS = (16, 32, 64)
-
-_COMPILER_OPTIONS = {"num_stages": 1, "enable_fp_fusion": True}
-_DIRECT_BLOCK = {"ROWS": 4, "COLUMNS": 64, "num_warps": 2, **_COMPILER_OPTIONS}
-_DIRECT_GROUP = 8
-# Left to itself, NVIDIA's assembler spills a few values to fit one more block on a multiprocessor.
-_ALL_REGISTERS = {} if torch.version.hip else {"maxnreg": 255}
+from sepconv_lab.ops.separable.triton.configurations import DIRECT_BLOCK, Options, is_tile
+from sepconv_lab.ops.separable.window import Origin, clamped_range, empty_kernel_like, is_taps_last
 
 
 def forward(
+    options: Options,
     images: Sequence[Tensor],
     verticals: Sequence[Tensor],
     horizontals: Sequence[Tensor],
     origin: Origin,
     normalize: bool,
-    kahan: bool,
 ) -> tuple[Tensor, Tensor]:
-    image, vertical = images[0], verticals[0]
-    batch, _, height, width = vertical.shape
-    out = image.new_empty(batch, image.shape[1], height, width, dtype=torch.float32)
-    kernel_sum = out.new_empty(batch, 1, height, width)
-    tiled = None if kahan else tile_options(image, vertical)
-    frames = [
-        (_dense_float32(each), *_same_form(kernels, vertical.dtype, taps_last=bool(tiled)))
-        for each, *kernels in zip(images, verticals, horizontals, strict=True)
-    ]
-    arguments = (
-        *frames[0],
-        *frames[-1],
-        out,
-        kernel_sum,
-        len(frames),
-        int(normalize),
-        *_geometry(image, vertical, origin),
-    )
-    if tiled:
-        launch(tile.forward, out, *arguments, **tiled, **_ALL_REGISTERS)
-    else:
-        launch(direct.forward, out, *arguments, int(kahan), GROUP=_DIRECT_GROUP, **_DIRECT_BLOCK)
-    return out, kernel_sum
+    batch, _, height, width = verticals[0].shape
+    out = images[0].new_empty(batch, images[0].shape[1], height, width, dtype=torch.float32)
+    sums = out.new_empty(batch, 1, height, width)
+    for frame, (image, *pair) in enumerate(zip(images, verticals, horizontals, strict=True)):
+        kernels, before, sums = _alike(*pair), sums, torch.empty_like(sums) if frame else sums
+        flags = int(frame > 0), int(normalize and frame == len(images) - 1)
+        for pixels, geometry in _channel_blocks(options, image, kernels[0], origin):
+            _launch("forward", options, out, *pixels, *kernels, out, before, sums, *flags, *geometry)
+    return out, sums
 
 
 def kernel_gradients(
-    image: Tensor, vertical: Tensor, horizontal: Tensor, origin: Origin, grad: Tensor, grad_sum: Tensor
+    options: Options,
+    image: Tensor,
+    vertical: Tensor,
+    horizontal: Tensor,
+    origin: Origin,
+    grad: Tensor,
+    grad_sum: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    tiled = tile_options(image, vertical)
-    image, grad, grad_sum = _dense_float32(image), grad.contiguous(), grad_sum.contiguous()
-    others = _same_form([horizontal, vertical], vertical.dtype, taps_last=bool(tiled))
-    results = []
-    for is_vertical, own, other in zip((True, False), (vertical, horizontal), others, strict=True):
-        out = torch.empty_like(other, dtype=torch.float32)
-        arguments = image, other, grad, grad_sum, out, *_geometry(image, vertical, origin)
-        if tiled:
-            launch(tile.kernel_gradient, out, *arguments, VERTICAL=is_vertical, **tiled)
-        else:
-            kernel = direct.vertical_gradient if is_vertical else direct.horizontal_gradient
-            launch(kernel, out, *arguments, GROUP=_DIRECT_GROUP, **_DIRECT_BLOCK)
-        promised = empty_kernel_like(own, torch.float32)
-        results.append(out if out.stride() == promised.stride() else promised.copy_(out))
-    return results[0], results[1]
+    kernels, found = _alike(vertical, horizontal), list[Tensor]()
+    grad = grad.contiguous(memory_format=torch.channels_last if is_taps_last(grad) else torch.contiguous_format)
+    strides = *_dense_strides(vertical), *_dense_strides(grad)
+    for pixels, geometry in _channel_blocks(options, image, kernels[0], origin):
+        # `direct` adds to what earlier channels left. `tile` has no registers to spare for that.
+        parts = (
+            [empty_kernel_like(vertical, torch.float32) for _ in range(2)] if is_tile(options) or not found else found
+        )
+        operands = *pixels, *kernels, grad, grad_sum.contiguous(), *parts
+        _launch("kernel_gradients", options, grad, *operands, *strides, *geometry)
+        found = parts if parts is found or not found else list(map(Tensor.add_, found, parts))
+    if is_taps_last(horizontal) != is_taps_last(vertical):
+        found[1] = empty_kernel_like(horizontal, torch.float32).copy_(found[1])
+    return found[0], found[1]
 
 
 def window_gradient(vertical: Tensor, horizontal: Tensor, grad: Tensor) -> Tensor:
     (batch, taps, height, width), channels = vertical.shape, grad.shape[1]
     planes = grad.new_empty(batch * channels, 1, height + taps - 1, width + taps - 1)
-    operands = *_same_form([vertical, horizontal], vertical.dtype, taps_last=False), grad.contiguous()
-    launch(direct.window_gradient, planes, *operands, planes, channels, taps, height, width, **_DIRECT_BLOCK)
+    operands = (each.contiguous() for each in (vertical, horizontal, grad))
+    _launch("window_gradient", {"ROWS": 4, **DIRECT_BLOCK}, planes, *operands, planes, channels, taps, height, width)
     return planes.view(batch, channels, *planes.shape[2:])
 
 
-def launch(kernel: Any, covered: Tensor, *arguments: Any, **options: Any) -> None:
-    """Run one program for each block of each sample of `covered`."""
-    rows, columns = options.get("ROWS", tile.SIDE.value), options.get("COLUMNS", tile.SIDE.value)
-    programs = covered.shape[0] * triton.cdiv(covered.shape[2], rows) * triton.cdiv(covered.shape[3], columns)
-    with torch.cuda.device(covered.device) if covered.is_cuda else contextlib.nullcontext():
-        kernel[(programs,)](*arguments, **options)
+def _launch(name: str, options: Options, covered: Tensor, *arguments: Any) -> None:
+    """One program for each block of each sample of `covered`."""
+    block = (options.get(side, tile.SIDE.value) for side in ("ROWS", "COLUMNS"))
+    programs = triton_common.blocks(covered, *block)
+    triton_common.launch(getattr(tile if is_tile(options) else direct, name), programs, *arguments, **options)
 
 
-def has_tensor_cores(device: torch.device) -> bool:
-    """Whether the device multiplies TF32 and bfloat16 matrices. The interpreter stands in for one that does."""
-    if device.type != "cuda":
-        return True
-    if torch.version.hip:
-        return torch.cuda.get_device_properties(device).gcnArchName.startswith("gfx942")
-    return torch.cuda.get_device_capability(device) >= (8, 0)
-
-
-def tile_options(image: Tensor, kernel: Tensor) -> dict[str, Any] | None:
-    """Options of the tile kernels, or None unless the user has allowed their precision and they fit."""
-    window = next((size for size in TILE_WINDOWS if kernel.shape[1] + tile.SIDE.value - 1 <= size), None)
-    if window is None or image.shape[1] < FEWEST_TILE_CHANNELS or not has_tensor_cores(image.device):
-        return None
-    if kernel.dtype == torch.float32 and torch.backends.cuda.matmul.fp32_precision != "tf32":
-        return None
-    dot = {torch.float32: tl.float32, torch.float16: tl.float16, torch.bfloat16: tl.bfloat16}[kernel.dtype]
-    if dot == tl.bfloat16 and image.device.type == "cpu":
-        dot = tl.float32  # The interpreter has no bfloat16 arithmetic.
-    # With four warps, the largest window's matrices spill out of the registers.
-    return {"DOT": dot, "WINDOW": window, "num_warps": 8 if window == 64 else 4, **_COMPILER_OPTIONS}
-
-
-def _geometry(image: Tensor, kernel: Tensor, origin: Origin) -> tuple[int, ...]:
+def _channel_blocks(
+    options: Options, image: Tensor, kernel: Tensor, origin: Origin
+) -> Iterator[tuple[tuple[Tensor, ...], tuple[int, ...]]]:
+    """The image as each launch reads it, and the sizes that go with it."""
     if image.shape[2] * image.shape[3] >= 2**31:
         raise InputError(f"the triton backend takes under 2^31 pixels per image, not {tuple(image.shape[2:])}")
-    return image.shape[1], *kernel.shape[1:], *image.shape[2:], *origin
+    channels, (_, taps, height, width) = image.shape[1], kernel.shape
+    sizes = channels, taps, height, width, *kernel.stride()
+    if is_tile(options):
+        pixels, origin = _for_products(options, image, kernel, origin)
+        for first in range(0, channels, options["BLOCK"]):
+            yield pixels, (first, *sizes, *pixels[0].shape[1:3], *origin)
+        return
+    # Whole blocks of rows and whole chunks of taps, so that no load needs a mask.
+    rows = clamped_range(origin[0], height + taps + options["ROWS"] - 2, image.shape[2], image.device)
+    columns = clamped_range(origin[1], width + taps + options["CHUNK"] - 2, image.shape[3], image.device)
+    for first in range(0, channels, direct.CHANNELS.value):
+        three = clamped_range(first, direct.CHANNELS.value, channels, image.device)
+        windows = image[:, three, rows[:, None, None], columns[:, None]].float().contiguous()
+        yield (windows,), (first, *sizes, len(rows), len(columns))
 
 
-def _dense_float32(image: Tensor) -> Tensor:
-    return image.to(torch.float32, memory_format=torch.contiguous_format).contiguous()
+def _for_products(options: Options, image: Tensor, kernel: Tensor, origin: Origin) -> tuple[tuple[Tensor, ...], Origin]:
+    """[B, H, W, C] and its rest beyond TF32. Channels-last features in whole blocks are not copied unless split."""
+    # Only the part that the windows reach, since a strip of a large image would otherwise copy all of it.
+    top, left = (min(max(start, 0), size - 1) for start, size in zip(origin, image.shape[2:], strict=True))
+    bottom, right = (
+        max(start + size + kernel.shape[1] - 1, 1) for start, size in zip(origin, kernel.shape[2:], strict=True)
+    )
+    is_emulated = kernel.dtype == torch.bfloat16 and triton.knobs.runtime.interpret  # It has no bfloat16 arithmetic.
+    pixels = image[:, :, top:bottom, left:right].permute(0, 2, 3, 1).to(torch.float32 if is_emulated else kernel.dtype)
+    padding = -image.shape[1] % options["BLOCK"]
+    pixels = (F.pad(pixels, (0, padding)) if padding else pixels).contiguous()
+    leading = (pixels.view(torch.int32) & tile.TF32_BITS.value).view(torch.float32) if options["SPLIT"] else pixels
+    return (leading, pixels - leading if options["SPLIT"] else pixels), (origin[0] - top, origin[1] - left)
 
 
-def _same_form(kernels: Sequence[Tensor], dtype: torch.dtype, taps_last: bool) -> list[Tensor]:
-    layout = torch.channels_last if taps_last else torch.contiguous_format
-    return [kernel.to(dtype).contiguous(memory_format=layout) for kernel in kernels]
+def _alike(vertical: Tensor, horizontal: Tensor) -> tuple[Tensor, Tensor]:
+    """With the same strides, which those of a network already have."""
+    if vertical.stride() == horizontal.stride():
+        return vertical, horizontal
+    return empty_kernel_like(vertical, vertical.dtype).copy_(vertical), empty_kernel_like(
+        vertical, vertical.dtype
+    ).copy_(horizontal)
+
+
+def _dense_strides(maps: Tensor) -> tuple[int, int]:
+    """Between the channels and between the pixels of `empty_kernel_like(maps)`."""
+    return (1, maps.shape[1]) if is_taps_last(maps) else (maps.shape[2] * maps.shape[3], 1)

@@ -4,6 +4,8 @@ import torch
 import triton
 import triton.language as tl
 
+from sepconv_lab.ops.triton_common import launch
+
 
 @triton.jit
 def _kernel(
@@ -29,8 +31,17 @@ def _kernel(
 def published_sepconv(image: torch.Tensor, vertical: torch.Tensor, horizontal: torch.Tensor) -> torch.Tensor:
     batch, taps, height, width = vertical.shape
     out = image.new_empty(batch, image.shape[1], height, width)
-    grid = (triton.cdiv(out.numel(), 512),)
-    _kernel[grid](
-        image, vertical, horizontal, out, out.numel(), *out.shape[1:], taps, 512, num_warps=16, enable_fp_fusion=True
+    launch(
+        _kernel,
+        triton.cdiv(out.numel(), 512),
+        image,
+        vertical,
+        horizontal,
+        out,
+        out.numel(),
+        *out.shape[1:],
+        taps,
+        512,
+        num_warps=16,
     )
     return out

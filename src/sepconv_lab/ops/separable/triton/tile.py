@@ -1,107 +1,130 @@
 """The operator as matrix products on tensor cores, for many channels.
 
-An 8x8 tile of pixels reads a window of (K+7)^2 pixels, which must fit WINDOW^2. Shifting each pixel's
-taps by its place in the tile gives two banded matrices, [pixel, position in the window], and then
+An 8x8 tile of pixels reads a window of (K+7)^2 pixels, whose width must fit WINDOW. Shifting each pixel's horizontal
+taps by its column in the tile gives a banded matrix H, [pixel, window column]. Each row of the window is a matrix R,
+[window column, channel], and each pixel has one vertical tap v for it. Summed over the rows,
 
-    out             = rowsum((Hb @ window.T) * Vb)
-    grad_vertical   = sum over channels of grad * (Hb @ window.T)
-    grad_horizontal = sum over channels of grad * (Vb @ window)
+    out    = v * (H @ R)
+    P      = grad @ R.T        the gradient of the 2-D kernel's weights in that row
+    grad H = v * P             and grad v = rowsum(H * P)
 
-Products take their inputs as DOT (float32 meaning TF32, or a 16-bit type) and accumulate in float32.
-Kernels are channels-last, as the network makes them; the other tensors are contiguous.
+A launch filters BLOCK channels of one frame. The image is channels-last, padded to whole blocks, so that rows
+are copied as vectors with no mask. Its dtype is that of the products. They are summed in float32.
+With SPLIT, each float32 factor is its TF32 part plus a rest, and three products give float32's accuracy. Triton's own
+`tf32x3` would split each row again for every tile that reads it, and spills registers.
 """
 
 import triton
 import triton.language as tl
 
-from sepconv_lab.ops.separable.triton.common import clamp, guarded_divisor, kernel, locate
+from sepconv_lab.ops.separable.triton.normalisation import add_kernel_sum
+from sepconv_lab.ops.triton_common import as_mask, clamp, is_below, kernel, locate
 
 SIDE = tl.constexpr(8)
+TF32_BITS = tl.constexpr(-(1 << 13))  # The sign, the exponent and 10 bits of the fraction.
 
 
 @triton.jit
-def _pixels(
-    height: tl.tensor, width: tl.tensor
-) -> tuple[tl.tensor, tl.tensor, tl.tensor, tl.tensor, tl.tensor, tl.tensor]:
+def _pixels(height: tl.tensor, width: tl.tensor) -> tuple[tl.tensor, ...]:
     """The tile's sample and first pixel; each pixel's row and column in it, and whether it is real."""
     sample, y, x = locate(height, width, SIDE, SIDE)
-    row, column = tl.arange(0, SIDE * SIDE) // SIDE, tl.arange(0, SIDE * SIDE) % SIDE
+    row, column = tl.arange(0, SIDE * SIDE)[:, None] // SIDE, tl.arange(0, SIDE * SIDE)[:, None] % SIDE
     return sample, y, x, row, column, (y + row < height) & (x + column < width)
 
 
 @triton.jit
-def _band(
-    pixel: tl.tensor, shift: tl.tensor, real: tl.tensor, taps: tl.tensor, WINDOW: tl.constexpr
-) -> tuple[tl.tensor, tl.tensor]:
-    """Offsets and mask of a banded matrix."""
-    position = tl.arange(0, WINDOW)[None, :]
-    tap = position - shift[:, None]
-    return (pixel * taps - shift)[:, None] + position, real[:, None] & (tap >= 0) & (tap < taps.to(tl.int32))
+def _split(matrix: tl.tensor, SPLIT: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+    leading, rest = matrix, matrix
+    if SPLIT:
+        leading = (matrix.to(tl.int32, bitcast=True) & TF32_BITS).to(tl.float32, bitcast=True)
+        rest = matrix - leading
+    return leading, rest
 
 
 @triton.jit
-def _window(
-    y: tl.tensor, x: tl.tensor, height: tl.tensor, width: tl.tensor, TRANSPOSED: tl.constexpr, WINDOW: tl.constexpr
-) -> tl.tensor:
-    rows = clamp(y + tl.arange(0, WINDOW), height) * width.to(tl.int32)
-    columns = clamp(x + tl.arange(0, WINDOW), width)
-    return rows[None, :] + columns[:, None] if TRANSPOSED else rows[:, None] + columns[None, :]
+def _product(
+    matrix: tl.tensor, matrix_rest: tl.tensor, row: tl.tensor, row_rest: tl.tensor, offsets: tl.tensor,
+    TRANSPOSED: tl.constexpr, SPLIT: tl.constexpr,
+) -> tl.tensor:  # fmt: skip
+    pixels, small_terms = tl.load(row + offsets), None
+    pixels = tl.trans(pixels) if TRANSPOSED else pixels
+    if SPLIT:
+        rest = tl.load(row_rest + offsets)
+        small_terms = tl.dot(matrix_rest, pixels, input_precision="tf32")
+        small_terms = tl.dot(matrix, tl.trans(rest) if TRANSPOSED else rest, small_terms, input_precision="tf32")
+    return tl.dot(matrix, pixels, small_terms, input_precision="tf32")
 
 
 @kernel
 def forward(
-    first_image: tl.tensor, first_vertical: tl.tensor, first_horizontal: tl.tensor,
-    last_image: tl.tensor, last_vertical: tl.tensor, last_horizontal: tl.tensor,
-    out: tl.tensor, kernel_sums: tl.tensor, frames: tl.int64, normalize: tl.int64,
-    channels: tl.int64, taps: tl.int64, height: tl.int64, width: tl.int64,
-    image_height: tl.int64, image_width: tl.int64, top: tl.int64, left: tl.int64,
-    DOT: tl.constexpr, WINDOW: tl.constexpr,
+    image: tl.tensor, image_rest: tl.tensor, vertical: tl.tensor, horizontal: tl.tensor, out: tl.tensor,
+    sums_before: tl.tensor, sums: tl.tensor, adds: tl.int32, normalize: tl.int32,
+    first_channel: tl.int32, channels: tl.int32, taps: tl.int32, height: tl.int32, width: tl.int32,
+    sample_stride: tl.int64, tap_stride: tl.int64, row_stride: tl.int64, column_stride: tl.int64,
+    image_height: tl.int32, image_width: tl.int32, top: tl.int32, left: tl.int32,
+    SPLIT: tl.constexpr, WINDOW: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     sample, y, x, row, column, real = _pixels(height, width)
-    offsets = (y + row) * width + x + column
-    pixel = sample * height * width + offsets
-    window = _window(top + y, left + x, image_height, image_width, True, WINDOW)
-    kernel_sum = tl.zeros((SIDE * SIDE,), tl.float32)
-    # One frame at a time, adding up in `out`: the matrices of two frames would not fit in registers.
-    for frame in tl.range(frames, disable_licm=True):
-        image = tl.where(frame == 0, first_image, last_image)
-        band, inside = _band(pixel, row, real, taps, WINDOW)
-        down = tl.load(tl.where(frame == 0, first_vertical, last_vertical) + band, inside, 0.0).to(tl.float32)
-        band, inside = _band(pixel, column, real, taps, WINDOW)
-        across = tl.load(tl.where(frame == 0, first_horizontal, last_horizontal) + band, inside, 0.0).to(tl.float32)
-        kernel_sum += tl.sum(down, 1) * tl.sum(across, 1)
-        divisor = tl.where((normalize != 0) & (frame == frames - 1), guarded_divisor(kernel_sum), 1.0)
-        for index in range(channels):
-            channel = sample * channels + index
-            pixels = tl.load(image + channel * image_height * image_width + window)
-            total = tl.sum(tl.dot(across.to(DOT), pixels.to(DOT), input_precision="tf32") * down, 1)
-            total += tl.load(out + channel * height * width + offsets, real & (frame > 0), 0.0)
-            tl.debug_barrier()  # Several threads may read a pixel that one of them is about to overwrite.
-            tl.store(out + channel * height * width + offsets, total / divisor, real)
-        tl.debug_barrier()
-    tl.store(kernel_sums + pixel, kernel_sum, real)
+    own = sample * sample_stride + (y + row) * row_stride + (x + column) * column_stride
+    tap = tl.arange(0, WINDOW)[None, :] - column
+    across = tl.load(horizontal + own + tap * tap_stride, real & (tap >= 0) & (tap < taps), 0.0)
+    sum_across = tl.sum(across.to(tl.float32), 1, keep_dims=True)
+    across, across_rest = _split(across.to(image.dtype.element_ty), SPLIT)
+
+    depth, channel = tl.cdiv(channels, BLOCK) * BLOCK, first_channel // BLOCK * BLOCK + tl.arange(0, BLOCK)[None, :]
+    in_row = clamp(left + x + tl.arange(0, WINDOW)[:, None], image_width) * depth + channel
+    total, sum_down = tl.zeros((SIDE * SIDE, BLOCK), tl.float32), tl.zeros((SIDE * SIDE, 1), tl.float32)
+    weights = vertical + own - row * tap_stride
+    for i in range(taps + SIDE - 1):
+        start = (sample * image_height + clamp(top + y + i, image_height)) * (image_width * depth)
+        down = tl.load(weights + i * tap_stride, real & is_below(i - row, taps), 0.0).to(tl.float32)
+        total += down * _product(across, across_rest, image + start, image_rest + start, in_row, False, SPLIT)
+        sum_down += down
+
+    pixel = (y + row) * width + x + column
+    divisor = add_kernel_sum(sums_before, sums, sample * height * width + pixel, sum_down * sum_across, real, adds)
+    place, is_there = out + (sample * channels + channel) * height * width + pixel, real & (channel < channels)
+    total += tl.load(place, is_there & as_mask(adds != 0), 0.0)
+    tl.store(place, total * tl.where(normalize != 0, 1 / divisor, 1.0), is_there)
 
 
 @kernel
-def kernel_gradient(
-    image: tl.tensor, other: tl.tensor, grad: tl.tensor, grad_sum: tl.tensor, out: tl.tensor,
-    channels: tl.int64, taps: tl.int64, height: tl.int64, width: tl.int64,
-    image_height: tl.int64, image_width: tl.int64, top: tl.int64, left: tl.int64,
-    VERTICAL: tl.constexpr, DOT: tl.constexpr, WINDOW: tl.constexpr,
+def kernel_gradients(
+    image: tl.tensor, image_rest: tl.tensor, vertical: tl.tensor, horizontal: tl.tensor, grad: tl.tensor,
+    grad_sum: tl.tensor, grad_vertical: tl.tensor, grad_horizontal: tl.tensor,
+    out_tap_stride: tl.int32, out_pixel_stride: tl.int32, grad_channel_stride: tl.int64, grad_pixel_stride: tl.int64,
+    first_channel: tl.int32, channels: tl.int32, taps: tl.int32, height: tl.int32, width: tl.int32,
+    sample_stride: tl.int64, tap_stride: tl.int64, row_stride: tl.int64, column_stride: tl.int64,
+    image_height: tl.int32, image_width: tl.int32, top: tl.int32, left: tl.int32,
+    SPLIT: tl.constexpr, WINDOW: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
-    """The gradient of one kernel, from the `other` one."""
     sample, y, x, row, column, real = _pixels(height, width)
-    offsets = (y + row) * width + x + column
-    pixel = sample * height * width + offsets
-    window = _window(top + y, left + x, image_height, image_width, VERTICAL, WINDOW)
-    band, inside = _band(pixel, column if VERTICAL else row, real, taps, WINDOW)
-    weights = tl.load(other + band, inside, 0.0).to(tl.float32)
-    through_sum = tl.load(grad_sum + pixel, real, 0.0) * tl.sum(weights, 1)
-    total = tl.zeros((SIDE * SIDE, WINDOW), tl.float32) + through_sum[:, None]
-    for index in range(channels):
-        channel = sample * channels + index
-        pixels = tl.load(image + channel * image_height * image_width + window)
-        grads = tl.load(grad + channel * height * width + offsets, real, 0.0)
-        total += grads[:, None] * tl.dot(weights.to(DOT), pixels.to(DOT), input_precision="tf32")
-    band, inside = _band(pixel, row if VERTICAL else column, real, taps, WINDOW)
-    tl.store(out + band, total, inside)
+    own = sample * sample_stride + (y + row) * row_stride + (x + column) * column_stride
+    pixel = ((y + row) * width + x + column).to(tl.int64)
+    own_out = sample * taps * height * width + pixel * out_pixel_stride
+    tap = tl.arange(0, WINDOW)[None, :] - column
+    in_band = real & (tap >= 0) & (tap < taps)
+    across = tl.load(horizontal + own + tap * tap_stride, in_band, 0.0).to(tl.float32)
+    through_sum = tl.load(grad_sum + sample * height * width + pixel, real & as_mask(first_channel == 0), 0.0)
+
+    depth, channel = tl.cdiv(channels, BLOCK) * BLOCK, first_channel // BLOCK * BLOCK + tl.arange(0, BLOCK)[None, :]
+    offset = sample * channels * height * width + channel * grad_channel_stride + pixel * grad_pixel_stride
+    grads = tl.load(grad + offset, real & (channel < channels), 0.0)
+    scale = tl.maximum(tl.max(tl.abs(grads), 1, keep_dims=True), 1e-30)  # Or they would underflow in float16.
+    grads, grads_rest = _split((grads / scale).to(image.dtype.element_ty), SPLIT)
+    in_row = clamp(left + x + tl.arange(0, WINDOW)[:, None], image_width) * depth + channel
+
+    of_across, sum_down = tl.zeros((SIDE * SIDE, WINDOW), tl.float32), tl.zeros((SIDE * SIDE, 1), tl.float32)
+    through_across = through_sum * tl.sum(across, 1, keep_dims=True)
+    weights, place = vertical + own - row * tap_stride, grad_vertical + own_out - row.to(tl.int64) * out_tap_stride
+    for i in range(taps + SIDE - 1):
+        start = (sample * image_height + clamp(top + y + i, image_height)) * (image_width * depth)
+        is_tap = real & is_below(i - row, taps)
+        down = tl.load(weights + i * tap_stride, is_tap, 0.0).to(tl.float32)
+        of_weights = _product(grads, grads_rest, image + start, image_rest + start, in_row, True, SPLIT)
+        of_across += down * of_weights
+        sum_down += down
+        of_down = scale * tl.sum(of_weights * across, 1, keep_dims=True) + through_across
+        tl.store(place + out_tap_stride.to(tl.int64) * i, of_down, is_tap)
+    place = grad_horizontal + own_out + tap.to(tl.int64) * out_tap_stride
+    tl.store(place, scale * of_across + through_sum * sum_down, in_band)
