@@ -32,7 +32,8 @@ def candidates(name: str, image: Tensor, kernel: Tensor, kahan: bool = False) ->
     if window and image.shape[1] >= FEWEST_TILE_CHANNELS and not kahan and has_tensor_cores(image.device):
         split = kernel.dtype == torch.float32 and torch.backends.cuda.matmul.fp32_precision != "tf32"
         shared = {"SPLIT": split, "WINDOW": window, "BLOCK": 32 if split else 64, "num_warps": 4}
-        return [shared | {"num_stages": stages} for stages in ((1, 2) if name == "forward" else (2, 1))]
+        stages = (1, 2) if name == "forward" else (2,) if split else (2, 1)
+        return [shared | {"num_stages": each} for each in stages]
     padded = {shape: -(-taps // shape[0]) * shape[0] for shape in _DIRECT_SHAPES[name]}
     fitting = (shape for shape, length in padded.items() if length <= _MOST_PADDING * min(padded.values()))
     return [{"CHUNK": chunk, "ROWS": rows, **DIRECT_BLOCK} for chunk, rows in fitting]

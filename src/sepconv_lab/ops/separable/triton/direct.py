@@ -6,6 +6,9 @@ A launch filters three channels of one frame. They are interleaved and padded, s
 constants in the instructions. Kernels have any strides. Blocks are indexed [row, column].
 """
 
+# Triton has no lists, so tuples grow in unrolled loops.
+# mypy: disable-error-code="assignment"
+
 import triton
 import triton.language as tl
 
