@@ -195,9 +195,9 @@ def test_a_gpu_without_triton_is_told_what_to_install(gpus, monkeypatch, caplog)
     assert "pip install triton-windows" in caplog.text
 
 
-def test_the_papers_scale_takes_tf32_unless_its_run_began_without(monkeypatch):
+def test_the_papers_scale_takes_tf32_unless_its_run_began_without(monkeypatch, tmp_path):
     def plan():
-        return make_plan(parse(compose(["scale=paper"])))
+        return make_plan(parse(compose(["scale=paper", f"run_root={tmp_path}"])))
 
     on_cpu = plan()
     with mock_gpus(monkeypatch):
@@ -317,7 +317,7 @@ class TestTriton:
         assert len(found) == 3
         torch.testing.assert_close(found, expected, rtol=1e-4, atol=0)
 
-    @pytest.mark.parametrize("kernel", ["forward", "kernel_gradients"])
+    @pytest.mark.parametrize("kernel", ["forward", pytest.param("kernel_gradients", marks=pytest.mark.slow)])
     def test_a_planted_fault_costs_one_warning_and_no_result(self, smoke, launch, monkeypatch, tmp_path, kernel):
         """The kernels' own source, with the channels of each pixel read backwards."""
         source = Path(launch.direct.__file__).read_text()

@@ -43,14 +43,12 @@ def test_triton_compiles_for_gpus_without_spills():
 
 
 @pytest.mark.slow
-def test_the_gpu_check_runs_anywhere():
+def test_the_gpu_check_runs_anywhere(tmp_path):
     pytest.importorskip("triton")
     script = Path(__file__).parents[2] / "benchmarks" / "gpu_check.py"
-    done = subprocess.run(
-        [sys.executable, script, "-o", Path("report.json").absolute()], capture_output=True, text=True
-    )
+    done = subprocess.run([sys.executable, script, "-o", tmp_path / "report.json"], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
-    report = json.loads(Path("report.json").read_text())
+    report = json.loads((tmp_path / "report.json").read_text())
     assert all(report[part] for part in ("kernels", "tests", "training", "conversion"))
     assert max(each["error"] for each in report["kernels"] if each.get("precision") == "float32") < 2e-5
 

@@ -69,7 +69,7 @@ def test_each_deformable_backend_matches_float64_with_every_gradient(seed, chann
     wanted = [expected, *torch.autograd.grad(expected, exact, grad)]
     for is_compiled in (True, False):
         if not is_compiled:
-            monkeypatch.setattr(deformable, "_backend", lambda _: reference)  # As on any other device.
+            monkeypatch.setattr(deformable, "_run", lambda name, *x: getattr(reference, name)(*x))  # As without Triton.
         ours = [strided(each.float()).requires_grad_() for each in tensors]
         found = deform(*ours, *window)
         for one, other in zip([found, *torch.autograd.grad(found, ours, strided(grad.float()))], wanted, strict=True):

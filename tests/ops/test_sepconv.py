@@ -310,7 +310,7 @@ def launched(monkeypatch):
     return modules
 
 
-@pytest.mark.parametrize("taps", [5, 33])
+@pytest.mark.parametrize("taps", [5, pytest.param(33, marks=pytest.mark.slow)])
 def test_every_direct_configuration(taps):
     launch = pytest.importorskip("sepconv_lab.ops.separable.triton.launch")
     image, *kernels = operands("triton", 1, 3, taps, 9 if taps == 5 else 2, 3)

@@ -81,8 +81,7 @@ def test_adacofs_operator_takes_few_calls(launches, monkeypatch):
                 "tap_gradients", _run("forward", image, *taps, "truncated", 1, 0, 0), image, *taps, "truncated", 1, 0, 0
             )
 
-    step()  # The checks.
-    launches.clear()
+    monkeypatch.setattr(triton_guard, "check_once", lambda *_: None)  # Only the first step has it.
     monkeypatch.setattr(triton_common, "launch", lambda kernel, *_, **__: launches.append(kernel))
     with Count() as count:
         step()

@@ -2,6 +2,7 @@
 
 import functools
 import re
+import runpy
 from itertools import dropwhile, takewhile
 from pathlib import Path
 
@@ -17,7 +18,7 @@ RESULTS = "docs/results.md"
 
 @functools.cache
 def runs_in(folder):
-    return find_runs([ROOT / "docs/results" / folder])
+    return find_runs([ROOT / f"docs/results/{folder}.jsonl.xz"])
 
 
 def recorded(folder, kind):
@@ -108,3 +109,10 @@ def test_the_learning_rates(scale, rates):
             if (line["metric"], line["benchmark"]) == ("psnr", "middlebury") and line["row"] != "+ self-ensembling":
                 expected.setdefault(line["row"], []).append(f"{line['validation_psnr']:.2f} / {score(line)}")
     assert printed(RESULTS, "optimizer.lr=" + ",".join(map(str, rates))) == expected
+
+
+def test_scores_csv_is_that_of_the_archives():
+    publish = runpy.run_path(str(ROOT / "studies/publish.py"))
+    assert (ROOT / "docs/results/scores.csv").read_text(encoding="utf-8") == publish["scores_csv"]()
+    plotted, reported = publish["gains"](list(publish["score_rows"]()), "medium"), recorded("medium", "ablation")
+    assert plotted["network"].mean == pytest.approx(reported["+ improved network", "middlebury"]["gain"], abs=1e-4)
