@@ -13,6 +13,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterable
+from fractions import Fraction
 from pathlib import Path
 from statistics import fmean
 
@@ -37,7 +38,7 @@ def write(path: Path, frames: Iterable[av.VideoFrame], codec: str) -> None:
             if index == 0:
                 stream.width, stream.height, stream.pix_fmt = frame.width, frame.height, "yuv420p"
                 stream.codec_context.colorspace, stream.codec_context.color_range = frame.colorspace, frame.color_range
-            frame.pts, frame.time_base = None, stream.codec_context.time_base or frame.time_base
+            frame.pts, frame.time_base = index, Fraction(1, 25)
             container.mux(stream.encode(frame))
         container.mux(stream.encode(None))
 

@@ -4,7 +4,7 @@
 
 The first table is for float32 at K=51: the instructions that are executed for one pixel of one frame, summed over
 threads. Each loop counts by its number of trips, and no branch is taken to skip anything. The second table has the
-registers. It exits with 1 if a kernel spills on sm_80 or later, or a tile kernel has no tensor-core instruction.
+registers. It exits with 1 if a kernel spills, or a tile kernel has no tensor-core instruction.
 """
 
 import argparse
@@ -181,7 +181,7 @@ def main() -> int:
     print_row(["Target", "Kernel", "Configurations", "Most registers", "Spilled bytes", "Tensor cores"], heading=True)
     for name in arguments.targets:
         found = defaultdict(list)
-        with mock.patch.object(configurations, "has_tensor_cores", return_value=name != "sm_75"):
+        with mock.patch.object(configurations, "architecture", return_value=name):
             for job in {repr((each.label, *each[1:])): each for each in every_launch()}.values():
                 found[job.label].append(binary := compiled(job, TARGETS[name]))
                 if binary.spilled_bytes:
@@ -191,7 +191,7 @@ def main() -> int:
         for label, results in found.items():
             registers, spilled, tensor_cores, _ = zip(*results, strict=True)
             print_row([name, label, len(results), max(registers), max(spilled), all(tensor_cores)])
-            failed |= max(spilled) > 0 and name not in ("sm_75", "gfx942")
+            failed |= max(spilled) > 0
             failed |= label.startswith("tile") and not all(tensor_cores)
     return int(failed)
 

@@ -16,13 +16,19 @@ _MOST_PADDING = 1.2  # Of the taps, beside the shape that needs least.
 DIRECT_BLOCK = {"COLUMNS": 64, "num_warps": 2, "num_stages": 1}
 
 
-def has_tensor_cores(device: torch.device) -> bool:
-    """Whether the device multiplies TF32 and bfloat16 matrices. The interpreter counts as one that does."""
+def architecture(device: torch.device) -> str:
+    """Such as sm_80 or gfx942. The interpreter counts as the former."""
     if device.type != "cuda":
-        return True
+        return "sm_80"
     if torch.version.hip:
-        return torch.cuda.get_device_properties(device).gcnArchName.startswith("gfx942")
-    return torch.cuda.get_device_capability(device) >= (8, 0)
+        return torch.cuda.get_device_properties(device).gcnArchName.partition(":")[0]
+    return "sm_{}{}".format(*torch.cuda.get_device_capability(device))
+
+
+def has_tensor_cores(device: torch.device) -> bool:
+    """Whether the device multiplies TF32 and bfloat16 matrices."""
+    name = architecture(device)
+    return int(name[3:]) >= 80 if name.startswith("sm_") else name == "gfx942"
 
 
 def candidates(name: str, image: Tensor, kernel: Tensor, kahan: bool = False) -> list[Options]:
@@ -31,10 +37,13 @@ def candidates(name: str, image: Tensor, kernel: Tensor, kahan: bool = False) ->
     window = next((size for size in _TILE_WINDOWS if taps + _TILE_SIDE - 1 <= size), None)
     if window and image.shape[1] >= FEWEST_TILE_CHANNELS and not kahan and has_tensor_cores(image.device):
         split = kernel.dtype == torch.float32 and torch.backends.cuda.matmul.fp32_precision != "tf32"
-        shared = {"SPLIT": split, "WINDOW": window, "BLOCK": 32 if split else 64, "num_warps": 4}
+        would_spill = name == "kernel_gradients" and architecture(image.device) in ("sm_86", "sm_89")
+        block = 64 if not split else 16 if would_spill else 32
+        shared = {"SPLIT": split, "WINDOW": window, "BLOCK": block, "num_warps": 4}
         stages = (1, 2) if name == "forward" else (2,) if split else (2, 1)
         return [shared | {"num_stages": each} for each in stages]
-    padded = {shape: -(-taps // shape[0]) * shape[0] for shape in _DIRECT_SHAPES[name]}
+    shapes = [each for each in _DIRECT_SHAPES[name] if each[1] < 8 or has_tensor_cores(image.device)]  # Or it spills.
+    padded = {shape: -(-taps // shape[0]) * shape[0] for shape in shapes}
     fitting = (shape for shape, length in padded.items() if length <= _MOST_PADDING * min(padded.values()))
     return [{"CHUNK": chunk, "ROWS": rows, **DIRECT_BLOCK} for chunk, rows in fitting]
 
