@@ -1,4 +1,4 @@
-"""Every timing in docs/performance.md, one after another. It takes about 20 minutes on two idle cores.
+"""Every timing in docs/performance.md, one after another. It takes about 12 minutes on two idle cores.
 
 python benchmarks/all.py CLIP.mp4 [SECTION ...]
 """
