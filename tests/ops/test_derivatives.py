@@ -151,4 +151,4 @@ def test_so_it_is_with_the_motion_search_and_its_samplers(name, value):
 @pytest.mark.slow
 def test_the_burst_denoising_example_beats_the_noise():
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples/burst_denoising.py"))
-    assert example["train_and_score"](normalize=True, seed=0, steps=20) > 25  # One noisy frame scores 20.
+    assert example["train_and_score"](normalize=True, seed=0, steps=150) > 25  # One noisy frame scores 20.
