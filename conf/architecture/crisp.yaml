@@ -1,5 +1,5 @@
 # @package _global_
-# Ours: the built-in model's. The flag lets it take estimator=.
+# Ours: that of the built-in model `crisp`. The flag lets it take estimator=.
 architecture:
   _target_: sepconv_lab.architectures.crisp.Crisp
 techniques:

@@ -1,5 +1,5 @@
 # @package _global_
-# The default model, from generated scenes alone. docs/model-card.md describes it.
+# The built-in model `crisp`, from generated scenes alone. docs/model-card.md describes it.
 defaults:
   - override /scale: small
   - override /loss: sharp_psnr

@@ -45,7 +45,9 @@ def with_initial_network(config: Config, command: Command) -> Config:
             if value is not None and is_plain(value):
                 take(declared[flag].keys.get(name, f"{flag}.{name}"), value, may_differ=True)
     target, from_techniques = ModelConfig(model_config.architecture, {}, model_config.techniques).adapted()
-    if chosen.target not in (target, model_config.architecture) and not _becomes(chosen.target, model_config, target):
+    # A subclass may start from the weights of its base class.
+    fits = chosen.target is model_config.architecture or issubclass(chosen.target, target)
+    if not fits and not _becomes(chosen.target, model_config, target):
         if "architecture" in command.keys:
             raise InputError(f"architecture={chosen.name} does not fit init={config.init}, which is {target.name}")
         plain["architecture"] = {"_target_": f"{target.__module__}.{target.__qualname__}"}

@@ -5,19 +5,23 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import Annotated
 
 import av
 import numpy as np
+from annotated_types import Interval
 
 from sepconv_lab import storage
 from sepconv_lab.data import staged
 from sepconv_lab.data.opencv import opencv
 from sepconv_lab.data.overlays import draw_overlay, laid_over
-from sepconv_lab.data.staged import Stage, StagedTriplets, draw_stage, expose
+from sepconv_lab.data.staged import Layer, Stage, StagedTriplets, draw_stage, expose
 from sepconv_lab.data.synthetic import HELD_OUT_TEXTURES, TRAIN_TEXTURES
 from sepconv_lab.data.triplets import MaxMotion, TrainingData
 
-VERSION = 1  # ComponentSpec of a run's identity: raise it with any change to what a seed draws.
+Share = Annotated[float, Interval(ge=0, le=1)]
+
+VERSION = 1  # Part of a run's identity: raise it with any change to what a seed draws.
 _UNSTEADY, _CARTOONS, _OVERLAID, _COMPRESSED = 0.3, 0.07, 0.25, 0.2  # Shares of the scenes.
 
 
@@ -50,6 +54,37 @@ def panning(stage: Stage, generator: np.random.Generator, max_motion: float) -> 
     layers = [
         dataclasses.replace(each, velocity=each.velocity - stage.layers[0].velocity + camera) for each in stage.layers
     ]
+    return dataclasses.replace(stage, layers=layers)
+
+
+def with_railings(stage: Stage, generator: np.random.Generator) -> Stage:
+    """On the backdrop, and mostly spaced so that the pan takes each bar to the place of another."""
+    backdrop, *others = stage.layers
+    speed, turn = np.hypot(*backdrop.velocity), generator.normal(0, 0.5) * (generator.random() < 0.3)
+    angle = np.arctan2(*backdrop.velocity[::-1]) + turn
+    travel = abs(speed * np.cos(turn))
+    period = travel / max(round(travel / generator.uniform(7, 22)), 1)
+    period = period if period > 5 and generator.random() < 0.85 else generator.uniform(6, 24)
+    step = period * np.array([np.cos(angle), np.sin(angle)])
+    kind, level, shade = generator.choice(["backdrop", "region"]), generator.uniform(-0.8, 0.3), generator.random()
+
+    def painted(shade: float, bars: tuple[np.ndarray, float] | None) -> Layer:
+        colour = np.column_stack([np.zeros((3, 3)), shade + generator.normal(0, 0.05, 3)])
+        return dataclasses.replace(backdrop, kind=str(kind), level=level, colour=colour, bars=bars, defocus=0.0)
+
+    wall = [painted((shade + generator.uniform(0.3, 0.7)) % 1, None)] if kind == "region" and level > -0.4 else []
+    bars = painted(shade, (step, generator.uniform(0.15, 0.6)))
+    return dataclasses.replace(stage, layers=[backdrop, *wall, bars, *others[:2]])
+
+
+def with_fast_objects(stage: Stage, generator: np.random.Generator) -> Stage:
+    """Half of the objects move by about their own width, or more."""
+
+    def hurried(layer: Layer) -> Layer:
+        speed, angle = min(generator.uniform(1, 3) * layer.radius, 50), generator.uniform(0, 2 * np.pi)
+        return dataclasses.replace(layer, velocity=stage.layers[0].velocity + speed * np.cos([angle, angle - np.pi / 2]))
+
+    layers = [hurried(each) if each.kind == "object" and generator.random() < 0.5 else each for each in stage.layers]
     return dataclasses.replace(stage, layers=layers)
 
 
@@ -88,12 +123,19 @@ def compressed(pixels: np.ndarray, quantiser: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class BroadcastTriplets(StagedTriplets):
+    railings: float = 0.0  # Shares of the scenes.
+    fast_objects: float = 0.0
+
     def _film(self, times: Sequence[float], generator: np.random.Generator, size: int) -> np.ndarray:
         opencv()
         stage = draw_scene(generator, size, size, self.max_motion, self.textures)
         is_overlaid = generator.random() < _OVERLAID
         if is_overlaid and generator.random() < 0.6:  # An overlay is hardest to keep over a fast picture.
             stage = panning(stage, generator, self.max_motion)
+        if self.railings and not is_overlaid and generator.random() < self.railings:
+            stage = with_railings(panning(stage, generator, 0.7 * self.max_motion), generator)
+        elif self.fast_objects and generator.random() < self.fast_objects:
+            stage = with_fast_objects(stage, generator)
         stage = cartoon(stage) if generator.random() < _CARTOONS else stage
         # No more than the neighbouring frames leave unexplained: with more, two frames could only teach blur.
         stage = unsteady(stage, generator, generator.uniform(0, 0.08)) if generator.random() < _UNSTEADY else stage
@@ -107,10 +149,12 @@ class BroadcastTriplets(StagedTriplets):
         return compressed(pixels, int(generator.integers(2, 7))) if is_compressed else pixels
 
 
-def broadcast_data(max_motion: MaxMotion) -> TrainingData:
+def broadcast_data(max_motion: MaxMotion, railings: Share = 0.0, fast_objects: Share = 0.0) -> TrainingData:
+    shares = {"railings": float(railings), "fast_objects": float(fast_objects)}
+    in_use = {name: share for name, share in shares.items() if share}
     return TrainingData(
-        BroadcastTriplets(max_motion, TRAIN_TEXTURES),
-        BroadcastTriplets(max_motion, HELD_OUT_TEXTURES),
-        storage.digest(["broadcast", VERSION, staged.VERSION, float(max_motion)]),
+        BroadcastTriplets(max_motion, TRAIN_TEXTURES, None, railings, fast_objects),
+        BroadcastTriplets(max_motion, HELD_OUT_TEXTURES, None, railings, fast_objects),
+        storage.digest(["broadcast", VERSION, staged.VERSION, float(max_motion), *sorted(in_use.items())]),
         f"generated scenes with overlays and compression, and motion mostly within {max_motion:g} pixels",
     )

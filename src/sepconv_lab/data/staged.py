@@ -19,7 +19,7 @@ from sepconv_lab.data.synthetic import HELD_OUT_TEXTURES, TRAIN_TEXTURES
 from sepconv_lab.data.textures import ATLAS_SIDE, atlas
 from sepconv_lab.data.triplets import MaxMotion, TrainingData, Window, generated_times, to_floats
 
-VERSION = 1  # ComponentSpec of a run's identity: raise it with any change to what a seed draws.
+VERSION = 1  # Part of a run's identity: raise it with any change to what a seed draws.
 _MID_GREY = 0.5, 0.5, 0.5, 1
 
 
@@ -44,6 +44,7 @@ class Layer:
     defocus: float
     detour: Callable[[float], np.ndarray] | None = None  # From the straight path, at a time.
     is_flat: bool = False  # One colour with a dark outline, as in a cartoon.
+    bars: tuple[np.ndarray, float] | None = None  # Of railings: from one bar to the next, and the share they fill.
 
 
 @dataclass(frozen=True)
@@ -201,6 +202,8 @@ def _paint(frames: np.ndarray, layer: Layer, times: Sequence[float], stage: Stag
             texels = cv2.scaleAdd(other, elapsed * layer.fading, texels)
         paint = cv2.transform(texels, layer.colour * (1 + elapsed * layer.brightening) * (layer.kind != "shadow"))
         opacity = _opacity(layer, points, outlines)
+        if layer.bars:
+            opacity *= _bars(points, *layer.bars)
         if layer.is_flat:
             inside = cv2.erode(opacity, np.ones((3, 3), np.uint8))
             paint = cv2.cvtColor(inside, cv2.COLOR_GRAY2RGB) * np.float32(layer.colour @ _MID_GREY)
@@ -236,6 +239,12 @@ def _opacity(layer: Layer, points: np.ndarray, outlines: np.ndarray) -> np.ndarr
     if layer.kind == "branches":
         depth = 0.3 + layer.radius / 20 - np.abs(depth)
     return (0.5 + depth / 1.4).clip(0, 1)
+
+
+def _bars(points: np.ndarray, step: np.ndarray, share: float) -> np.ndarray:
+    period = np.hypot(*step)
+    across = np.abs((points @ step / period) % period - period / 2)
+    return (0.5 + share * period / 2 - across).clip(0, 1).astype(np.float32)
 
 
 def _bell(deviation: float) -> np.ndarray:

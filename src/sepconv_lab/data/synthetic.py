@@ -15,7 +15,7 @@ from sepconv_lab import storage
 from sepconv_lab.data.textures import ATLAS_SIDE, atlas
 from sepconv_lab.data.triplets import MaxMotion, TrainingData, Window, generated_times
 
-VERSION = 1  # ComponentSpec of a run's identity: raise it with any change to what a seed draws.
+VERSION = 1  # Part of a run's identity: raise it with any change to what a seed draws.
 TRAIN_TEXTURES, HELD_OUT_TEXTURES = 0, 1
 _LAYERS = 4
 

@@ -1,10 +1,12 @@
 """Both frames warped to time t along each flow candidate, the features of each candidate, and their weighted mix."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -42,6 +44,15 @@ def revised(logits: Tensor, features: Tensor, outputs: Tensor) -> Tensor:
     return logits
 
 
+def checked_times(t: float | Tensor, pairs: int) -> list[float]:
+    times = t.detach().flatten().tolist() if isinstance(t, Tensor) else np.ravel(t).tolist()
+    if len(times) not in (1, pairs):
+        raise InputError(f"t must be one number, or one for each of {pairs} pairs, not {len(times)}")
+    if wrong := [each for each in times if not 0 <= each <= 1]:
+        raise InputError(f"t must be from 0 to 1, not {wrong[0]:g}")
+    return [float(each) for each in times] * (pairs if len(times) == 1 else 1)
+
+
 @dataclass(frozen=True)
 class Alignment:
     """A region of the frame at time t."""
@@ -58,13 +69,13 @@ class Alignment:
 
     @classmethod
     def at(cls, motion: Motion, t: float | Tensor) -> "Alignment":
-        times = torch.as_tensor(t).detach().to(motion.flows).flatten()
-        if len(times) not in (1, len(motion.flows)):
-            raise InputError(f"t must be one number, or one for each of {len(motion.flows)} pairs, not {len(times)}")
-        if (wrong := times[~((times >= 0) & (times <= 1))]).numel():
-            raise InputError(f"t must be from 0 to 1, not {wrong[0].item():g}")
-        times = times.expand(len(motion.flows))
+        times = torch.tensor(checked_times(t, len(motion.flows)), device="cpu").to(motion.flows)
         return cls(motion, times, *motion.candidates(times), 0, 0, *motion.size)
+
+    @functools.cached_property
+    def elapsed(self) -> Tensor:
+        """See `Sampler`."""
+        return torch.stack([-self.t, 1 - self.t], 1)
 
     def crop(self, top: int, left: int, height: int, width: int) -> "Alignment":
         """`top` and `left` are even. It is still warped from anywhere in the frames."""
@@ -81,10 +92,9 @@ class Alignment:
         )
 
     def _sampler(self, count: int = CANDIDATES) -> Sampler:
-        elapsed = torch.stack([-self.t, 1 - self.t], 1)
         path_offsets = None if self.path_offsets is None else self.path_offsets[:, :, :count]
         velocities, corner = self.velocities[:, :, :count], (self.top, self.left)
-        return Sampler(self.motion.sources, velocities, elapsed, corner, path_offsets, self.motion.merging)
+        return Sampler(self.motion.sources, velocities, self.elapsed, corner, path_offsets, self.motion.merging)
 
     def warp(self, weights: Tensor | None = None, count: int = CANDIDATES) -> Tensor:
         """[B, 2 frames, 1 + C, candidates, H, W], or their weighted sum. The first channel is 1 inside the frame."""

@@ -18,3 +18,7 @@ class MotionArchitecture(KernelArchitecture):
     def prefers_a_frame_per_thread(self) -> bool:
         """It takes many short steps, between which threads wait for each other. Users' code may not be safe so."""
         return self.is_built_in_only and choose_backend(self.backend, "cpu", torch.float32) == "cpu"
+
+    @property
+    def searches_on_a_cpu(self) -> bool:
+        return getattr(self.estimator, "func", self.estimator) is patches

@@ -30,6 +30,7 @@ class Motion:
     """All that can be worked out about two [B, C, H, W] frames before the time is known."""
 
     merging = 0.0  # See `Sampler`.
+    in_front: Tensor | None = None  # [B, 2 frames, h, w] in 0..1: cells that win over others that land with them.
 
     @torch.no_grad()
     def __init__(self, frame0: Tensor, frame1: Tensor, estimator: Estimator | Tensor) -> None:
@@ -39,10 +40,11 @@ class Motion:
         self.channels, self.sources = frames.shape[2], to_sources(frames)
         colours = frames[:, :, :3]
         self.flows = estimator if isinstance(estimator, Tensor) else bidirectional_flow(estimator, frame0, frame1)
-        found = torch.stack([look_up(colours[:, 1 - n], self.flows[:, n], self.size) for n in range(2)], 1)
+        found = look_up(colours.flatten(0, 1), self.flows.flip(1).flatten(0, 1), self.size).unflatten(0, (-1, 2)).flip(1)
         self.mismatch = found.sub_(to_cells(colours)).abs_().mean(2)  # High for what the other frame hides.
-        velocity, hidden = self.flows * self.flows.new_tensor([1, -1]).view(2, 1, 1, 1), log_of_mismatch(self.mismatch)
-        self.probes = torch.stack([*velocity.unbind(2), hidden, hidden], 4)  # Padded to a whole vector.
+        self.velocities, hidden = self.flows.clone(), log_of_mismatch(self.mismatch)
+        self.velocities[:, 1].neg_()  # Both forwards in time.
+        self.probes = torch.stack([*self.velocities.unbind(2), hidden, hidden], 4)  # Padded to a whole vector.
 
     @torch.no_grad()
     def candidates(self, t: Tensor) -> "FlowCandidates":
@@ -57,7 +59,8 @@ class Motion:
         x, y = reached(travel).div_(2).floor_().unbind(2)
         # Whatever leaves the frame lands on a rim that is cut off again.
         places = ((y.clamp(-1, height).long() + 1) * (width + 2) + x.clamp(-1, width).long() + 1).flatten(2)[:, :, None]
-        weight = self.mismatch.mul(-60).clamp_min_(-8).exp_()[:, :, None]
+        weight = self.mismatch.mul(-60).clamp_min_(-8)
+        weight = (weight if self.in_front is None else weight.add_(self.in_front, alpha=6)).exp_()[:, :, None]
         carried = torch.cat([maps * weight, weight, torch.ones_like(weight)], 2).flatten(3)
         sums = carried.new_zeros(*carried.shape[:3], (height + 2) * (width + 2))
         sums.scatter_add_(3, places.expand_as(carried), carried)
@@ -66,7 +69,8 @@ class Motion:
         # Where nothing lands, look back along the flow that is there.
         behind = look_up(maps.flatten(0, 1), travel.neg().flatten(0, 1), (2 * height, 2 * width)).view_as(maps)
         moved = behind.mul_(1e-5).add_(sums[:, :, :channels]).div_(sums[:, :, channels, None] + 1e-5)
-        return moved, smooth(sums[:, :, channels:].flatten(1, 2), 1)
+        density = sums[:, :, channels:].flatten(1, 2)  # Well above 1, it tells a network that a thing is in front.
+        return moved, smooth(density if self.in_front is None else density.clamp_max(3), 1)
 
 
 class FlowCandidates(NamedTuple):

@@ -196,6 +196,11 @@ class Architecture(Component):
         """On a CPU, rather than all threads on one frame."""
         return False
 
+    @property
+    def searches_on_a_cpu(self) -> bool:
+        """Whether `estimate_flow` takes frames on a CPU wherever the model is, and may run in several threads."""
+        return False
+
     def check_inputs(self, frame0: Tensor, frame1: Tensor, t: Time = 0.5) -> None:
         if frame0.shape != frame1.shape:
             raise InputError(f"the frames differ in shape: {tuple(frame0.shape)} and {tuple(frame1.shape)}")

@@ -1,4 +1,4 @@
-"""The built-in model (ours, not the paper's). docs/model-card.md describes it.
+"""A built-in model (ours, not the paper's). docs/model-card.md describes it.
 
 It starts from the motion prior's candidates, bent by the neighbouring frames' motion where it has them. One network
 weighs the candidates on cells of 2x2 pixels. A second sees what that made, and decides for each pixel which frame

@@ -1,7 +1,6 @@
 """The model: candidates, two networks, and the operator."""
 
 import contextlib
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -30,6 +29,7 @@ _STRIP_MARGIN, _COARSEST = 48, 8  # Rows beyond a strip that the networks see, a
 class Plan(NamedTuple):
     refinement: Refinement
     inputs: NetworkInputs
+    logits: Tensor  # The candidates', as revised.
 
 
 class Crisp(MotionArchitecture):
@@ -73,7 +73,7 @@ class Crisp(MotionArchitecture):
         self.check_inputs(frame0, frame1)
         return self.with_neighbours(frame0, frame1, PairFlows(self.estimate_flow(frame0, frame1)))
 
-    def estimate_flow(self, frame0: Tensor, frame1: Tensor) -> Tensor:
+    def estimate_flow(self, frame0: Tensor, frame1: Tensor) -> Any:
         with full_precision(frame0.device):
             return bidirectional_flow(self.estimator, self.padded(frame0), self.padded(frame1))
 
@@ -81,6 +81,7 @@ class Crisp(MotionArchitecture):
         if not len(frame0):
             return lambda _: torch.empty_like(frame0)
         with full_precision(frame0.device):
+            flows = PairFlows(*(None if each is None else each.to(frame0.device) for each in flows[:3]), flows.spans)
             paths = None if flows.before is None and flows.after is None else Paths(flows)
             scene = Scene(self.padded(frame0), self.padded(frame1), flows.own, paths)
 
@@ -104,11 +105,12 @@ class Crisp(MotionArchitecture):
     def _attempt(self, inputs: NetworkInputs, warp: Warp) -> Attempt:
         hidden, revisions = self.weigher(inputs)
         with full_precision(hidden.device):
-            frames, shares = mix(revised(inputs.logits, inputs.features, revisions.to(inputs.features.dtype)), warp)
-        return Attempt(self, Plan(self.finisher(hidden, inputs, frames, shares), inputs), frames.unbind(1))
+            logits = revised(inputs.logits, inputs.features, revisions.to(inputs.features.dtype))
+            frames, shares = mix(logits, warp)
+        return Attempt(self, Plan(self.finisher(hidden, inputs, frames, shares), inputs, logits), frames.unbind(1))
 
     def make(self, plan: Plan, frames: Sequence[Tensor]) -> Tensor:
-        (residuals, faint, still), inputs = plan
+        (residuals, faint, still), inputs, _ = plan
         filtered = residuals.apply_fused(self, frames)
         filtered = self.synthesise(plan, *frames) if filtered is None else filtered
         return self.finished(torch.lerp(filtered.addcmul(faint, inputs.layer), inputs.blend, still), frames)
@@ -128,7 +130,10 @@ class Crisp(MotionArchitecture):
     def training_crops(self, triplets: Any, size: int, seed: int) -> Any:
         from sepconv_lab.motion.crops import AlignedStream
 
-        return AlignedStream(triplets, size, seed, functools.partial(Scene, estimator=self.estimator), network_inputs)
+        return AlignedStream(triplets, size, seed, self._scene, network_inputs)
+
+    def _scene(self, frame0: Tensor, frame1: Tensor) -> Scene:
+        return Scene(frame0, frame1, self.estimator)
 
     def attempt_crops(self, batch: Any) -> tuple[Attempt, Tensor]:
         return self._attempt(batch.inputs, batch.weighted), batch.truth

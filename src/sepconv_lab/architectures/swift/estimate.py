@@ -1,0 +1,39 @@
+"""All that is searched for in one pair of frames. It runs on a CPU, apart from a user's own estimator."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sepconv_lab.motion.backdrop import backdrop_flow, in_front, settle_patterns
+from sepconv_lab.motion.candidates import bidirectional_flow
+from sepconv_lab.motion.estimators import Estimator
+from sepconv_lab.motion.fast_objects import FastObject, with_backdrop
+from sepconv_lab.motion.flash import Flash, confirm_flash, guess_flash
+
+
+class Estimate(NamedTuple):
+    flows: Tensor  # [2 frames, 2, h, w], of the picture without its fast objects.
+    in_front: Tensor  # [2 frames, h, w].
+    objects: list[FastObject]
+    flash: Flash | None
+
+
+@torch.no_grad()
+def estimate(frames: Tensor, estimator: Estimator, device: torch.device, whole: bool = True) -> Estimate:
+    """From [2, 3, H, W] frames, with the estimator on `device`. Training needs only the flows, and not the `whole`."""
+    from sepconv_lab.motion.object_search import find_objects
+
+    def flows_of(frames: Tensor) -> Tensor:
+        return bidirectional_flow(estimator, *frames.to(device).split(1))[0].cpu()
+
+    given = frames = frames.cpu().nan_to_num(0).clamp_(-1, 2)
+    flash = guess_flash(frames) if whole else None
+    flows = flows_of(frames := flash.for_search(frames) if flash else frames)
+    if flash and not (flash := confirm_flash(flash, given, flows)):
+        flows = flows_of(frames := given)
+    flows = settle_patterns(frames, flows)
+    backdrop = backdrop_flow(flows)
+    objects = find_objects(frames, flows, backdrop) if whole else []
+    flows = with_backdrop(flows, backdrop, objects) if objects else flows
+    return Estimate(flows, in_front(flows, backdrop)[:, 0], objects, flash)
