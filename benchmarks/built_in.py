@@ -1,9 +1,10 @@
-"""The default model beside `compact` and `flow`: the figures of docs/model-card.md.
+"""The default model beside the other built-in ones: the figures of docs/model-card.md.
 
 python benchmarks/built_in.py clips CLIPS/*.mp4 --every-second       real footage, with every second frame dropped
+python benchmarks/built_in.py hard CLIPS/*.mp4 --every-second        fast discs, railings, flashes and grain
 python benchmarks/built_in.py overlays CLIPS/*.mp4 --every-second    still text and lines over pans
 python benchmarks/built_in.py scenes --picture scenes.webp           generated scenes, one difficulty at a time
-python benchmarks/built_in.py speed CLIP --against CHECKOUT          whole commands, against another version's `compact`
+python benchmarks/built_in.py speed CLIP --against CHECKOUT          whole commands, against `crisp` in that version
 """
 
 import argparse
@@ -17,8 +18,9 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from statistics import fmean, median
+from statistics import fmean
 
+import hard_cases
 import numpy as np
 import torch
 from common import print_row
@@ -43,10 +45,11 @@ TIMES = -1, 0, 0.5, 1, 2
 
 def methods(model: str) -> dict[str, Callable[..., Tensor]]:
     """Each takes the frame before, the pair, and the frame after."""
-    ours, compact, flow = sepconv_lab.load(model), sepconv_lab.load("compact"), Flow()
+    ours, crisp, compact, flow = *map(sepconv_lab.load, (model, "crisp", "compact")), Flow()
     return {
         "flow": lambda _, first, last, __: flow(first, last),
         "compact": lambda _, first, last, __: compact(first, last),
+        "crisp": lambda before, first, last, after: crisp(first, last, before=before, after=after),
         "two frames": lambda _, first, last, __: ours(first, last),
         "four frames": lambda before, first, last, after: ours(first, last, before=before, after=after),
     }
@@ -59,6 +62,7 @@ def difference(ours: Sequence[float], theirs: Sequence[float], digits: int) -> s
 
 def clips(options: argparse.Namespace) -> None:
     rivals, lpips, scores = methods(options.model), Lpips(options.lpips_weights), defaultdict(list)
+    rivals = {name: rivals[name] for name in options.only or rivals}
     for clip in options.clips:
         frames = read(clip, options.frames, options.short_side or None)
         for name, method in rivals.items():
@@ -69,12 +73,31 @@ def clips(options: argparse.Namespace) -> None:
                 found.append((psnr(made, frames[n]), lpips(made, frames[n]).item()))
             scores[name].append(np.mean(found, 0))
     scores = {name: np.array(each).T for name, each in scores.items()}
-    print_row(["", "PSNR", "Against compact", "Clips better", "LPIPS", "Against flow", "Clips better"], heading=True)
+    print_row(["", "PSNR", "Against crisp", "Clips better", "LPIPS", "Against crisp", "Clips better"], heading=True)
     for name, (decibels, distances) in scores.items():
-        compact, flow = scores["compact"][0], scores["flow"][1]
-        closer = difference(decibels, compact, 2), (decibels > compact).sum()
-        nicer = f"{distances.mean() / flow.mean() - 1:+.1%}, {difference(distances, flow, 4)}", (distances < flow).sum()
+        theirs, their_distances = scores["crisp"]
+        closer = difference(decibels, theirs, 2), (decibels > theirs).sum()
+        share = distances.mean() / their_distances.mean() - 1
+        nicer = f"{share:+.1%}, {difference(distances, their_distances, 4)}", (distances < their_distances).sum()
         print_row([name, f"{decibels.mean():.2f}", *closer, f"{distances.mean():.4f}", *nicer])
+
+
+def hard(options: argparse.Namespace) -> None:
+    """The mean over the pictures, and the lowest and highest."""
+    pictures = list(enumerate(read(clip, 1, options.short_side or None)[0] for clip in options.clips))
+    print_row(["", options.model, "crisp"], heading=True)
+    cells = defaultdict(list)
+    for model in map(sepconv_lab.load, (options.model, "crisp")):
+        found = {}
+        for width in (16, 24, 32):
+            discs = [hard_cases.disc(model, each, width, widths, n) for n, each in pictures for widths in (2, 3)]
+            found[f"disc of {width}"], found[f"both ends of its path, {width}"] = zip(*discs, strict=True)
+        for case in (hard_cases.railings, hard_cases.flash, hard_cases.grain):
+            found[case.__name__] = [case(model, each, n) for n, each in pictures]
+        for name, scores in found.items():
+            cells[name].append(f"{fmean(scores):.2f} ({min(scores):.2f} to {max(scores):.2f})")
+    for name, row in cells.items():
+        print_row([name, *row])
 
 
 def overlay(height: int, width: int, smooth: bool) -> Tensor:
@@ -92,17 +115,20 @@ def overlay(height: int, width: int, smooth: bool) -> Tensor:
 def still_overlays(options: argparse.Namespace) -> None:
     """PSNR on every pixel that the overlay touches: the mean over pictures, and the worst."""
     rivals, speeds = methods(options.model), (4, 8, 16, 32)
-    pictures = [read(clip, 1, 360)[0] for clip in options.clips]
-    pictures = [each[..., :200, :] for each in pictures if each.shape[2] >= 200 and each.shape[3] >= 320 + speeds[-1]]
-    kinds = {"opaque": overlay(200, 320, False), "smooth edges": overlay(200, 320, True)}
+    pictures = [read(clip, 1, options.short_side or None)[0] for clip in options.clips]
+    height, width = (720, 1200) if not options.short_side else (200, 320)
+    pictures = [
+        each[..., :height, :] for each in pictures if each.shape[2] >= height and each.shape[3] >= width + speeds[-1]
+    ]
+    kinds = {"opaque": overlay(height, width, False), "smooth edges": overlay(height, width, True)}
     kinds["half transparent"] = kinds["smooth edges"] / 2
     print_row([f"Over {len(pictures)} pictures", *(f"{speed} pixels" for speed in speeds)], heading=True)
-    for (kind, opacity), name in itertools.product(kinds.items(), ("compact", "two frames")):
+    for (kind, opacity), name in itertools.product(kinds.items(), ("crisp", "two frames")):
         cells = []
         for speed in speeds:
             scores = []
             for picture in pictures:
-                panned = (picture[..., left : left + 320] for left in (0, speed // 2, speed))
+                panned = (picture[..., left : left + width] for left in (0, speed // 2, speed))
                 first, truth, last = (quantise(torch.lerp(each, torch.ones(()), opacity)) / 255 for each in panned)
                 made = rivals[name](None, first, last, None)
                 scores.append(min(psnr(*(each[..., opacity > 0][..., None] for each in (made, truth))), 60))
@@ -135,9 +161,9 @@ def scenes(options: argparse.Namespace) -> None:
         made = [[method(*shot[[0, 1, 3, 4]]) for method in rivals.values()] for shot in shots]
         scores = np.array([[psnr(each, shot[2]) for each in own] for shot, own in zip(shots, made, strict=True)])
         print_row([kind, *(f"{each:.2f}" for each in scores.mean(0))])
-        hard = scores[:, [1, 3]].mean(1).argsort()[len(shots) // 4]  # Chosen alike for both models.
+        hard = scores[:, [2, 4]].mean(1).argsort()[len(shots) // 4]  # Chosen alike for both models.
         truth, tiles = shots[hard][2], {}
-        for name, frame in (("compact", made[hard][1]), (options.model, made[hard][3])):
+        for name, frame in (("crisp", made[hard][2]), (options.model, made[hard][4])):
             tiles |= {name: frame, f"{name}'s error, times 5": 5 * (frame - truth).abs()}
         strips.append(np.vstack([labelled(*each) for each in ({kind: truth} | tiles).items()]))
     if options.picture:
@@ -165,31 +191,34 @@ def command_cost(checkout: Path, *arguments: object) -> tuple[float, float]:
 
 def speed(options: argparse.Namespace) -> None:
     here = Path(__file__).parents[1]
-    rivals = {options.model: here, "compact": options.against or here}
+    rivals = {options.model: here, "crisp": options.against or here}
     print_row(["", *(f"{name}, {unit}" for name in rivals for unit in ("s", "GB")), "Share of the time"], heading=True)
     with tempfile.TemporaryDirectory() as folder:
-        for size, count, rounds in (("640:480", 60, 5), ("1920:1080", 12, 3), ("3840:2160", 2, 1)):
-            source, output = (f"{folder}/%d.png", "out.png") if count == 2 else (f"{folder}/in.mp4", "out.mp4")
-            shape = ["-an", "-vf", f"scale={size}", "-frames:v", str(count), "-y", source]
-            subprocess.run(["ffmpeg", "-v", "error", "-stream_loop", "-1", "-i", options.clips[0], *shape], check=True)
-            inputs, costs = [source % n for n in (1, 2)] if count == 2 else [source], defaultdict(list)
-            for _, (name, checkout) in itertools.product(range(rounds), rivals.items()):
-                costs[name].append(command_cost(checkout, *inputs, "-o", f"{folder}/{output}", "--model", name))
-            ours, theirs = ([median(each) for each in zip(*own, strict=True)] for own in costs.values())
+        for size, count in (("1280:720", 100), ("1920:1080", 50)):
+            source, costs = f"{folder}/in.mp4", {}
+            for frames in (2, count):  # The first compiles the kernels.
+                shape = ["-an", "-vf", f"scale={size}", "-frames:v", str(frames), "-y", source]
+                subprocess.run(
+                    ["ffmpeg", "-v", "error", "-stream_loop", "-1", "-i", options.clips[0], *shape], check=True
+                )
+                for name, checkout in rivals.items():
+                    costs[name] = command_cost(checkout, source, "-o", f"{folder}/out.mp4", "--model", name)
+            ours, theirs = costs.values()
             cells = (f"{each:.2f}" for each in (*ours, *theirs))
             print_row([f"{count} frames of {size.replace(':', 'x')}", *cells, f"{ours[0] / theirs[0]:.2f}"])
 
 
 if __name__ == "__main__":
-    tasks = {"clips": clips, "overlays": still_overlays, "scenes": scenes, "speed": speed}
+    tasks = {"clips": clips, "hard": hard, "overlays": still_overlays, "scenes": scenes, "speed": speed}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("what", choices=tasks)
     parser.add_argument("clips", type=Path, nargs="*")
-    parser.add_argument("--model", default="crisp")
+    parser.add_argument("--model", default="swift")
     parser.add_argument("--every-second", action="store_true", help="only the 2nd, 4th, ... clip, in order of name")
-    parser.add_argument("--short-side", type=int, default=360, help="clips: larger frames are reduced; 0 keeps them")
+    parser.add_argument("--short-side", type=int, default=360, help="larger frames are reduced; 0 keeps them")
     parser.add_argument("--frames", type=int, default=25, help="clips: how many to read of each")
     parser.add_argument("--stride", type=int, default=1, help="clips: score one in so many of the dropped frames")
+    parser.add_argument("--only", nargs="+", metavar="ROW", help="clips: these rows alone, of which one is crisp")
     parser.add_argument("--lpips-weights", type=Path)
     parser.add_argument("--picture", type=Path)
     parser.add_argument("--against", type=Path, metavar="CHECKOUT")

@@ -115,7 +115,17 @@ def command(*words: object) -> dict[str, Any]:
 
 def tests() -> Iterator[dict[str, Any]]:
     chosen = "triton or tile or direct or tensor_cores" if HAS_GPU else "triton and empty_batch"
-    yield command("-m", "pytest", "-q", "tests/ops/test_sepconv.py", "tests/ops/test_triton_sampling.py", "-k", chosen)
+    yield command(
+        "-m",
+        "pytest",
+        "-q",
+        "tests/ops/test_sepconv.py",
+        "tests/ops/test_triton_sampling.py",
+        "tests/ops/test_cellwise.py",
+        "tests/motion/test_sampling.py",
+        "-k",
+        chosen,
+    )
 
 
 def training() -> Iterator[dict[str, Any]]:
@@ -129,7 +139,7 @@ def conversion() -> Iterator[dict[str, Any]]:
     size, frames = ("1920x1080", 8) if HAS_GPU else ("64x48", 2)
     with tempfile.TemporaryDirectory() as folder:
         small_clip(clip := Path(folder, "clip.mp4"))
-        for model in ("crisp", "compact")[: 1 + HAS_GPU]:
+        for model in ("swift", "crisp")[: 1 + HAS_GPU]:
             flags = "--size", size, "--frames", frames, "--device", DEVICE
             yield {"model": model, "size": size, **command("benchmarks/interpolate.py", "speed", model, clip, *flags)}
 

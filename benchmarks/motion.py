@@ -137,7 +137,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("what", choices=tasks)
     parser.add_argument("clips", type=Path, nargs="+")
-    parser.add_argument("--model", default="crisp")
+    parser.add_argument("--model", default="swift")
     parser.add_argument("--short-side", type=int, default=360, help="thirds: larger frames are reduced")
     parser.add_argument("--every-second", action="store_true", help="only the 2nd, 4th, ... clip, in order of name")
     parser.add_argument("--without", help="pans: a model without the prior")

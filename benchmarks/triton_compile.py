@@ -29,7 +29,9 @@ from common import TAPS, print_row
 from triton.backends.compiler import GPUTarget
 from triton.runtime.jit import JITFunction, mangle_type
 
+from sepconv_lab.motion import alignment, triton_sampling
 from sepconv_lab.ops import splat_triton
+from sepconv_lab.ops.cellwise import triton_kernel
 from sepconv_lab.ops.deformable import triton_kernels as deformable
 from sepconv_lab.ops.separable.triton import configurations, launch
 
@@ -99,6 +101,17 @@ def every_launch() -> Iterator[Launch]:
         yield from recorded(function, image, image, *taps)
     yield from recorded(splat_triton.forward, image, maps(2))
     yield from recorded(splat_triton.gradients, image, maps(2), image)
+    sources, fields, elapsed = (
+        torch.empty(each, device="meta") for each in ((1, 1, 2, 76, 76, 4), (1, 2, 8, 32, 32), 2)
+    )
+    for offsets in (None, fields):
+        given = sources, fields, elapsed, (0, 0), offsets
+        yield from recorded(triton_sampling.compare, *given, fields)
+        yield from (job for weights in (None, fields) for job in recorded(triton_sampling.sample, *given, 0.5, weights))
+    # The longest of the cellwise functions.
+    shapes = (7, 8), (2, 8), (4, 1), (2, 1), (6, 1), (2, 8)
+    given = [torch.empty(1, *each, 32, 32, device="meta") for each in shapes]
+    yield from recorded(triton_kernel.run, alignment._features_before_logs, given, shapes, (1, 95, 32, 32), False)
 
 
 def compiled(job: Launch, target: GPUTarget, disassemble: bool = False) -> Binary:

@@ -178,3 +178,20 @@ def at_step(monkeypatch):
 
     monkeypatch.setattr(SepConvModule, "training_step", training_step)
     return actions
+
+
+@pytest.fixture
+def triton_launches(monkeypatch, caplog):
+    """On a CPU the interpreter serves. No kernel may have failed its check, or its fallback would pass for it."""
+    from sepconv_lab.ops import triton_guard
+
+    triton_common = pytest.importorskip("sepconv_lab.ops.triton_common")
+    found, launch = [], triton_common.launch
+    monkeypatch.setattr(triton_guard, "serves", lambda *tensors: tensors[0].dtype == torch.float32)
+    monkeypatch.setattr(
+        triton_common, "launch", lambda kernel, *a, **k: found.append(kernel) or launch(kernel, *a, **k)
+    )
+    triton_guard.forget()
+    yield found
+    assert found
+    assert not [each for each in caplog.get_records("call") if "failed" in each.message]

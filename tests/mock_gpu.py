@@ -3,12 +3,14 @@
 Only torch's lowest calls are replaced. Lightning, autocast, the gradient scaler and all of our code run as on a GPU.
 """
 
+import collections
 import contextlib
 from types import SimpleNamespace
 
 import torch
 from torch.multiprocessing.reductions import StorageWeakRef
 from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from sepconv_lab.ops import triton_guard
 from sepconv_lab.ops.separable import backends, library
@@ -62,7 +64,8 @@ class Gpus(TorchFunctionMode):
         own, device = self.device_of(tensor), self.resolve(device)
         if (own.type, device.type) == ("cuda", "cpu") or (own.type != device.type and not self.is_asynchronous):
             self.waits.append(f"a copy to {device.type}")
-        moved = tensor.to(device if device.type == "meta" else CPU, **options | {"copy": own != device})
+        with self._running(device if device.type == "cuda" else own):
+            moved = tensor.to(device if device.type == "meta" else CPU, **options | {"copy": own != device})
         return self.label(moved, device) if device.type == "cuda" else moved
 
     def __torch_function__(self, function, types, arguments=(), options=None):
@@ -189,3 +192,40 @@ def mock_gpus(patch, count=4, capability=(8, 6)):
     finally:
         backends.choose_backend.cache_clear()
         triton_guard.forget()
+
+
+class Traffic(TorchDispatchMode):
+    """Counts the calls that would launch work on a GPU, and the bytes of their operands and results.
+
+    A Triton kernel is counted and not run: its portable form gives the values.
+    """
+
+    def __init__(self, gpus, patch):
+        super().__init__()
+        self.gpus, self.calls, self.bytes, self.is_paused = gpus, collections.Counter(), 0, False
+        from sepconv_lab.ops import triton_common
+
+        patch.setattr(triton_guard, "check_once", lambda *_, **__: None)
+        patch.setattr(triton_guard, "guarded", self._guarded)
+        patch.setattr(triton_common, "launch", lambda kernel, _, *operands, **__: self._count("Triton", operands))
+
+    def _guarded(self, device, fast, fallback, insist=False):
+        fast()
+        self.is_paused = True
+        try:
+            return fallback()
+        finally:
+            self.is_paused = False
+
+    def _count(self, name, operands):
+        if not self.is_paused:
+            self.calls[name] += 1
+            with torch._C.DisableTorchFunction():
+                self.bytes += sum(min(each.nbytes, each.untyped_storage().nbytes()) for each in _tensors(operands))
+
+    def __torch_dispatch__(self, function, types, arguments=(), options=None):
+        result = function(*arguments, **options or {})
+        only_allocates = "empty" in function.__name__ or "_unsafe_view" in function.__name__
+        if self.gpus.running_on.type == "cuda" and not (function.is_view or only_allocates):
+            self._count(function.__name__, (arguments, result))
+        return result

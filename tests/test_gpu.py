@@ -3,20 +3,25 @@
 import importlib.util
 import shutil
 import sys
+import threading
 from pathlib import Path
 
+import hard_cases
 import numpy as np
 import pytest
 import torch
-from helpers import lively, pan, read_json, run_folders, save_clip, tiny_model, weights
-from mock_gpu import mock_gpus
+from helpers import lively, pan, read_json, run_folders, save_clip, texture, tiny_model, weights
+from mock_gpu import Traffic, mock_gpus
 
 import sepconv_lab
 from sepconv_lab import runs
+from sepconv_lab.architectures.swift import Swift
 from sepconv_lab.checkpoints.model_files import save_model
 from sepconv_lab.config.compose import compose
 from sepconv_lab.config.parsing import parse
+from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.media.video import decode_rgb
+from sepconv_lab.nn.neighbours import PairFlows
 from sepconv_lab.ops import sepconv
 from sepconv_lab.ops.precision import tf32
 from sepconv_lab.ops.separable import backends
@@ -153,6 +158,7 @@ def users_code(tmp_path, monkeypatch):
         ("task=evaluate", "method=flow"),
         ("task=evaluate", "method=compact"),
         ("task=evaluate", "method=crisp"),
+        ("task=evaluate", "method=swift"),
     ],
 )
 @pytest.mark.slow
@@ -180,6 +186,40 @@ def test_interpolate(lab, monkeypatch, flags):
     assert (gpus.touched, set(gpus.operator_calls)) == ({2}, {"portable"})
     on_cpu, on_gpu = (np.stack(list(decode_rgb(Path(name)))).astype(int) for name in ("cpu.mkv", "gpu.mkv"))
     assert np.abs(on_cpu - on_gpu).max() <= 1
+
+
+@pytest.mark.slow
+def test_a_1080p_frame_takes_few_calls_and_matches_the_cpu(monkeypatch):
+    wide = to_floats(texture(0, 1080, 1950))[None]
+    before, first, truth, last, after = (wide[..., left : left + 1920].clone() for left in (0, 10, 15, 20, 30))
+    for step, frame in enumerate((first, truth, last)):
+        frame[..., 500:560, 800 + 70 * step : 860 + 70 * step] = torch.tensor([1.0, 1, 0]).view(3, 1, 1)
+    model = sepconv_lab.load()
+    flows = PairFlows(*(model.estimate_flow(*pair) for pair in ((first, last), (before, first), (last, after))))
+    assert flows.own[0].objects
+    on_cpu = model.with_neighbours(first, last, flows)(0.5)
+    with mock_gpus(monkeypatch) as gpus:
+        model.cuda()
+        with Traffic(gpus, monkeypatch) as traffic:
+            on_gpu = model.with_neighbours(first.cuda(), last.cuda(), flows)(0.5).cpu()
+    assert traffic.calls["Triton"] > 10 and traffic.calls.total() < 400 and traffic.bytes < 15e9
+    assert hard_cases.psnr(on_gpu, truth, truth >= 0) == pytest.approx(
+        hard_cases.psnr(on_cpu, truth, truth >= 0), abs=0.05
+    )
+    print(f"{traffic.calls.total()} calls, {traffic.bytes / 1e9:.1f} GB")
+
+
+def test_motion_is_searched_ahead_of_the_gpu(lab, monkeypatch, threads):
+    threads(2)
+    searched, seen, estimate, prepare = [], [], Swift.estimate_flow, Swift.with_neighbours
+    monkeypatch.setattr(
+        Swift, "estimate_flow", lambda *given: (searched.append(threading.current_thread()), estimate(*given))[1]
+    )
+    monkeypatch.setattr(Swift, "with_neighbours", lambda *given: (seen.append(given[1].is_cuda), prepare(*given))[1])
+    source = save_clip(Path("in.mkv"), pan(0, 5, 24, 32))
+    with mock_gpus(monkeypatch):
+        lab("interpolate", source, "-o", "out.mkv", "--backend", "portable")
+    assert seen == [True] * 4 and len(searched) == 4 and threading.main_thread() not in searched
 
 
 @pytest.mark.parametrize(("device", "expected"), [("mps", "portable"), ("xpu", "portable"), ("cpu", "cpu")])

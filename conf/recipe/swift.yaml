@@ -8,13 +8,14 @@ defaults:
 
 init: crisp
 data:
-  railings: 0.2
+  overlays: 0.4
+  railings: 0.08 # of the scenes that have no overlay
   fast_objects: 0.3
 crop: 64
 batch_size: 6
 optimizer:
   name: soap
-  lr: 0.0015
+  lr: 0.001
   warmup_steps: 200
   halve_at: []
   decay_share: 0.8

@@ -40,7 +40,7 @@ def __getattr__(name: str) -> Any:
 
 
 def load(
-    path: str | PathLike[str] = "crisp",
+    path: str | PathLike[str] = "swift",
     *,
     backend: str = "auto",
     delayed_padding: bool | None = None,

@@ -22,9 +22,9 @@ Experiments take Hydra overrides. Running one again continues it, or skips it if
 
   +ablation=     baseline, delayed_padding, input_norm, network, kernel_norm, contextual, ensemble,
                  and ours, motion_prior
-  +recipe=       crisp, compact: trains a built-in model again
+  +recipe=       swift, crisp, compact: trains a built-in model again
   scale=         smoke (seconds), quick (minutes; the default), small, medium, large (our study), paper (GPU days)
-  architecture=  sepconv (the default), motion_prior, crisp, adacof, edsc, edsc_m, cain, softsplat, ctxsyn, bmbc,
+  architecture=  sepconv (the default), motion_prior, swift, crisp, adacof, edsc, edsc_m, cain, softsplat, ctxsyn, bmbc,
                  dain, rife, or your own
   init=          weights to fine-tune: a checkpoint, a run folder or a model's name; with freeze=[PART]
   data=          synthetic (the default), staged, broadcast, videos, vimeo90k, vimeo_septuplet

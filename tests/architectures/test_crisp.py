@@ -1,4 +1,4 @@
-"""The default model: curved paths, what stands still, and strips."""
+"""`crisp`, and `swift` which builds on it: curved paths, what stands still, and strips."""
 
 import numpy as np
 import pytest
@@ -15,9 +15,9 @@ from sepconv_lab.nn.neighbours import Neighbours, PairFlows
 from sepconv_lab.training.losses import sharp_psnr
 
 
-@pytest.fixture(scope="module")
-def model():
-    return sepconv_lab.load()
+@pytest.fixture(scope="module", params=["crisp", "swift"])
+def model(request):
+    return sepconv_lab.load(request.param)
 
 
 def psnr(found, truth):
@@ -89,7 +89,8 @@ def test_letterbox_edges_stay_black(model):
     assert psnr(made, frames[1]) > 35
 
 
-def test_strips_join_without_seams(model, monkeypatch):
+def test_strips_join_without_seams(monkeypatch):
+    model = sepconv_lab.load("crisp")
     before, first, last, after = panned(0, 5, 12, 21, height=300, width=64)
     whole = model(first, last, 0.3, before, after)
     monkeypatch.setattr("sepconv_lab.architectures.crisp.model._WHOLE_PIXELS", 1000)
@@ -101,7 +102,7 @@ def test_any_shape_and_the_same_on_every_route(model, shape):
     frames = torch.rand(4, *shape)
     made = model(frames[1], frames[2], 0.25, frames[0], frames[3])
     assert made.shape == shape and made.isfinite().all()
-    learning = sepconv_lab.load(backend="reference").requires_grad_()
+    learning = sepconv_lab.load(model.name, backend="reference").requires_grad_()
     assert (
         (learning(frames[1], frames[2], 0.25, frames[0], frames[3]) - made).abs() > 1e-3
     ).sum() <= made.numel() / 100
@@ -118,11 +119,11 @@ def test_what_does_not_fit_is_refused(model):
 @pytest.mark.parametrize("delayed", [True, False])
 def test_load_takes_delayed_padding_as_it_did(model, delayed):
     first, last = panned(0, 4)
-    assert torch.equal(sepconv_lab.load(delayed_padding=delayed)(first, last), model(first, last))
+    assert torch.equal(sepconv_lab.load(model.name, delayed_padding=delayed)(first, last), model(first, last))
 
 
 def test_its_scenes_are_a_function_of_the_seed():
-    scenes = broadcast_data(40).train
+    scenes = broadcast_data(40, railings=0.4, fast_objects=0.5).train
     first, again, other = (
         scenes.crops(range(12), [np.random.default_rng([seed, n]) for n in range(12)], 48) for seed in (0, 0, 1)
     )

@@ -7,13 +7,18 @@ import random
 import numpy as np
 import pytest
 import torch
+from helpers import pan
 
+import sepconv_lab
 from sepconv_lab.compiler import runtime
 from sepconv_lab.compiler.processor import Processor
+from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.motion.cpu import blocks, cell_filter, patch_search
 from sepconv_lab.motion.sampling import Sampler, to_sources
 from sepconv_lab.ops import pointwise
 from sepconv_lab.ops.separable.cpu.plan import Plan
+
+DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 
 
 def sampler_for(seed):
@@ -117,3 +122,40 @@ def test_the_priors_kernels_compile_to_vectors_on_arm(kernel, plan):
     machine = runtime.target_machine(processor)
     module, _ = runtime.build_module(kernel, plan(processor, 4), machine)
     assert machine.emit_assembly(module).count("fmla\tv") >= 12
+
+
+def moved(sampler):
+    return dataclasses.replace(sampler, **{k: v.to(DEVICE) for k, v in vars(sampler).items() if torch.is_tensor(v)})
+
+
+@pytest.mark.parametrize("seed", [1, pytest.param(0, marks=pytest.mark.slow), pytest.param(6, marks=pytest.mark.slow)])
+def test_triton_samples_match_float64(seed, triton_launches):
+    sampler, frames = sampler_for(seed)
+    weights = torch.rand_like(sampler.velocities)
+    probes = torch.randn(2, 2, *((side + 1) // 2 for side in frames.shape[3:]), 4)
+    fast, exact = moved(sampler), doubled(sampler)
+    for found, expected in [
+        (fast.sample(), exact.sample_in_torch()),
+        (fast.sample(weights.to(DEVICE)), exact.sample_in_torch(weights.double())),
+        (fast.compare(probes.to(DEVICE)), exact.compare_in_torch(probes.double())),
+    ]:
+        torch.testing.assert_close(found.cpu().double(), expected, atol=2e-5, rtol=0)
+
+
+@pytest.mark.slow
+def test_triton_reads_nothing_outside_the_frames(triton_launches):
+    velocities = torch.tensor([torch.nan, torch.inf, -torch.inf, 1e30]).expand(1, 2, 2, 1, 4)
+    sampler = moved(
+        Sampler(to_sources(torch.rand(1, 2, 3, 2, 8)), velocities, torch.tensor([[-0.5, 0.5]]), merging=0.5)
+    )
+    assert not sampler.sample().any()
+    assert sampler.sample(torch.full_like(sampler.velocities, torch.nan)).shape == (1, 2, 4, 1, 2, 8)
+
+
+@pytest.mark.slow
+def test_triton_makes_the_default_models_frame(monkeypatch, triton_launches):
+    monkeypatch.setattr("sepconv_lab.architectures.swift.model._MOST_PIXELS", 100)
+    frames, model = [to_floats(each)[None] for each in pan(0, 3, 8, 32)], sepconv_lab.load()
+    found = model.to(DEVICE)(frames[1].to(DEVICE), frames[2].to(DEVICE), before=frames[0].to(DEVICE))
+    monkeypatch.setattr("sepconv_lab.ops.triton_guard.serves", lambda *_: False)
+    torch.testing.assert_close(found.cpu(), model.cpu()(*frames[1:], before=frames[0]), atol=1 / 255, rtol=0)

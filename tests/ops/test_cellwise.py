@@ -6,6 +6,8 @@ import torch
 from sepconv_lab.compiler import runtime
 from sepconv_lab.ops.cellwise import cellwise
 
+DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
+
 
 def everything(pixels, cells):
     mixed = (1 - pixels[0] * cells[0][:, 2:3] + 2 * pixels[1]).abs() / (cells[1][:, :1] + 1)
@@ -38,3 +40,11 @@ def test_pixels_come_row_by_row():
 def test_maps_of_other_sizes_are_refused():
     with pytest.raises(RuntimeError, match="same cells"):
         cellwise(everything, torch.rand(1, 2, 8, 40), torch.rand(1, 2, 3, 4, 19))
+
+
+@pytest.mark.parametrize("to_pixels", [False, True])
+def test_triton_runs_every_cellwise_operation(to_pixels, triton_launches):
+    pixels, cells = torch.rand(2, 2, 4, 263)[..., 1:], torch.rand(1, 2, 3, 131, 2).mT.expand(2, -1, -1, -1, -1)
+    expected = cellwise(everything, pixels.double(), cells.double(), to_pixels=to_pixels)
+    found = cellwise(everything, pixels.to(DEVICE), cells.to(DEVICE), to_pixels=to_pixels)
+    torch.testing.assert_close(found.cpu(), expected.float())

@@ -8,22 +8,10 @@ from sepconv_lab.ops import triton_guard
 from sepconv_lab.ops.deformable import RULES, deform, reference
 from sepconv_lab.ops.splat import splat
 
-triton_common = pytest.importorskip("sepconv_lab.ops.triton_common")
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 
 
-@pytest.fixture(autouse=True)
-def launches(monkeypatch, caplog):
-    """On a CPU the interpreter serves. No kernel may have failed its check, or its fallback would pass for it."""
-    found, launch = [], triton_common.launch
-    monkeypatch.setattr(triton_guard, "serves", lambda *tensors: tensors[0].dtype == torch.float32)
-    monkeypatch.setattr(
-        triton_common, "launch", lambda kernel, *a, **k: found.append(kernel) or launch(kernel, *a, **k)
-    )
-    triton_guard.forget()
-    yield found
-    assert found
-    assert not [each for each in caplog.get_records("call") if "failed" in each.message]
+pytestmark = pytest.mark.usefixtures("triton_launches")
 
 
 def assert_matches(function, truth, tensors):
@@ -63,7 +51,7 @@ def test_offsets_that_are_not_finite_read_inside_the_image():
     torch.testing.assert_close(found, reference.forward(image, *taps, "bilinear", 1, 0, 0), equal_nan=True)
 
 
-def test_adacofs_operator_takes_few_calls(launches, monkeypatch):
+def test_adacofs_operator_takes_few_calls(triton_launches, monkeypatch):
     from sepconv_lab.ops.deformable import _run
 
     class Count(TorchDispatchMode):
@@ -82,8 +70,8 @@ def test_adacofs_operator_takes_few_calls(launches, monkeypatch):
             )
 
     monkeypatch.setattr(triton_guard, "check_once", lambda *_: None)  # Only the first step has it.
-    monkeypatch.setattr(triton_common, "launch", lambda kernel, *_, **__: launches.append(kernel))
+    monkeypatch.setattr("sepconv_lab.ops.triton_common.launch", lambda kernel, *_, **__: triton_launches.append(kernel))
     with Count() as count:
         step()
-    assert len(launches) == 4
-    assert count.calls + len(launches) < 50
+    assert len(triton_launches) == 4
+    assert count.calls + len(triton_launches) < 50

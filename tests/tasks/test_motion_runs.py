@@ -21,7 +21,7 @@ def test_its_row_follows_the_papers_and_is_marked_as_ours(smoke, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("recipe", ["crisp", "compact"])
+@pytest.mark.parametrize("recipe", ["swift", "crisp", "compact"])
 def test_resuming_and_workers_change_no_bit(smoke, monkeypatch, recipe):
     from sepconv_lab.training.module import SepConvModule
 

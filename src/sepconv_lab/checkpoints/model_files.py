@@ -20,8 +20,8 @@ from sepconv_lab.nn.model_config import ModelConfig
 from sepconv_lab.nn.technique import Technique
 
 MODEL_FILE = "model.ckpt"
-DEFAULT_MODEL = "crisp"
-BUILT_IN = (DEFAULT_MODEL, "compact")  # Those inside the package.
+DEFAULT_MODEL = "swift"
+BUILT_IN = (DEFAULT_MODEL, "crisp", "compact")  # Those inside the package.
 PREFIX = "model."  # The LightningModule's name for the model.
 
 

@@ -55,6 +55,7 @@ def interpolate_file(
     pixel_format: str | None = None,
     tolerance: Number = DEFAULT_TOLERANCE,
     detect_cuts: bool = True,
+    grain: str = "auto",
     overwrite: bool = False,
     show_progress: bool = False,
 ) -> Summary:
@@ -101,7 +102,7 @@ def interpolate_file(
 
     def make_engine() -> Engine:
         # Whoever asks for the frames between two images wants them made, however different those are.
-        return Engine(model, ensemble, device, precision, tolerance, detect_cuts and not inputs.is_pair, backend)
+        return Engine(model, ensemble, device, precision, tolerance, detect_cuts and not inputs.is_pair, backend, grain)
 
     with contextlib.ExitStack() as stack:
         if target.kind == "image":
@@ -123,13 +124,14 @@ def interpolate_frames(
     backend: str = "auto",
     tolerance: Number = DEFAULT_TOLERANCE,
     detect_cuts: bool = True,
+    grain: str = "auto",
 ) -> Iterator[np.ndarray]:
     """Lazily yield `factor` frames for each of `frames`, which are [H, W, 3 or 4] arrays of uint8 or uint16.
 
     Source frame i comes out unchanged at i * factor, and the last is held.
     """
     retiming = Retiming(parse.parse_factor(2 if factor is None else factor))
-    engine = Engine(model, ensemble, device, precision, parse.parse_tolerance(tolerance), detect_cuts, backend)
+    engine = Engine(model, ensemble, device, precision, parse.parse_tolerance(tolerance), detect_cuts, backend, grain)
 
     def timed() -> Iterator[Timed[Native]]:
         size = None

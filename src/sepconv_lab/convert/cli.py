@@ -20,6 +20,12 @@ examples:
   sepconv-lab interpolate a.png b.png -o between.png --time 0.25
   sepconv-lab interpolate anime.mkv -o try.mkv --dedup --start 12:00 --end 12:10
   sepconv-lab interpolate videos/ -o smooth/                        every video; run it again to continue
+
+models:
+  swift     the default: the quickest, and it copes with balls, flashes and railings
+  crisp     a little sharper on HD footage, in more than twice the time
+  compact   looks at two frames only, for footage whose motion is erratic
+  rife      RIFE 4.25, which is downloaded: worth trying on a GPU, and on limbs and other things that bend
 """
 
 logger = logging.getLogger(__name__)
@@ -57,13 +63,19 @@ def _parser() -> Parser:
     add("--quality", "--crf", metavar="CRF", type=int, help="lower is better, and 0 is lossless (h264's default: 16)")
     add("--encoder-option", metavar="KEY=VALUE", action="append", default=[], help="such as preset=slow; repeatable")
     add("--background", metavar="COLOUR", help="lay transparent frames on this (default: black, if alpha must go)")
+    add(
+        "--grain",
+        choices=("auto", "off"),
+        default="auto",
+        help="auto gives new frames the source's grain, if it has any",
+    )
     add("--no-sound", dest="sound", action="store_false", help="leave the sound out")
 
     add = parser.add_argument_group("model").add_argument
     add(
         "--model",
-        default="crisp",
-        help="crisp (the default) or compact, both built in; a checkpoint; a run folder; or a released model's name",
+        default="swift",
+        help="swift (the default), crisp or compact; a checkpoint; a run folder; or a released model's name",
     )
     add("--ensemble", metavar="N", type=int, default=1, help="average 2, 4, 8 or 16 predictions")
     add("--tolerance", metavar="T", default="1/32", help="largest error in time, in source frames (default 1/32)")

@@ -21,7 +21,7 @@ from sepconv_lab.convert.read import inventory
 from sepconv_lab.convert.read.footage import Footage
 from sepconv_lab.convert.read.images import open_animation, open_images
 from sepconv_lab.convert.read.video import open_video_footage
-from sepconv_lab.convert.threads import parallel_map, read_ahead, write_behind
+from sepconv_lab.convert.threads import read_ahead, write_behind
 from sepconv_lab.convert.timeline import Timed
 from sepconv_lab.convert.timing.selection import Choices, Chooser
 from sepconv_lab.convert.work_directory import Progress, WorkDirectory, work_directory
@@ -234,9 +234,8 @@ class Conversion:
         with (
             read_ahead(sources(self.chooser.steps(source_time))) as steps,
             write_behind(write_one) as write,
-            parallel_map(
-                to_do(retime(engine, steps, self.retiming, self.footage.first_time, source_time)),
-                engine.workers(width, height),
+            engine.running(
+                to_do(retime(engine, steps, self.retiming, self.footage.first_time, source_time)), width, height
             ) as results,
         ):
             total = self.retiming.output_count(self.footage.count, self.footage.duration)

@@ -34,32 +34,40 @@ def read_ahead(items: Iterator[T]) -> Iterator[Iterator[T]]:
         yield results(pool)
 
 
+def made_early(items: Iterable[T], count: int) -> Iterator[T]:
+    waiting: deque[T] = deque()
+    for item in items:
+        waiting.append(item)
+        if len(waiting) > count:
+            yield waiting.popleft()
+    yield from waiting
+
+
 @contextlib.contextmanager
-def parallel_map(jobs: Iterable[Callable[[], T]], workers: int) -> Iterator[Iterator[T]]:
-    """The jobs' results in order, from workers that divide torch's threads between them."""
-    if workers == 1:
-        yield (job() for job in jobs)
-        return
+def torch_workers(count: int) -> Iterator[ThreadPoolExecutor]:
+    """Workers that divide torch's threads between them."""
     threads = torch.get_num_threads()
 
     def take_a_share() -> None:
         torch.get_num_threads()  # A thread's first use of torch would undo the next line.
-        torch.set_num_threads(threads // workers)
-
-    def results(pool: ThreadPoolExecutor) -> Iterator[T]:
-        pending: deque[Future[T]] = deque()
-        for job in jobs:
-            pending.append(pool.submit(job))
-            if len(pending) > 2 * (workers + 1):  # Every second job may only pass a source frame on.
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+        torch.set_num_threads(threads // count)
 
     try:
-        with _threads(workers, take_a_share) as pool:
-            yield results(pool)
+        with _threads(count, take_a_share) as pool:
+            yield pool
     finally:
         torch.set_num_threads(threads)  # The last count to be set is the one that new threads start with.
+
+
+@contextlib.contextmanager
+def parallel_map(jobs: Iterable[Callable[[], T]], workers: int) -> Iterator[Iterator[T]]:
+    """The jobs' results in order."""
+    if workers == 1:
+        yield (job() for job in jobs)
+        return
+    with torch_workers(workers) as pool:
+        # Twice as many, since every second job may only pass a source frame on.
+        yield (each.result() for each in made_early(map(pool.submit, jobs), 2 * (workers + 1)))
 
 
 @contextlib.contextmanager

@@ -82,7 +82,9 @@ def with_fast_objects(stage: Stage, generator: np.random.Generator) -> Stage:
 
     def hurried(layer: Layer) -> Layer:
         speed, angle = min(generator.uniform(1, 3) * layer.radius, 50), generator.uniform(0, 2 * np.pi)
-        return dataclasses.replace(layer, velocity=stage.layers[0].velocity + speed * np.cos([angle, angle - np.pi / 2]))
+        return dataclasses.replace(
+            layer, velocity=stage.layers[0].velocity + speed * np.cos([angle, angle - np.pi / 2])
+        )
 
     layers = [hurried(each) if each.kind == "object" and generator.random() < 0.5 else each for each in stage.layers]
     return dataclasses.replace(stage, layers=layers)
@@ -123,13 +125,14 @@ def compressed(pixels: np.ndarray, quantiser: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class BroadcastTriplets(StagedTriplets):
-    railings: float = 0.0  # Shares of the scenes.
+    overlays: float = _OVERLAID  # Shares of the scenes.
+    railings: float = 0.0
     fast_objects: float = 0.0
 
     def _film(self, times: Sequence[float], generator: np.random.Generator, size: int) -> np.ndarray:
         opencv()
         stage = draw_scene(generator, size, size, self.max_motion, self.textures)
-        is_overlaid = generator.random() < _OVERLAID
+        is_overlaid = generator.random() < self.overlays
         if is_overlaid and generator.random() < 0.6:  # An overlay is hardest to keep over a fast picture.
             stage = panning(stage, generator, self.max_motion)
         if self.railings and not is_overlaid and generator.random() < self.railings:
@@ -149,12 +152,15 @@ class BroadcastTriplets(StagedTriplets):
         return compressed(pixels, int(generator.integers(2, 7))) if is_compressed else pixels
 
 
-def broadcast_data(max_motion: MaxMotion, railings: Share = 0.0, fast_objects: Share = 0.0) -> TrainingData:
-    shares = {"railings": float(railings), "fast_objects": float(fast_objects)}
-    in_use = {name: share for name, share in shares.items() if share}
+def broadcast_data(
+    max_motion: MaxMotion, overlays: Share = _OVERLAID, railings: Share = 0.0, fast_objects: Share = 0.0
+) -> TrainingData:
+    shares = [float(overlays), float(railings), float(fast_objects)]
     return TrainingData(
-        BroadcastTriplets(max_motion, TRAIN_TEXTURES, None, railings, fast_objects),
-        BroadcastTriplets(max_motion, HELD_OUT_TEXTURES, None, railings, fast_objects),
-        storage.digest(["broadcast", VERSION, staged.VERSION, float(max_motion), *sorted(in_use.items())]),
+        BroadcastTriplets(max_motion, TRAIN_TEXTURES, None, *shares),
+        BroadcastTriplets(max_motion, HELD_OUT_TEXTURES, None, *shares),
+        storage.digest(
+            ["broadcast", VERSION, staged.VERSION, float(max_motion), *shares * (shares != [_OVERLAID, 0, 0])]
+        ),
         f"generated scenes with overlays and compression, and motion mostly within {max_motion:g} pixels",
     )

@@ -3,11 +3,15 @@
 Everything here is of one pair: frames are [2, 3, H, W], and flows [2 frames, 2, h, w].
 """
 
+import functools
+import operator
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from sepconv_lab.motion.grids import look_up, reached, replicate, smooth, to_cells
+from sepconv_lab.ops.cellwise import Maps, cellwise
 from sepconv_lab.ops.warp import resize
 
 _SPACING, _SIDE = 8, 7  # The median is of 7x7 cells that are 8 apart, so it ignores things of up to about 60 pixels.
@@ -17,7 +21,12 @@ _PATTERN = 0.1  # Contrast between neighbouring cells, summed over the colours.
 
 
 def distance(first: Tensor, second: Tensor) -> Tensor:
-    return (first - second).abs_().sum(1, keepdim=True)
+    """Summed over the channels."""
+    return cellwise(_distance, first[:, :, None], second[:, :, None])
+
+
+def _distance(first: Maps, second: Maps) -> list[Tensor]:
+    return [functools.reduce(operator.add, ((a - b).abs() for a, b in zip(first, second, strict=True)))]
 
 
 def from_other(frames: Tensor, flows: Tensor) -> Tensor:
@@ -39,7 +48,7 @@ def backdrop_flow(flows: Tensor) -> Tensor:
 
 def settle_patterns(frames: Tensor, flows: Tensor) -> Tensor:
     """A repeating pattern matches at several motions. Where the camera's is one of them, it is taken."""
-    camera = flows[:, :, ::4, ::4].flatten(2).median(2).values[..., None, None].expand_as(flows)
+    camera = flows[:, :, ::4, ::4].flatten(2).median(2).values[..., None, None].expand_as(flows).contiguous()
     if not (differs := distance(flows, camera) > _APART).any():
         return flows
     cells, (height, width) = to_cells(frames), frames.shape[2:]
@@ -49,6 +58,8 @@ def settle_patterns(frames: Tensor, flows: Tensor) -> Tensor:
     leaves = (x < 1) | (x > width - 1) | (y < 1) | (y > height - 1)
     error = smooth(distance(from_other(frames, camera), cells).masked_fill_(leaves, 0), 1, 2)
     doubtful = (smooth(differs.float(), 1) > 0) & (contrast > _PATTERN) & (error < 0.15 * contrast)
+    if not (doubtful & differs).any():
+        return flows
     flows = torch.where(doubtful & ~leaves, camera, flows)
     # Where the camera's motion leaves the frame it cannot be checked, but a false one is contradicted.
     return torch.where(doubtful & (_miss(flows) > 1), camera, flows)

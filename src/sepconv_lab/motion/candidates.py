@@ -40,7 +40,9 @@ class Motion:
         self.channels, self.sources = frames.shape[2], to_sources(frames)
         colours = frames[:, :, :3]
         self.flows = estimator if isinstance(estimator, Tensor) else bidirectional_flow(estimator, frame0, frame1)
-        found = look_up(colours.flatten(0, 1), self.flows.flip(1).flatten(0, 1), self.size).unflatten(0, (-1, 2)).flip(1)
+        found = (
+            look_up(colours.flatten(0, 1), self.flows.flip(1).flatten(0, 1), self.size).unflatten(0, (-1, 2)).flip(1)
+        )
         self.mismatch = found.sub_(to_cells(colours)).abs_().mean(2)  # High for what the other frame hides.
         self.velocities, hidden = self.flows.clone(), log_of_mismatch(self.mismatch)
         self.velocities[:, 1].neg_()  # Both forwards in time.

@@ -117,7 +117,7 @@ def _opacity(masks: Maps, first: Maps, last: Maps, colours: Maps, under: Maps) -
 def with_backdrop(flows: Tensor, backdrop: Tensor, objects: Sequence[FastObject]) -> Tensor:
     """[2, 2, h, w] flows, with the backdrop's around both ends of each object, which misled the estimator."""
     near = torch.zeros_like(flows[0, :1])
-    ends = [(each.widened(2 * _FRINGE + 1), t) for each in objects for t in (0, 1)]
+    ends = [(each.widened(_FRINGE + 1), t) for each in objects for t in (0, 1)]
     for each, t in ends:
         (left, top), side = ((each.centre + t * each.travel) / 2 - SIDE // 2).round().long().tolist(), SIDE
         place = near[:, max(top, 0) : max(top + side, 0), max(left, 0) : max(left + side, 0)]

@@ -78,7 +78,10 @@ def _fit(samples: Tensor, frame: int) -> Flash | None:
         weights = weights / weights.sum(1, keepdim=True)
         centres = [(each * weights).sum(1, keepdim=True) for each in (dark, bright)]
         # The ratio of the spreads, since both have noise. The constant gives a flat picture a gain of 1.
-        spreads = [((each - centre).square() * weights).sum(1, True) + 1e-5 for each, centre in zip((dark, bright), centres)]
+        spreads = [
+            ((each - centre).square() * weights).sum(1, True) + 1e-5
+            for each, centre in zip((dark, bright), centres, strict=True)
+        ]
         gain = (spreads[1] / spreads[0]).sqrt().clamp(1 / _STEEPEST, _STEEPEST)
         offset = centres[1] - gain * centres[0]
         weights = usable / ((bright - gain * dark - offset).square() + 0.02**2)

@@ -14,10 +14,11 @@ from torch import Tensor
 from sepconv_lab.motion.backdrop import distance, from_other
 from sepconv_lab.motion.cpu.wide_search import gains
 from sepconv_lab.motion.fast_objects import SIDE, FastObject
-from sepconv_lab.motion.grids import smooth, to_cells
+from sepconv_lab.motion.grids import neighbourhoods, smooth, to_cells
+from sepconv_lab.ops.cellwise import Maps, cellwise
 
-_SEEDS, _MOST_OBJECTS = 8, 6
-_PATCH, _REACH, _NEARBY = 10, 56, 4
+_SEEDS, _MOST_OBJECTS = 6, 6
+_PATCH, _REACH, _NEARBY = 8, 56, 4
 _FAST = 12.0  # Against the backdrop. The ordinary search and the networks deal with anything slower.
 _STRICTNESS = 1.5  # A match counts where it differs by less than the error that it replaces, divided by this.
 _LEAST_ERROR, _MOST_ERROR, _NOISE = 0.15, 1.5, 0.04  # Summed over the colours.
@@ -33,6 +34,7 @@ class _Surroundings(NamedTuple):
     backdrop_error: Tensor
     behind: Tensor  # What the other frame shows, along the backdrop's flow.
     backdrop: Tensor
+    inside: Tensor  # 1 in the frame.
 
 
 def find_objects(frames: Tensor, flows: Tensor, backdrop: Tensor) -> list[FastObject]:
@@ -43,7 +45,10 @@ def find_objects(frames: Tensor, flows: Tensor, backdrop: Tensor) -> list[FastOb
     if not (seeds := _worst_places(error)).numel():
         return []
     travel = _search(torch.cat([cells * _STRICTNESS, error], 1), seeds)
-    maps, centres = torch.cat([error, own_error, backdrop_error, behind, backdrop], 1), 2.0 * seeds
+    maps, centres = (
+        torch.cat([error, own_error, backdrop_error, behind, backdrop, torch.ones_like(error)], 1),
+        2.0 * seeds,
+    )
     ends = _surroundings(frames, maps, centres), _surroundings(frames, maps, (centres + travel).flip(0), flipped=True)
     masks, sureness = _judge(*ends, travel.flatten(0, 1))
     kept: list[FastObject] = []
@@ -93,7 +98,7 @@ def _surroundings(frames: Tensor, maps: Tensor, centres: Tensor, flipped: bool =
     grid = (places * 2 / torch.tensor(frames.shape[:1:-1]) - 1).flatten(1, 2)
     found = torch.cat([F.grid_sample(each, grid, align_corners=False) for each in (frames, maps)], 1)
     found = (found.flip(0) if flipped else found).unflatten(2, (-1, SIDE)).transpose(1, 2).flatten(0, 1)
-    return _Surroundings(*found.split([3, 1, 1, 1, 3, 2], 1))
+    return _Surroundings(*found.split([3, 1, 1, 1, 3, 2, 1], 1))
 
 
 def _judge(start: _Surroundings, end: _Surroundings, travel: Tensor) -> tuple[Tensor, Tensor]:
@@ -115,28 +120,39 @@ def _judge(start: _Surroundings, end: _Surroundings, travel: Tensor) -> tuple[Te
     edges = [_range(each.colours) for each in (start, end)]
     sharpness = mean(torch.minimum(*edges), outline) / (mean(error) + 1e-6)
     ownership = torch.minimum(
-        *(mean(edge, outline) / (mean(_range(each.behind), outline) + 0.05) for edge, each in zip(edges, (start, end)))
+        *(
+            mean(edge, outline) / (mean(_range(each.behind), outline) + 0.05)
+            for edge, each in zip(edges, (start, end), strict=True)
+        )
     )
     is_clear = (explained > 0.5) & (error_left < 0.15) & (sharpness > 0.5)
-    is_likely = (explained > 0.2) & (error_left < 0.9) & (sharpness > 0.7) & (ownership > 1) & (speed < 10 * area.sqrt())
-    is_object = (area >= _SMALLEST_AREA) & (speed > _FAST) & (is_clear | is_likely)
+    is_likely = (
+        (explained > 0.2) & (error_left < 0.9) & (sharpness > 0.7) & (ownership > 1) & (speed < 10 * area.sqrt())
+    )
+    is_likely &= mean(start.inside * end.inside, _dilated(mask, 2)) > 0.98  # What enters the frame changes its shape.
+    # A thing that moves by less than its own width is one that the ordinary search follows.
+    is_object = (area >= _SMALLEST_AREA) & (speed > (2 * area.sqrt()).clamp_min(_FAST)) & (is_clear | is_likely)
+    is_object &= travel.norm(dim=1) > 1  # Or it is an overlay, which the networks keep pixel by pixel.
     return mask, is_object * mean(gain) * area * ownership.clamp_max(1.5)
 
 
 def _joined_to_centre(allowed: Tensor) -> Tensor:
     grown, middle = torch.zeros(allowed.shape), slice(SIDE // 2 - 2, SIDE // 2 + 2)
-    grown[..., middle, middle] = allowed[..., middle, middle]
+    grown[..., middle, middle], allowed = allowed[..., middle, middle], allowed.float()
     for _ in range(SIDE // 2):
-        grown = _dilated(grown, 1) * allowed
+        grown = _dilated(grown, 1).mul_(allowed)
     return grown
 
 
 def _dilated(maps: Tensor, radius: int) -> Tensor:
     for _ in range(radius):
-        wide = F.pad(maps, (1, 1, 1, 1), "replicate")
-        rows = wide[..., :-2, :].maximum(wide[..., 1:-1, :]).maximum(wide[..., 2:, :])
-        maps = rows[..., :-2].maximum(rows[..., 1:-1]).maximum(rows[..., 2:])
+        maps = cellwise(_largest, neighbourhoods(maps, 1)).view_as(maps)
     return maps
+
+
+def _largest(rows: Maps) -> list[Tensor]:
+    line = rows[0].maximum(rows[1]).maximum(rows[2])
+    return [line[:, :1].maximum(line[:, 1:2]).maximum(line[:, 2:])]
 
 
 def _range(maps: Tensor) -> Tensor:

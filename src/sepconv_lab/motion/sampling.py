@@ -1,16 +1,19 @@
 """Two frames, sampled along candidates at the motion. The 2x2 pixels of a cell move together.
 
-The torch code here serves every device and defines the results; a CPU takes the kernels of `cpu.blocks`.
+The torch code here serves every device and defines the results; a CPU takes the kernels of `cpu.blocks`, and
+a GPU those of `triton_sampling`.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from sepconv_lab.motion.grids import to_pixels
+from sepconv_lab.motion.grids import replicate, to_pixels
 from sepconv_lab.motion.lanczos import BORDER, PHASES, TAPS, lanczos_taps
+from sepconv_lab.ops import triton_guard
 
 _STRIP_CELLS = 1 << 18  # Times the candidates. Each holds 49 pixels of both frames while it is sampled.
 
@@ -18,6 +21,9 @@ _STRIP_CELLS = 1 << 18  # Times the candidates. Each holds 49 pixels of both fra
 def to_sources(frames: Tensor) -> Tensor:
     """[B, 2, C, H, W] as [groups, B, 2, H, W, 4] with a border, after a first channel of ones that sums the weights."""
     batch, count, channels, height, width = frames.shape
+    if not frames.is_cpu:  # In fewer calls, but more passes over memory.
+        wide = F.pad(replicate(frames, BORDER), (0, 0, 0, 0, 1, 3 - channels % 4), value=1.0)
+        return wide.unflatten(2, (-1, 4)).permute(2, 0, 1, 4, 5, 3).contiguous()
     sources = frames.new_ones(channels // 4 + 1, batch, count, height + 2 * BORDER, width + 2 * BORDER, 4)
     inner = slice(BORDER, -BORDER)
     for index, channel in enumerate(frames.unbind(2), 1):
@@ -43,6 +49,12 @@ class Sampler:
 
         With [B, 2 frames, M, h, w] weights, which are enlarged bilinearly, M is summed over and kept as 1.
         """
+        if self._suits_triton(*[] if weights is None else [weights]):
+            return triton_guard.guarded(
+                self.sources.device,
+                lambda: self._checked()._sample_by_triton(weights),
+                lambda: self.sample_in_torch(weights),
+            )
         if not self._suits_kernels():
             return self.sample_in_torch(weights)
         if weights is not None and not self._suits_kernels(weights):
@@ -73,6 +85,12 @@ class Sampler:
         First, how much the frames differ. Then for each frame in turn: how far the probe's velocity is from the
         candidate; the probe's third value; and the brightness, plus a constant.
         """
+        if self._suits_triton(probes):
+            return triton_guard.guarded(
+                self.sources.device,
+                lambda: self._checked()._compare_by_triton(probes),
+                lambda: self.compare_in_torch(probes),
+            )
         if not self._suits_kernels():
             return self.compare_in_torch(probes)
         from sepconv_lab.motion.cpu import blocks
@@ -85,6 +103,42 @@ class Sampler:
         from sepconv_lab.motion.cpu import blocks
 
         return blocks.suits(self.velocities, *others)
+
+    def _suits_triton(self, *others: Tensor) -> bool:
+        given = self.sources, self.velocities, *others
+        return triton_guard.serves(*given) and not (
+            torch.is_grad_enabled() and any(each.requires_grad for each in given)
+        )
+
+    def _sample_by_triton(self, weights: Tensor | None) -> Tensor:
+        from sepconv_lab.motion.triton_sampling import sample
+
+        return sample(
+            self.sources, self.velocities, self.elapsed, self.corner, self.path_offsets, self.merging, weights
+        )
+
+    def _compare_by_triton(self, probes: Tensor) -> Tensor:
+        from sepconv_lab.motion.triton_sampling import compare
+
+        return compare(self.sources, self.velocities, self.elapsed, self.corner, self.path_offsets, probes)
+
+    def _checked(self) -> "Sampler":
+        device, is_curved = self.sources.device, self.path_offsets is not None
+
+        def results() -> Iterator[tuple[Tensor, Tensor]]:
+            fields = (1, 2, 3, 2, 5)
+            frames, motion, weights, probes = triton_guard.random_maps(
+                device, (1, 2, 3, 6, 12), fields, fields, (1, 2, 3, 6, 4)
+            )
+            motion = (motion * 24).round() / 4 - 3  # Exact, so that no place rounds to another phase.
+            elapsed = torch.tensor([[-0.25, 0.75]], device=device)
+            small = Sampler(to_sources(frames), motion, elapsed, (2, 2), motion.flip(1) / 4 if is_curved else None, 0.5)
+            weights = (weights * 2).ceil()
+            yield from ((small._sample_by_triton(each), small.sample_in_torch(each)) for each in (None, weights))
+            yield small._compare_by_triton(probes), small.compare_in_torch(probes)
+
+        triton_guard.check_once("motion sampling", (device, is_curved), results)
+        return self
 
     def sample_in_torch(self, weights: Tensor | None = None) -> Tensor:
         strips, taps = [], lanczos_taps().to(self.sources.device)

@@ -106,7 +106,7 @@ class Run:
             return found
         identity = self.identity
         name = identity.get("architecture", {}).get("name", "sepconv")
-        cuts_its_own = name in ("crisp", "motion_prior") or "motion_prior" in self.techniques
+        cuts_its_own = name in ("swift", "crisp", "motion_prior") or "motion_prior" in self.techniques
         return {
             "data": identity["data"]["fingerprint"][:16],
             "crop": identity["crop"],

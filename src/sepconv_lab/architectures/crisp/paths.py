@@ -20,44 +20,35 @@ def _length(vectors: Tensor) -> Tensor:
     return torch.hypot(vectors[..., :1, :, :], vectors[..., 1:, :, :])
 
 
-def _mean_length(flows: Tensor) -> Tensor:
-    return _length(flows).mean((2, 3), keepdim=True)
-
-
 def _from_other(maps: Tensor, flows: Tensor) -> Tensor:
     """What the other frame's [B, 2 frames, C, h, w] maps hold where each cell of 4 pixels goes."""
     height, width = flows.shape[3:]
     return look_up(maps.flip(1).flatten(0, 1), flows.flatten(0, 1) / 2, (2 * height, 2 * width)).view_as(maps)
 
 
-def _with_misses(pair_flow: Tensor) -> tuple[Tensor, Tensor]:
-    """Its flows on cells of 4 pixels, and by how much each fails to come back."""
-    flows = to_cells(pair_flow)
-    return flows, _length(flows + _from_other(flows, flows))
-
-
 class Paths:
     @torch.no_grad()
-    def __init__(self, flows_around: PairFlows) -> None:
-        self.spans, self.cells = flows_around.spans, flows_around.own.shape[3:]
-        own, own_misses = _with_misses(flows_around.own)
-        accelerations = torch.zeros_like(own)
-        for frame, (pair_flow, span) in enumerate(
-            zip((flows_around.before, flows_around.after), flows_around.spans, strict=True)
-        ):
-            if pair_flow is not None:
-                outwards, misses = (each[:, 1 - frame] for each in _with_misses(pair_flow))
-                trust = (((misses + own_misses[:, frame]) / _DOUBT).square() + 1).pow(-3)
-                trust *= _mean_length(outwards) > _REPEAT * span * _mean_length(own[:, frame])
-                found = (own[:, frame] + outwards / span) * (2 / (1 + span))
-                sums = smooth(torch.cat([found * trust, trust], 1), 1)
-                accelerations[:, frame] = sums[:, :2] / (sums[:, 2:] + _LEAST_TRUST)
+    def __init__(self, around: PairFlows) -> None:
+        self.spans, self.cells = around.spans, around.own.shape[3:]
+        # A neighbour that is missing stands still, like a repeated frame.
+        pairs = [torch.zeros_like(around.own) if each is None else each for each in (around.before, around.after)]
+        flows = to_cells(torch.cat([around.own, *pairs]))  # On cells of 4 pixels.
+        misses, speeds = _length(flows + _from_other(flows, flows)), _length(flows)  # How far each fails to come back.
+        own, before, after = torch.cat([flows, misses, speeds], 2).chunk(3)
+        own, own_misses, own_speeds = own.split([2, 1, 1], 2)
+        outwards, misses, speeds = torch.stack([before[:, 1], after[:, 0]], 1).split([2, 1, 1], 2)
+        spans = torch.linspace(*self.spans, 2, device=own.device).view(2, 1, 1, 1)
+        trust = (((misses + own_misses) / _DOUBT).square() + 1).pow(-3)
+        trust *= speeds.mean((3, 4), keepdim=True) > _REPEAT * spans * own_speeds.mean((3, 4), keepdim=True)
+        found = own.addcdiv(outwards, spans) / ((1 + spans) / 2)
+        sums = smooth(torch.cat([found * trust, trust], 2), 1)
+        accelerations = sums[:, :, :2] / (sums[:, :, 2:] + _LEAST_TRUST)
         # The acceleration in the first frame and in the last, each on both frames' cells.
         other = _from_other(accelerations, own)
         first = torch.stack([accelerations[:, 0], other[:, 1]], 1)
         last = torch.stack([other[:, 0], accelerations[:, 1]], 1)
         # A jerk that is large for the speed is more likely a wrong estimate, or a shake that four frames cannot follow.
-        calm = 1 / ((_ERRATIC * _length(last - first) / (_length(own) + 2)).square() + 1)
+        calm = 1 / ((_ERRATIC * _length(last - first) / (own_speeds + 2)).square() + 1)
         self.first, self.last = first * calm, last * calm
 
     def path_offsets(self, t: Tensor) -> Tensor:

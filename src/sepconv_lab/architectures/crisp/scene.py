@@ -56,13 +56,6 @@ def _layer(first: Maps, last: Maps, before: Maps, after: Maps) -> list[Tensor]:
     return [squash(grey(layer), 0.1), *layer]
 
 
-def overlay_layer(sources: Tensor, frames: tuple[Tensor, Tensor], backdrop: Tensor, first_row: int = 0) -> Tensor:
-    """`_layer`, for some rows of both frames."""
-    whole_way = torch.arange(-1.0, 2.0, 2.0, device=backdrop.device).expand(len(backdrop), 2)
-    found = Sampler(sources, backdrop[:, :, None], whole_way, (first_row, 0)).sample()
-    return cellwise(_layer, *frames, *found[:, :, 1 : 1 + frames[0].shape[1], 0].unbind(1), to_pixels=True)
-
-
 def _pixels(region: Alignment) -> tuple[slice, ...]:
     rows, columns = slice(region.top, region.top + region.height), slice(region.left, region.left + region.width)
     return slice(None), slice(None), rows, columns
@@ -85,7 +78,9 @@ class Scene(Motion):
         shown = (to_cells(change).sub_(3).exp_().div_(3) - 2 * self.mismatch).clamp_(1e-4, 0.05)
         self._shown = shown[:, :, None]
         self.backdrop = self._widely(self.velocities)
-        made = overlay_layer(self.sources, self.frames, self.backdrop)
+        whole_way = torch.arange(-1.0, 2.0, 2.0, device=self.flows.device).expand(len(self.flows), 2)
+        found = Sampler(self.sources, self.backdrop[:, :, None], whole_way).sample()
+        made = cellwise(_layer, *self.frames, *found[:, :, 1 : 1 + self.channels, 0].unbind(1), to_pixels=True)
         self.layer, self.stillness = made[:, 1:], torch.cat([change, made[:, :1]], 1)
         self._stillness = to_sources(self.stillness[:, None]).expand(-1, -1, 2, -1, -1, -1)
 

@@ -1,6 +1,6 @@
 """The model: `crisp` on frames that have been reduced, evened in brightness and cleared of fast objects."""
 
-import contextlib
+import math
 from collections.abc import Callable
 
 import torch
@@ -12,15 +12,18 @@ from sepconv_lab.architectures.crisp.paths import Paths
 from sepconv_lab.architectures.crisp.scene import Scene, network_inputs
 from sepconv_lab.architectures.swift.detail import with_detail
 from sepconv_lab.architectures.swift.estimate import Estimate, estimate
+from sepconv_lab.architectures.swift.overlays import lost_overlays
 from sepconv_lab.motion import fast_objects
 from sepconv_lab.motion.alignment import Alignment, checked_times
 from sepconv_lab.motion.grids import to_cells
 from sepconv_lab.nn.architecture import Time
 from sepconv_lab.nn.neighbours import PairFlows
+from sepconv_lab.nn.strips import Window, scaled_window, take, widened
 from sepconv_lab.ops.precision import full_precision
 from sepconv_lab.ops.warp import resize
 
 _MOST_PIXELS = 600_000  # That the search and the networks see. Larger footage has little more detail in its motion.
+_FARTHEST_GHOST = 24  # Pixels of the reduced frames.
 
 
 def reduction(height: int, width: int) -> int:
@@ -34,6 +37,14 @@ def _reduced(frames: Tensor, scale: int) -> Tensor:
     return frames if scale == 1 else _reduced(to_cells(frames), scale // 2)
 
 
+def _scene_of(frames: Tensor, flows: PairFlows, in_front: Tensor) -> Scene:
+    scene = Scene(
+        frames[:1], frames[1:], flows.own, None if flows.before is None and flows.after is None else Paths(flows)
+    )
+    scene.in_front = in_front
+    return scene
+
+
 class Swift(Crisp):
     builds_on_meta = True
 
@@ -45,22 +56,28 @@ class Swift(Crisp):
         """One for each pair of the batch."""
         device = torch.device("cpu") if self.searches_on_a_cpu else frame0.device
         with full_precision(frame0.device), full_precision(torch.device("cpu")):
-            ends = [_reduced(self.padded(each[:, :3].detach().float()), reduction(*frame0.shape[2:])) for each in (frame0, frame1)]
+            ends = [
+                _reduced(self.padded(each[:, :3].detach().float()), reduction(*frame0.shape[2:]))
+                for each in (frame0, frame1)
+            ]
             return [estimate(pair, self.estimator, device) for pair in torch.stack(ends, 1)]
 
     def with_neighbours(self, frame0: Tensor, frame1: Tensor, flows: PairFlows) -> Callable[[Time], Tensor]:
         pairs = torch.stack([self.padded(frame0), self.padded(frame1)], 1).float()
         with full_precision(frame0.device):
             makers = [
-                self._prepare(pair, reduction(*frame0.shape[2:]), PairFlows(*(each and each[n] for each in flows[:3]), flows.spans))
+                self._prepare(
+                    pair,
+                    reduction(*frame0.shape[2:]),
+                    PairFlows(*(each and each[n] for each in flows[:3]), flows.spans),
+                )
                 for n, pair in enumerate(pairs)
             ]
 
         def at(t: Time) -> Tensor:
             if not makers:
                 return torch.empty_like(frame0)
-            # On a CPU its own float32 kernels are quicker than half precision.
-            with full_precision(frame0.device) if frame0.device.type == "cpu" else contextlib.nullcontext():
+            with full_precision(frame0.device):  # The networks are too small to gain from half precision.
                 made = [make(time) for make, time in zip(makers, checked_times(t, len(makers)), strict=True)]
             return self.cropped(made[0][None] if len(made) == 1 else torch.stack(made), frame0).to(frame0.dtype)
 
@@ -73,24 +90,51 @@ class Swift(Crisp):
         if own.flash:
             frames = own.flash.undone(frames, resize(flows.own[0] * scale, frames.shape[2:]))
         cleared = fast_objects.erase(frames, own.objects, scale) if own.objects else frames
-        paths = None if flows.before is None and flows.after is None else Paths(flows)
-        scene = Scene(*_reduced(cleared, scale).split(1), flows.own, paths)
-        scene.in_front = own.in_front[None].to(frames.device)
+        in_front = own.in_front[None].to(frames.device)
+        scene = _scene_of(_reduced(cleared, scale), flows, in_front)
 
         def at(t: float) -> Tensor:
             region = Alignment.at(scene, t)
             attempt = self._attempt(network_inputs(region), region.warp)
-            made = attempt.prediction
-            with full_precision(frames.device):
-                made = (made if scale == 1 else with_detail(made, attempt.plan, region, cleared))[0]
-                made = fast_objects.lay_over(made, frames, own.objects, t, scale) if own.objects else made
-                return own.flash.redone(made, t) if own.flash else made
+            made = (
+                attempt.prediction if scale == 1 else with_detail(attempt.prediction, attempt.plan, region, cleared)
+            )[0]
+            for window in lost_overlays(made, cleared, scene.layer) if scale > 1 else ():
+                self._make_again(made, window, cleared, flows, in_front, t)
+            made = fast_objects.lay_over(made, frames, own.objects, t, scale) if own.objects else made
+            return own.flash.redone(made, t) if own.flash else made
 
         return at
+
+    def _make_again(
+        self, made: Tensor, window: Window, frames: Tensor, flows: PairFlows, in_front: Tensor, t: float
+    ) -> None:
+        """A window of the reduced frames, at full size and in place."""
+        height, width = (2 * side for side in flows.own.shape[3:])
+        scale = frames.shape[3] // width
+        # An overlay leaves its ghosts half of the motion away, and they are made from twice as far.
+        speed = min(
+            float(take(flows.own[0], scaled_window(widened(window, 0, height, width), 0.5)).abs().amax()),
+            _FARTHEST_GHOST,
+        )
+        inner = widened(window, 2 * math.ceil(speed / 2) + 4, height, width)
+        outer = widened(inner, 2 * math.ceil(speed / 2) + 8, height, width)
+        cells, (rows, columns), (wanted_rows, wanted_columns) = (
+            scaled_window(outer, 0.5),
+            *(scaled_window(each, scale) for each in (outer, inner)),
+        )
+
+        def enlarged(maps: Tensor) -> Tensor:
+            return F.interpolate(maps[..., cells[0], cells[1]], scale_factor=scale, mode="bilinear")
+
+        flows = PairFlows(
+            *(None if each is None else scale * enlarged(each[0])[None] for each in flows[:3]), flows.spans
+        )
+        region = Alignment.at(_scene_of(frames[:, :, rows, columns], flows, enlarged(in_front)), t)
+        part = self._attempt(network_inputs(region), region.warp).prediction
+        made[:, wanted_rows, wanted_columns] = take(part, (wanted_rows, wanted_columns), (rows, columns))[0]
 
     def _scene(self, frame0: Tensor, frame1: Tensor) -> Scene:
         """Of a training window, which keeps its fast objects: the networks must cope with those that are not found."""
         found = estimate(torch.cat([frame0, frame1]), self.estimator, frame0.device, whole=False)
-        scene = Scene(frame0, frame1, found.flows[None])
-        scene.in_front = found.in_front[None]
-        return scene
+        return _scene_of(torch.cat([frame0, frame1]), PairFlows(found.flows[None]), found.in_front[None])

@@ -1,11 +1,13 @@
 """The model as a conversion uses it: on its device, from several threads, checked and timed."""
 
+import contextlib
 import functools
 import hashlib
 import os
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, NamedTuple, TypeVar, cast
@@ -14,6 +16,7 @@ import torch
 from torch import Tensor
 
 from sepconv_lab.checkpoints.model_files import header, load_model
+from sepconv_lab.convert.threads import made_early, parallel_map, torch_workers
 from sepconv_lab.errors import InputError
 from sepconv_lab.inference import devices
 from sepconv_lab.inference.ensemble import Ensemble, Method
@@ -27,7 +30,8 @@ ModelSource = str | os.PathLike[str] | Method
 Between = Callable[[Fraction, Fraction], Tensor]  # The frame at a time, or within a tolerance of it.
 
 _MOST_WORKERS = 4
-_MOST_PIXELS_AT_ONCE = 2 * 1920 * 1088  # About 3 GB with the built-in model.
+_MOST_PIXELS_AT_ONCE = 2 * 1920 * 1088  # About 3 GB with `crisp`.
+_MOST_PIXELS_AHEAD = 64 * 1920 * 1088  # About 2 GB of frames that wait for a GPU.
 
 
 @dataclass
@@ -43,7 +47,7 @@ class Summary:
 
 
 class Span(NamedTuple):
-    """Two frames as the model takes them."""
+    """Two frames as the model takes them, but still on the CPU."""
 
     frames: tuple[Tensor, Tensor]
     duration: Fraction
@@ -71,7 +75,11 @@ class Engine:
         tolerance: Fraction,
         detect_cuts: bool,
         backend: str = "auto",
+        grain: str = "auto",
     ) -> None:
+        if grain not in ("auto", "off"):
+            raise InputError(f"--grain must be auto or off, not {grain!r}")
+        self.matches_grain = grain == "auto"
         self.ensemble, self.tolerance, self.detect_cuts = Ensemble(ensemble), tolerance, detect_cuts
         self.device = devices.choose_device(device)
         self.precision = devices.choose_precision(precision, self.device)
@@ -83,11 +91,12 @@ class Engine:
         if isinstance(self.method, torch.nn.Module):
             self.method.to(self.device)
         self.summary = Summary()
+        self._searchers: Executor | None = None
         self._lock, self._predicting, self._since = threading.Lock(), 0, 0.0
 
     @property
     def settings(self) -> tuple[object, ...]:
-        return self.ensemble, self.precision, self.tolerance, self.detect_cuts
+        return self.ensemble, self.precision, self.tolerance, self.detect_cuts, self.matches_grain
 
     def fingerprint(self) -> str | None:
         """Of a model that is all weights and settings. Anyone's code could have changed unseen."""
@@ -107,20 +116,40 @@ class Engine:
         most = min(_MOST_WORKERS, _MOST_PIXELS_AT_ONCE // (width * height))
         return max((count for count in range(1, most + 1) if torch.get_num_threads() % count == 0), default=1)
 
+    @contextlib.contextmanager
+    def running(self, jobs: Iterable[Callable[[], T]], width: int, height: int) -> Iterator[Iterator[T]]:
+        """The jobs' results in order. While a GPU makes one frame, the CPU's cores search the motion of later ones."""
+        model = self.method
+        searches = isinstance(model, Architecture) and model.sees_neighbours and model.searches_on_a_cpu
+        if self.device.type == "cpu" or not searches or self.ensemble.size > 1:
+            with parallel_map(jobs, self.workers(width, height)) as results:
+                yield results
+            return
+        count = max(1, min(torch.get_num_threads(), _MOST_PIXELS_AHEAD // (width * height)))
+        try:
+            with torch_workers(count) as self._searchers:
+                yield (job() for job in made_early(jobs, 2 * count))  # Making a job starts its search.
+        finally:
+            self._searchers = None
+
     def between(self, own: Span, before: Span | None, after: Span | None) -> Between:
-        model, (frame0, frame1) = self.method, own.frames
+        model, frames = self.method, _once(lambda: [each.to(self.device) for each in own.frames])
         if not (isinstance(model, Architecture) and model.takes_time):
+            frame0, frame1 = frames()
             return RecursiveInterpolator(
                 frame0, frame1, lambda *pair: self._predict(self.ensemble.predict, model, *pair)
             ).at
         earlier, later = (float(each.duration / own.duration) if each else 1.0 for each in (before, after))
         if self.ensemble.size > 1:
-            outer = before.frames[0] if before else None, after.frames[1] if after else None
-            around = Neighbours(*outer, (earlier, later)) if before or after else None
-            return lambda t, _: self._predict(self.ensemble.predict, model, frame0, frame1, float(t), around)
+            outer = Neighbours(
+                before.frames[0] if before else None, after.frames[1] if after else None, (earlier, later)
+            )
+            around = outer.changed(lambda each: each.to(self.device)) if before or after else None
+            return lambda t, _: self._predict(self.ensemble.predict, model, *frames(), float(t), around)
 
         @_once
         def prepared() -> Callable[[float], Tensor]:
+            frame0, frame1 = frames()
             if not model.sees_neighbours:
                 return model.between(frame0, frame1)
             # The latest first: the job before this one is making the others.
@@ -130,9 +159,13 @@ class Engine:
         return lambda t, _: self._predict(lambda: prepared()(float(t)))
 
     def span(self, frame0: Tensor, frame1: Tensor, duration: Fraction) -> Span:
-        return Span(
-            (frame0, frame1), duration, _once(lambda: cast(Architecture, self.method).estimate_flow(frame0, frame1))
-        )
+        def search() -> Any:
+            model = cast(Architecture, self.method)
+            device = "cpu" if model.searches_on_a_cpu else self.device
+            return model.estimate_flow(frame0.to(device), frame1.to(device))
+
+        flow = self._searchers.submit(search).result if self._searchers else _once(search)
+        return Span((frame0, frame1), duration, flow)
 
     def _predict(self, predict: Callable[..., Tensor], *arguments: object) -> Tensor:
         self._clock(+1)

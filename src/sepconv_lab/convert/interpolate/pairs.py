@@ -14,6 +14,7 @@ from sepconv_lab.convert.interpolate.engine import Between, Engine, Span
 from sepconv_lab.convert.timeline import Retiming, Timed
 from sepconv_lab.media import colour, cut_finder
 from sepconv_lab.media.colour import Native
+from sepconv_lab.media.grain import with_grain
 from sepconv_lab.media.picture import Picture
 from sepconv_lab.nn.architecture import Architecture
 
@@ -46,13 +47,14 @@ def sources(steps: Iterable[tuple[Timed[Native], Native | None]]) -> Iterator[tu
 
 @dataclass(frozen=True)
 class Made:
-    """A frame on its way out. Turning floats into codes is left to the thread that writes."""
+    """A frame on its way out. Its grain, and turning floats into codes, are left to the thread that writes."""
 
     like: Native
     floats: np.ndarray | None = None  # None passes `like` itself through, untouched.
+    finish: Callable[[np.ndarray], np.ndarray] = np.asarray
 
     def native(self) -> Native:
-        return self.like if self.floats is None else colour.from_floats(self.floats, self.like)
+        return self.like if self.floats is None else colour.from_floats(self.finish(self.floats), self.like)
 
 
 @dataclass(frozen=True)
@@ -125,7 +127,7 @@ class Pair:
     def _span(self) -> Span:
         assert self.last is not None
         ends = self.first, self.last
-        tensors = [torch.from_numpy(each.floats)[None].to(self.engine.device) for each in ends]
+        tensors = [torch.from_numpy(each.floats)[None] for each in ends]
         if tensors[0].shape[1] != tensors[1].shape[1]:  # One of two images has alpha, so the other is opaque.
             tensors = [F.pad(each, (0, 0, 0, 0, 0, 4 - each.shape[1]), value=1.0) for each in tensors]
         if self._carries_true_values:
@@ -154,7 +156,9 @@ class Pair:
             return between
         true = torch.cat([each[:, 3:] for each in self._span.frames])
         lowest, highest = (reduce(true, (0, 2, 3), True) for reduce in (torch.amin, torch.amax))
-        return lambda *when: between(*when)[:, 3:].clamp(lowest, highest)  # A bright light would ring far below zero.
+        return lambda *when: (
+            between(*when)[:, 3:].cpu().clamp(lowest, highest)
+        )  # A bright light would ring far below zero.
 
     def job(self, position: Fraction, tolerance: Fraction) -> Callable[[], Made]:
         """Only the model's work is left to the job."""
@@ -169,4 +173,6 @@ class Pair:
             getattr(each.native, "is_grey", False) for each in (self.first, self.last)
         ):
             deeper = dataclasses.replace(deeper, is_grey=False, icc_profile=None) if deeper.is_grey else deeper
-        return lambda: Made(deeper, between(position, tolerance)[0].float().cpu().numpy())
+        grain = functools.partial(with_grain, first=self.first.floats, last=self.last.floats, t=position)
+        finish = grain if self.engine.matches_grain else np.asarray
+        return lambda: Made(deeper, between(position, tolerance)[0].float().cpu().numpy(), finish)

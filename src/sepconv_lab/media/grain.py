@@ -1,0 +1,117 @@
+"""Gives a new frame the grain of its neighbours. Mixing two frames averages their grain away, so it would pulse.
+
+Detail is measured in squares, in two octaves of the Haar transform, for brightness and two colour differences. What the
+new frame has lost is put back as noise, but only if the source has detail that the next frame does not repeat.
+Frames are [3 or 4, H, W] floats, and energies are variances.
+"""
+
+import zlib
+from fractions import Fraction
+
+import numpy as np
+
+_SQUARE, _SAMPLED = 32, 16  # Only the middle of a square is measured.
+_COLOURS = np.array([[0.299, 0.587, 0.114], [-0.169, -0.331, 0.5], [0.5, -0.419, -0.081]], np.float32)
+_FAINTEST, _STRONGEST = (1.0 / 255) ** 2, (32 / 255) ** 2  # Beyond these it is rounding, or the picture itself.
+_LEAST_LOSS, _LEAST_SHARE = 0.3, 0.08  # Of a square's energy, and of the squares, for there to be grain.
+_PROBES, _FARTHEST_MOTION, _MOST_CORRELATION = 12, 48, 0.6
+
+
+def with_grain(made: np.ndarray, first: np.ndarray, last: np.ndarray, t: Fraction) -> np.ndarray:
+    if min(made.shape[1:]) < _SQUARE:
+        return made
+
+    def energies(colour: int, octave: int) -> tuple[np.ndarray, np.ndarray]:
+        """What each square should have, and what it has lost."""
+        own, before, after = (_energy(each, colour, octave) for each in (made, first, last))
+        wanted = before + (after - before) * float(t)
+        return wanted, wanted - own
+
+    wanted, lost = energies(0, 0)
+    grainy = (_smoothed(lost) > _LEAST_LOSS * _smoothed(wanted)) & (wanted > _FAINTEST) & (wanted < _STRONGEST)
+    if grainy.any():  # Grain is a floor under all detail, which water and leaves are not.
+        grainy &= wanted < 3 * np.quantile(wanted[wanted > _FAINTEST / 8], 0.15)
+    if grainy.mean() < _LEAST_SHARE or _repeats(first, last, np.argwhere(grainy)):
+        return made
+    # From the frames themselves, so that a conversion gives the same grain when it is repeated or resumed.
+    generator = np.random.default_rng([zlib.crc32(first[1, ::7, ::7].tobytes()), t.numerator, t.denominator])
+    made, has_grain = made.copy(), _smoothed(lost) > np.median(lost[grainy]) / 4
+    coverage = _changes(first, last) * (made[3] if len(made) > 3 else 1)  # Black bars need not end where a square does.
+    for colour, from_colour in enumerate(np.linalg.inv(_COLOURS).T):
+        deviations = []
+        for octave in range(2):
+            lost = _smoothed(energies(colour, octave)[1])
+            usual = max(float(np.median(lost[grainy])), 0)
+            deviations.append(np.sqrt(lost.clip(0.7 * usual, 1.1 * usual) * has_grain))
+        if max(each.max() for each in deviations) ** 2 > _FAINTEST / 4:
+            noise = _noise(generator, deviations, *made.shape[1:]) * coverage
+            for channel, weight in zip(made, from_colour, strict=False):
+                channel += weight * noise
+    return made
+
+
+def _haar(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of the 2x2 blocks of the last two axes: three details, and then the rest. The transform keeps variances."""
+    (a, b), (c, d) = ([values[..., y::2, x::2] for x in range(2)] for y in range(2))
+    return np.stack([a + b - c - d, a - b + c - d, a - b - c + d], -1) / 2, (a + b + c + d) / 2
+
+
+def _energy(frame: np.ndarray, colour: int, octave: int) -> np.ndarray:
+    """For each square, from the lower half of the details' sizes, which an edge does not move."""
+    rows, columns = (side // _SQUARE for side in frame.shape[1:])
+    squares = frame[:3, : rows * _SQUARE, : columns * _SQUARE].reshape(3, rows, _SQUARE, columns, _SQUARE)
+    middle = slice(None) if octave else slice((_SQUARE - _SAMPLED) // 2, (_SQUARE + _SAMPLED) // 2)
+    rest = np.einsum("c,crysx->rsyx", _COLOURS[colour], squares[:, :, middle, :, middle])
+    for _ in range(octave + 1):
+        details, rest = _haar(rest)
+    sizes = np.sort(np.abs(details).reshape(rows, columns, -1))
+    # The mean of the middle half of a normal distribution's sizes is 0.694 of its deviation.
+    return (sizes[..., sizes.shape[2] // 4 : -sizes.shape[2] // 4].mean(2) / 0.694) ** 2
+
+
+def _smoothed(squares: np.ndarray) -> np.ndarray:
+    """By a median, since moving texture passes from one square into the next."""
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(squares, 1, "edge"), (3, 3))
+    return np.median(windows, (2, 3))
+
+
+def _repeats(first: np.ndarray, last: np.ndarray, squares: np.ndarray) -> bool:
+    """Whether these squares' finest detail is in the next frame too: then it is texture that has been blurred."""
+
+    def finest(frame: np.ndarray, top: int, left: int, reach: int) -> np.ndarray:
+        rows, columns = (slice(max(each - reach, 0), each + _SQUARE + reach) for each in (top, left))
+        part = np.einsum("c,cyx->yx", _COLOURS[0], frame[:3, rows, columns])
+        return np.diff(part, axis=0)[:, 1:] + np.diff(part, axis=1)[1:]
+
+    best = []
+    for top, left in squares[:: -(-len(squares) // _PROBES)] * _SQUARE:
+        own, area = finest(first, top, left, 0), finest(last, top, left, _FARTHEST_MOTION)
+        products, energies = (
+            np.fft.irfft2(np.fft.rfft2(each) * np.fft.rfft2(kernel, area.shape).conj(), area.shape)
+            for each, kernel in ((area, own), (area**2, np.ones_like(own)))
+        )
+        best.append((products / np.sqrt(energies.clip(0) * (own**2).sum() + 1e-9)).max())
+    return bool(np.median(best) > _MOST_CORRELATION)
+
+
+def _changes(first: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """False in 2x2 blocks that are the same in both frames."""
+    height, width = first.shape[1:]
+    differs = np.pad(first[1] != last[1], ((0, height % 2), (0, width % 2)), "edge")
+    blocks = differs[::2, ::2] | differs[::2, 1::2] | differs[1::2, ::2] | differs[1::2, 1::2]
+    return blocks.repeat(2, 0).repeat(2, 1)[:height, :width]
+
+
+def _noise(generator: np.random.Generator, deviations: list[np.ndarray], height: int, width: int) -> np.ndarray:
+    """With each square's deviation in each octave. The coarser one also stands for all that are coarser still."""
+    rows, columns = -(-height // 2), -(-width // 2)
+
+    def draw(deviation: np.ndarray, count: int) -> np.ndarray:
+        cells = np.pad(deviation.astype(np.float32), (0, 1), "edge").repeat(_SQUARE // 2, 0).repeat(_SQUARE // 2, 1)
+        return generator.standard_normal((count, rows, columns), np.float32) * (cells[:rows, :columns] / 2)
+
+    (down, across, diagonal), (rest,) = draw(deviations[0], 3), draw(deviations[1], 1)
+    noise = np.empty((2 * rows, 2 * columns), np.float32)
+    for y, row, turned in ((0, rest + down, across + diagonal), (1, rest - down, across - diagonal)):
+        noise[y::2, ::2], noise[y::2, 1::2] = row + turned, row - turned
+    return noise[:height, :width]

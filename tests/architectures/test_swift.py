@@ -1,0 +1,98 @@
+"""The default model on what viewers see go wrong, over photographs. `test_crisp.py` has what the two share."""
+
+import hard_cases
+import pytest
+import skimage.data
+import torch
+import torch.nn.functional as F
+from hard_cases import panned, psnr, stored
+from PIL import Image, ImageDraw, ImageFont
+
+import sepconv_lab
+from sepconv_lab.data.triplets import to_floats
+
+EVERYWHERE = torch.tensor(True)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return sepconv_lab.load()
+
+
+def photograph(seed, height=160, width=240):
+    return to_floats((skimage.data.astronaut, skimage.data.coffee)[seed % 2]()[100 : 100 + height, 150 : 150 + width])[
+        None
+    ]
+
+
+@pytest.fixture
+def reduced(monkeypatch):
+    """Small frames take the path of HD ones."""
+    monkeypatch.setattr("sepconv_lab.architectures.swift.model._MOST_PIXELS", 30_000)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_fast_disc_is_there_once(model, seed):
+    own, ends = hard_cases.disc(model, photograph(seed // 2), (16, 24, 32)[seed % 3], 2 + seed // 3, seed)
+    assert own > 22 and ends > 35
+
+
+def test_a_fast_disc_in_a_reduced_frame(model, reduced):
+    own, ends = hard_cases.disc(model, photograph(0, 240, 320), 32, 3, 2)
+    assert own > 22 and ends > 30
+
+
+@pytest.mark.parametrize("t", [0.25, 0.75])
+def test_fast_objects_follow_the_time_and_carry_alpha(model, t):
+    def frame(time):
+        picture = F.pad(photograph(1), (0, 0, 0, 0, 0, 1), value=1.0)
+        for top, left, colour in ((4, 60 + 64 * time, (0, 1, 0, 0.5)), (110, 200 - 48 * time, (0, 0, 1, 1))):
+            picture[0, :, top : top + 18, round(left) : round(left) + 18] = torch.tensor(colour).view(4, 1, 1)
+        return picture
+
+    made = model(torch.cat([frame(0), frame(1)]), torch.cat([frame(1), frame(0)]), torch.tensor([t, 1 - t]))
+    assert psnr(made, frame(t).expand_as(made), EVERYWHERE) > 38
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_railings_follow_the_pan(model, seed):
+    assert hard_cases.railings(model, photograph(seed), seed) > 28
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_shapes_survive_a_flash(model, seed):
+    assert hard_cases.flash(model, photograph(seed), seed) > 36
+
+
+@pytest.mark.parametrize("change", [lambda x: x + 0.3, lambda x: 0.4 * x, lambda x: x - 0.25, lambda x: 1.6 * x + 0.05])
+def test_the_brightness_is_in_between(model, change):
+    first, truth, last = panned(photograph(0), 8)
+    made = model(*stored(first, change(last)), 0.5)
+    assert psnr(made, (truth + change(truth)) / 2, EVERYWHERE) > 36
+
+
+def test_something_bright_that_enters_is_no_flash(model):
+    first, _, last = panned(photograph(0), 8)
+    assert model.estimate_flow(first, F.pad(last[..., 90:], (90, 0), value=0.9))[0].flash is None
+
+
+@pytest.mark.parametrize("size", [(200, 300), (203, 299), (390, 350)])
+def test_a_reduced_frame_gets_its_detail_back(model, reduced, size):
+    picture = photograph(0, *size)
+    first, truth, last = stored(*panned(picture + 0.03 * torch.randn(picture.shape[2:]), 6))
+    assert psnr(model(first, last)[..., 8:-8], truth[..., 8:-8], EVERYWHERE) > 38  # Without the finest, it would be 31.
+
+
+def test_thin_text_stays_still_over_a_reduced_frame(model, reduced):
+    mask = Image.new("1", (312, 240))
+    ImageDraw.Draw(mask).text((40, 150), "Nothing here moves 3:1", 1, ImageFont.load_default(14))
+    mask = torch.tensor(list(mask.tobytes("raw", "L"))).view(240, 312) > 0
+    first, truth, last = (each.masked_fill(mask, 1) for each in panned(photograph(1, 240, 320), 8))
+    assert psnr(model(first, last), truth, mask) > 30
+
+
+@pytest.mark.parametrize("value", [torch.nan, torch.inf, 1e6, 0.0])
+def test_strange_values_do_not_crash(model, reduced, value):
+    first, _, last = (each.clone() for each in panned(photograph(0), 8))
+    first[..., 40:120, 60:200] = value
+    assert model(first, last).shape == first.shape
