@@ -1,23 +1,24 @@
-"""Every timing in docs/performance.md, one after another. It takes about 12 minutes on two idle cores.
+"""Every timing in docs/performance.md, one after another. It takes about 20 minutes on two idle cores.
 
 python benchmarks/all.py CLIP.mp4 [SECTION ...]
 """
 
 import argparse
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
 SECTIONS = {
     "operator": ["sepconv.py", "portable.py --batch 2"],
-    "inference": ["inference.py --large"],
-    "training": ["training.py", "techniques.py scale=medium --steps 10"],
-    "methods": ["methods.py --size 1024x540"],
-    "video": [
-        "interpolate.py speed crisp CLIP --frames 30 --size 1280x720",
-        "interpolate.py speed compact CLIP --frames 30 --size 1280x720",
-        "interpolate.py speed crisp CLIP --frames 4 --size 3840x2160",
+    "inference": [
+        "inference.py",
+        "sepconv-lab profile --recipe paper",
+        "sepconv-lab profile 'scale=paper +ablation=kernel_norm' --size 2048x1080 --size 4096x2160",
     ],
+    "training": ["training.py", "watching.py"],
+    "methods": ["sepconv-lab profile --recipe methods", "rife.py"],
+    "video": ["built_in.py speed CLIP", "interpolate.py speed swift CLIP --frames 4 --size 3840x2160"],
     "data": ["data_scaling.py", "loading.py CLIP"],
 }
 
@@ -30,8 +31,9 @@ if __name__ == "__main__":
         parser.error(f"no section is called {unknown.pop()}: choose from {', '.join(SECTIONS)}")
     failed = []
     for command in (command for section in arguments.sections or SECTIONS for command in SECTIONS[section]):
-        print(f"\n## python benchmarks/{command}\n", flush=True)
-        script, *words = (arguments.clip if word == "CLIP" else word for word in command.split())
-        if subprocess.run([sys.executable, Path(__file__).with_name(script), *words], check=False).returncode:
+        print(f"\n## {command}\n", flush=True)
+        script, *words = (arguments.clip if word == "CLIP" else word for word in shlex.split(command))
+        program = ["-m", "sepconv_lab"] if script == "sepconv-lab" else [str(Path(__file__).with_name(script))]
+        if subprocess.run([sys.executable, *program, *words], check=False).returncode:
             failed.append(script)
     sys.exit(f"failed: {', '.join(failed)}" if failed else 0)

@@ -1,16 +1,14 @@
 """Timing, and the baselines that every benchmark prints from its own run."""
 
 import argparse
-import resource
 import statistics
 import sys
-import time
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
 import torch
 from torch import Tensor
 
+from sepconv_lab.inference.costs import seconds
 from sepconv_lab.inference.devices import choose_device
 from sepconv_lab.runs.provenance import environment
 
@@ -28,18 +26,6 @@ def introduce(device: torch.device) -> None:
     torch.backends.cuda.matmul.fp32_precision, torch.backends.cudnn.allow_tf32 = "ieee", False
     hardware = environment(device)["hardware"]
     print(f"{hardware['device']}; {hardware['cpu']}, {hardware['threads']} threads; torch {torch.__version__}\n")
-
-
-def seconds(function: Callable[[], object], device: torch.device, at_least: float = 0.0) -> float:
-    """Per call, over enough calls to fill `at_least` seconds."""
-    synchronize = getattr(torch, device.type).synchronize
-    synchronize()
-    started, calls = time.perf_counter(), 0
-    while not calls or time.perf_counter() - started < at_least:
-        function()
-        synchronize()
-        calls += 1
-    return (time.perf_counter() - started) / calls
 
 
 def race(functions: dict[str, Callable[[], object]], device: torch.device, rounds: int) -> dict[str, float]:
@@ -102,29 +88,6 @@ def check(name: str, found: Tensor, expected: Tensor, tolerance: float) -> None:
     error = float((found - expected).abs().max() / expected.abs().max())
     if not error <= tolerance:
         sys.exit(f"{name} is wrong by {error:.1e} of the largest value, so it was not timed")
-
-
-def peak_bytes(function: Callable[[], object], device: torch.device, whole_process: bool = False) -> int:
-    """The most memory in use during a call, above what was in use before it unless `whole_process`."""
-    if device.type == "cuda":
-        torch.cuda.reset_peak_memory_stats(device)
-        before = torch.cuda.memory_allocated(device)
-        function()
-        return torch.cuda.max_memory_allocated(device) - (0 if whole_process else before)
-    if sys.platform != "linux":  # The peak cannot be reset, so this is the process's so far.
-        function()
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-
-    def peak() -> int:
-        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
-
-    import ctypes
-
-    getattr(ctypes.CDLL(None), "malloc_trim", lambda _: None)(0)
-    Path("/proc/self/clear_refs").write_text("5")
-    before = peak()
-    function()
-    return peak() - (0 if whole_process else before)
 
 
 def print_row(cells: Sequence[object], heading: bool = False) -> None:

@@ -1,6 +1,6 @@
-"""Full-size SepConv++, as `sepconv_lab.load` returns it.
+"""Full-size SepConv++, against the same network in plain PyTorch.
 
-python benchmarks/inference.py [--device cuda] [--large] [--trained RUN --data-root DATA]
+python benchmarks/inference.py [--device cuda] [--trained RUN --data-root DATA]
 """
 
 import copy
@@ -10,18 +10,7 @@ from pathlib import Path
 
 import torch
 import torch.nn.functional as F
-from common import (
-    TAPS,
-    check,
-    introduce,
-    make_parser,
-    operator_yardsticks,
-    peak_bytes,
-    plain_sepconv,
-    print_row,
-    race,
-    seconds,
-)
+from common import TAPS, check, introduce, make_parser, operator_yardsticks, plain_sepconv, print_row, race
 from torch import Tensor, nn
 
 import sepconv_lab
@@ -102,16 +91,6 @@ def at_512(model: SepConv, device: torch.device) -> None:
     print(f"Strips change the result by at most {(model(*frames) - whole(*frames)).abs().max():.1e}\n")
 
 
-def large(model: SepConv, device: torch.device) -> None:
-    print_row(["Size", "Seconds", "Seconds per megapixel", "Peak GB"], heading=True)
-    for width, height in ((1024, 540), (2048, 1080), (4096, 2160)):
-        run, times = partial(model, *torch.rand(2, 1, 3, height, width, device=device)), []
-        peak = peak_bytes(lambda run=run, times=times: times.append(seconds(run, device)), device, whole_process=True)
-        print_row(
-            [f"{width}x{height}", f"{times[0]:.1f}", f"{times[0] / (width * height / 1e6):.2f}", f"{peak / 1e9:.2f}"]
-        )
-
-
 def quality(path: Path, data_root: Path, device: torch.device) -> None:
     scorer, benchmark = Scorer(sepconv_lab.load(path).to(device), device), open_benchmark("middlebury", data_root)
     for precision in ("float32", "bfloat16"):
@@ -121,7 +100,6 @@ def quality(path: Path, data_root: Path, device: torch.device) -> None:
 
 if __name__ == "__main__":
     parser = make_parser(__doc__)
-    parser.add_argument("--large", action="store_true", help="also time and memory up to 4096x2160")
     parser.add_argument("--trained", type=Path, help="a model whose PSNR to compare across precisions")
     parser.add_argument("--data-root", type=Path, default=Path("data"))
     arguments = parser.parse_args()
@@ -131,7 +109,5 @@ if __name__ == "__main__":
         save_model(Path(folder, "model.ckpt"), plus_plus(SepConv).build())
         full_size = sepconv_lab.load(folder).to(arguments.device)
         at_512(full_size, arguments.device)
-        if arguments.large:
-            large(full_size, arguments.device)
         if arguments.trained:
             quality(arguments.trained, arguments.data_root, arguments.device)

@@ -6,8 +6,9 @@ python benchmarks/portable.py [--device mps]
 from functools import partial
 
 import torch
-from common import TAPS, check, introduce, make_parser, peak_bytes, print_row, race
+from common import TAPS, check, introduce, make_parser, print_row, race
 
+from sepconv_lab.inference.costs import peak_bytes
 from sepconv_lab.ops import synthesize
 
 

@@ -6,8 +6,9 @@ Forward is 2*C*K*K operations per pixel, and backward counts as twice that. Rate
 """
 
 import torch
-from common import TAPS, check, introduce, make_parser, peak_bytes, print_row, race, rivals
+from common import TAPS, check, introduce, make_parser, print_row, race, rivals
 
+from sepconv_lab.inference.costs import peak_bytes
 from sepconv_lab.ops import sepconv
 
 CASES = [(3, 128, 128), (3, 256, 256), (3, 481, 853), (3, 1080, 1920), (64, 128, 128), (64, 256, 256)]

@@ -32,6 +32,11 @@ model:
 optimizer:
   halve_by: 0.5 # the factor at each of halve_at
   decay_share: 0 # of the steps, at the end, over which the rate falls to zero
+  schedule: null # cosine, or a torch scheduler's _target_, in place of halving and that decay
+  min_lr: null # where the cosine ends
+
+ema: null # the decay of a moving average of the weights, which is then validated, scored and saved
+keep_best: false # finish with the weights that validated best
 
 crop_schedule: [] # later sizes, such as [{at: 0.8, crop: 128, batch_size: 2}]
 validation_frames: 0 # whole frames to validate on, beside the crops
@@ -39,6 +44,8 @@ validation_frames: 0 # whole frames to validate on, beside the crops
 checkpoint: null # what task=evaluate scores
 benchmarks: [synthetic] # names, or folders of your own
 metrics: [] # beside the usual four: lpips, ssim_3d
+split_scores: false # PSNR by motion and occlusion too
+benchmark_every: null # steps between scores during training, only to watch
 lpips_weights: null # null downloads AlexNet once
 save_predictions: null # or images, middlebury
 
@@ -48,6 +55,7 @@ code_path: [] # folders with your Python files, beside any --config-dir
 from_run: null # a run folder, whose config this command repeats
 accept_changes: [] # data, code: what may differ in an unfinished run that from_run continues
 fresh: false # set an existing run aside and start again
+dry_run: false # list the jobs and what they will cost, and train nothing
 
 backend: auto
 precision: float32 # or tf32, bfloat16, float16, auto

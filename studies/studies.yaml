@@ -3,6 +3,7 @@ shared:
   - data=videos
   - benchmarks=[middlebury,ucf101]
   - metrics=[border_psnr,interior_psnr]
+  - split_scores=true
   - wandb.mode=offline
 
 studies:

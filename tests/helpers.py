@@ -141,6 +141,8 @@ def read_wandb(folder):
                     "id": record.run.run_id,
                     "group": record.run.run_group,
                     "job_type": record.run.job_type,
+                    "tags": list(record.run.tags),
+                    "name": record.run.display_name,
                     "config": items(record.run.config.update),
                 }
             run["history"] += [items(record.history.item)] if record.HasField("history") else []

@@ -1,11 +1,14 @@
 import os
+import re
 import shutil
 import subprocess
 import sys
+import time
 import zipfile
 from pathlib import Path
 
 import pytest
+from helpers import pan, read_json, run_folders, save_image
 
 ROOT = Path(__file__).parents[1]
 
@@ -71,6 +74,45 @@ def test_the_examples_train_resume_sweep_and_report_from_the_wheel(site, tmp_pat
     command = [sys.executable, "-c", USE_THE_EXAMPLES, site]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_from_an_idea_to_a_paper(site, tmp_path):
+    """The commands of docs/walkthrough.md as they stand, at the smallest scale."""
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    for number, frame in enumerate(pan(0, 3, 64, 96)):
+        save_image(tmp_path / f"frame{number}.png", frame)
+    blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/walkthrough.md").read_text(), re.DOTALL)
+    preview, sweep, status, *rest = (
+        f'sepconv-lab() {{ "{sys.executable}" -m sepconv_lab "$@"; }}; set -e\n'
+        + each.replace("scale=quick", "scale=smoke").replace("0,1,2", "0,1")
+        for each in blocks
+    )
+    options = {
+        "cwd": tmp_path,
+        "env": os.environ | {"PYTHONPATH": str(site)},
+        "text": True,
+        "stdin": subprocess.DEVNULL,
+    }
+
+    def run(script):
+        done = subprocess.run(["bash", "-c", script], capture_output=True, **options)
+        assert done.returncode == 0, done.stderr + done.stdout
+        return done.stdout
+
+    assert len(re.findall(r" new +\d\d:\d\d", run(preview))) == 4 and not (tmp_path / "runs").exists()
+    seen = ""
+    with subprocess.Popen(["bash", "-c", sweep], **options) as jobs:
+        while jobs.poll() is None and "running" not in seen:
+            seen = run(status) if (tmp_path / "runs").exists() else time.sleep(0.2) or ""
+    assert jobs.returncode == 0 and "running" in seen and run(status).count("finished") == 4
+    assert all(read_json(each / "run.json")["identity"]["ema"] == 0.999 for each in run_folders(tmp_path / "runs"))
+    list(map(run, rest))
+    assert (
+        re.search(r"TinyFlow.* & 2 .*\\pm", table := (tmp_path / "paper/report.tex").read_text()) and "textbf" in table
+    )
+    assert all((tmp_path / "paper" / each).read_bytes().startswith(b"%PDF") for each in ("report.pdf", "crops.pdf"))
 
 
 @pytest.mark.slow

@@ -16,10 +16,11 @@ if TYPE_CHECKING:
     from sepconv_lab.nn.architecture import Architecture
     from sepconv_lab.nn.kernel_architecture import KernelArchitecture
     from sepconv_lab.nn.technique import Technique
+    from sepconv_lab.tasks.api import results, run
 
 __all__ = [
     "Architecture", "InputError", "KernelArchitecture", "SepConv", "Technique",
-    "interpolate_file", "interpolate_frames", "load", "save",
+    "interpolate_file", "interpolate_frames", "load", "results", "run", "save",
 ]  # fmt: skip
 
 _HOMES = {
@@ -29,6 +30,8 @@ _HOMES = {
     "Technique": "nn.technique",
     "interpolate_file": "convert.api",
     "interpolate_frames": "convert.api",
+    "results": "tasks.api",
+    "run": "tasks.api",
 }
 
 

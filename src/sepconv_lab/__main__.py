@@ -34,6 +34,8 @@ Experiments take Hydra overrides. Running one again continues it, or skips it if
   +sweeps=       ablation, ensemble, methods, leave_one_out, factorial, input_norm, warm_up, transfer
   data_root=     where the data sets are (default $SEPCONV_LAB_DATA, else ./data)
   run_root=      where runs go (default ./runs)
+  ema=0.999      score and save a moving average of the weights; see also optimizer.schedule=cosine and keep_best=true
+  dry_run=true   list the jobs, their state and their cost, and train nothing
   fresh=true     set an existing run aside and start again
   trainer.*=     arguments of Lightning's Trainer, such as trainer.devices=4
   from_run=      continue a run from its folder, or repeat it with changes
@@ -42,7 +44,10 @@ Experiments take Hydra overrides. Running one again continues it, or skips it if
 
 Tools take ordinary flags, and each has its own --help.
   sepconv-lab interpolate in.mp4 -o out.mp4             raise a video's frame rate
+  sepconv-lab status runs/                              which runs are finished, running, stopped or failed
   sepconv-lab report runs/ -o report/                   tables and plots from any runs
+  sepconv-lab figure swift RUN --frames A B -o f.pdf    models' crops and errors, side by side
+  sepconv-lab profile swift RUN --size 512x512          parameters, FLOPs, time and memory
   sepconv-lab download middlebury                       fetch a data set
   sepconv-lab dashboard                                 save a W&B view that compares runs
   sepconv-lab export MODEL -o model.onnx                a model for other runtimes, as ONNX or .pt2
@@ -51,6 +56,9 @@ Tools take ordinary flags, and each has its own --help.
 
 _TOOLS = {
     "interpolate": "sepconv_lab.convert.cli",
+    "status": "sepconv_lab.runs.cli",
+    "figure": "sepconv_lab.report.figure_cli",
+    "profile": "sepconv_lab.tasks.profile",
     "report": "sepconv_lab.report.cli",
     "download": "sepconv_lab.data.download",
     "dashboard": "sepconv_lab.tracking.dashboard",

@@ -34,3 +34,7 @@ def is_out_of_memory(error: BaseException) -> bool:
     return isinstance(error, MemoryError) or (
         isinstance(error, RuntimeError) and any(map(str(error).__contains__, phrases))
     )
+
+
+class OutOfTimeError(InputError):
+    """A training has stopped in good order, to go on later."""

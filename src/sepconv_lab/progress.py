@@ -46,6 +46,10 @@ def log_to_terminal() -> None:
     logging.getLogger("matplotlib").setLevel(logging.WARNING)  # Hydra would pass its chatter on.
 
 
+def printable(text: str) -> str:
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
 def aligned(rows: Sequence[Sequence[str]], left_columns: int = 1) -> str:
     """A table for the terminal, whose first row is the heading."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

@@ -68,7 +68,8 @@ def test_shapes_survive_a_flash(model, seed):
 def test_the_brightness_is_in_between(model, change):
     first, truth, last = panned(photograph(0), 8)
     made = model(*stored(first, change(last)), 0.5)
-    assert psnr(made, (truth + change(truth)) / 2, EVERYWHERE) > 36
+    # At the sides, what is clipped in one frame is outside the other.
+    assert psnr(made[..., 8:-8], (truth + change(truth))[..., 8:-8] / 2, EVERYWHERE) > 36
 
 
 def test_something_bright_that_enters_is_no_flash(model):

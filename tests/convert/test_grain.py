@@ -25,7 +25,18 @@ def test_grain_is_steady_and_repeatable(lab, make, tmp_path, noise):
     subprocess.run(["ffmpeg", "-v", "error", "-f", "lavfi", "-i", source, "-c:v", "ffv1", "in.mkv"], check=True)
     made = {}
     for name, flags in (("once", ()), ("again", ()), ("off", ("--grain", "off"))):
-        lab("interpolate", "in.mkv", "-o", f"{name}.mkv", "--codec", "ffv1", "--factor", "3", *flags)
+        lab(
+            "interpolate",
+            "in.mkv",
+            "-o",
+            f"{name}.mkv",
+            "--codec",
+            "ffv1",
+            "--factor",
+            "3",
+            "--no-cut-detection",
+            *flags,
+        )
         made[name] = np.stack(list(decode_rgb(tmp_path / f"{name}.mkv")))[:7]
     assert np.array_equal(made["once"], made["again"]) and np.array_equal(made["once"][::3], made["off"][::3])
     steady, pulsing = (made[name].std((1, 2)) / made[name][0].std((0, 1)) for name in ("once", "off"))

@@ -128,7 +128,9 @@ def moved(sampler):
     return dataclasses.replace(sampler, **{k: v.to(DEVICE) for k, v in vars(sampler).items() if torch.is_tensor(v)})
 
 
-@pytest.mark.parametrize("seed", [1, pytest.param(0, marks=pytest.mark.slow), pytest.param(6, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "seed", [pytest.param(1, marks=pytest.mark.slow), *(pytest.param(n, marks=pytest.mark.thorough) for n in (0, 6))]
+)
 def test_triton_samples_match_float64(seed, triton_launches):
     sampler, frames = sampler_for(seed)
     weights = torch.rand_like(sampler.velocities)

@@ -14,7 +14,15 @@ _HYDRAS_FLAGS = {
     "package", "resolve", "run", "shell-completion", "version",
 }  # fmt: skip
 # Any argument of the Trainer or of a user's class may be given, though the configs list few.
-_OPEN = ("trainer.", "method.model.", "method.arguments.", "architecture.", "loss.")
+_OPEN = (
+    "trainer.",
+    "method.model.",
+    "method.arguments.",
+    "architecture.",
+    "loss.",
+    "augmentation.",
+    "optimizer.schedule.",
+)
 _FOLDER_FLAGS, _NAME_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp"), ("--config-name", "-cn")
 
 
@@ -23,7 +31,8 @@ def as_overrides(arguments: list[str]) -> list[str]:
         depths = accumulate((character in "[{(") - (character in "]})") for character in each)
         if max(depths, default=0) > MAX_CONFIG_DEPTH or each.partition("=")[0].count(".") > MAX_CONFIG_DEPTH:
             raise InputError(f"the argument {each[:40]}... is nested past the limit of {MAX_CONFIG_DEPTH} levels")
-    return [f"++{each}" if each.startswith(_OPEN) else each for each in map(_from_flag, arguments)]
+    words = (f"+{each}" if each.startswith("augmentation=") else each for each in map(_from_flag, arguments))
+    return [f"++{each}" if each.startswith(_OPEN) else each for each in words]
 
 
 def _from_flag(argument: str) -> str:

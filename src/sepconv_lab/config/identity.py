@@ -8,7 +8,7 @@ from sepconv_lab.checkpoints.model_files import model_digest
 from sepconv_lab.config.components import ComponentSpec
 from sepconv_lab.config.files import read_yaml, resource_root
 from sepconv_lab.config.schema import Config
-from sepconv_lab.config.training import TrainingSpec
+from sepconv_lab.config.training import TrainingSpec, waits_for_validation
 from sepconv_lab.data import synthetic
 from sepconv_lab.data.triplets import TrainingData
 from sepconv_lab.errors import InputError
@@ -34,8 +34,12 @@ def training_identity(config: Config, spec: TrainingSpec, data: TrainingData, pr
         steps = -(-config.trainer.max_epochs * data.train.count // config.batch_size)
     architecture, techniques = spec.architecture, spec.build_techniques()
     spec.model_config(list(techniques.values())).adapted()  # Refuses a technique that does not apply.
-    schedule = config.optimizer.model_dump(mode="json", exclude_defaults=True, exclude={*config.optimizer.others})
-    identity = {
+    schedule = config.optimizer.model_dump(
+        mode="json", exclude_defaults=True, exclude={*config.optimizer.others, *config.optimizer.unused}
+    )
+    if spec.scheduler:
+        schedule["schedule"] = spec.scheduler.named_identity
+    identity: dict[str, Any] = {
         "task": "train",
         "techniques": list(techniques),
         "model": {key: value for key, value in architecture.offered.items() if value is not None},
@@ -64,6 +68,19 @@ def training_identity(config: Config, spec: TrainingSpec, data: TrainingData, pr
         identity["crop_schedule"] = list(map(dataclasses.asdict, config.crop_schedule))
     if spec.loss.named_identity != "l1":
         identity["loss"] = spec.loss.named_identity
+    if spec.augmentation:
+        identity["augmentation"] = spec.augmentation.named_identity
+    if config.ema_decay:
+        identity["ema"] = config.ema_decay
+    if config.keep_best:
+        identity["keep_best"] = True
+    if config.keep_best or waits_for_validation(spec.scheduler):  # Validation then decides the weights.
+        identity["trainer"]["val_check_interval"] = config.trainer.val_check_interval
+        identity["validation"] = {
+            "data": (data.validation_fingerprint or data.fingerprint)[:16],
+            "samples": {"frames": config.validation_frames} if config.validation_frames else config.validation_crops,
+            "limit": config.trainer.others.get("limit_val_batches"),
+        }
     if spec.init:
         identity["init"] = model_digest(spec.init)[:16]
     if config.freeze:

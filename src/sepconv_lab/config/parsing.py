@@ -127,6 +127,10 @@ def _check_open_keys(config: Config, command: Command) -> None:
 
 def _explain(problem: Any) -> str:
     path = [str(part) for part in problem["loc"] if isinstance(part, str)]
+    if path[:1] == ["ema"]:
+        del path[1:]
+    if path[:2] == ["optimizer", "schedule"]:
+        return f"optimizer.schedule={problem['input']}: choose cosine or null, or give optimizer.schedule._target_"
     if path[:1] in (["method"], ["estimator"]):
         del path[1:2]  # Pydantic names the variant here.
     key, message = ".".join(path[:2]), problem["msg"].removeprefix("Value error, ").removeprefix("Input ")

@@ -68,7 +68,7 @@ def changes(before: dict[str, Any], now: dict[str, Any]) -> dict[str, str]:
         if key == "callbacks" and key in old and key in new:
             is_code = len({json.dumps(_without_code(each[key])) for each in (old, new)}) == 1
         # Earlier releases did not look at the files that arguments name.
-        is_data = key == "data.fingerprint" or (key.endswith(".files") and key not in old)
+        is_data = key in ("data.fingerprint", "validation.data") or (key.endswith(".files") and key not in old)
         found[key.partition(".")[0] if is_code or is_data else key] = (
             "data" if is_data else "code" if is_code else "setting"
         )

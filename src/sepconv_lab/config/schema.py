@@ -82,6 +82,26 @@ class Optimizer(Open):
     halve_at: tuple[Share, ...]
     halve_by: Annotated[float, Field(gt=0, le=1)] = 0.5
     decay_share: Annotated[float, Field(ge=0, le=1)] = 0.0
+    schedule: Literal["cosine"] | dict[str, Any] | None = None
+    min_lr: Annotated[float, Field(ge=0)] | None = None
+
+    @model_validator(mode="after")
+    def _falls(self) -> "Optimizer":
+        if self.schedule == "cosine" and (self.min_lr or 0) > self.lr:
+            raise ValueError(f"min_lr={self.min_lr} is above lr={self.lr}")
+        return self
+
+    @property
+    def unused(self) -> set[str]:
+        """The keys that this schedule replaces."""
+        steps = {"halve_at", "halve_by", "decay_share"}
+        return (
+            {"min_lr"}
+            if self.schedule is None
+            else steps
+            if self.schedule == "cosine"
+            else {*steps, "warmup_steps", "min_lr"}
+        )
 
 
 class Ensembling(Open):
@@ -206,6 +226,10 @@ class Config(Open):
     optimizer: Optimizer
     warm_up: MotionCurriculum = MotionCurriculum()
     sampling: Sampling = Sampling()
+    augmentation: dict[str, Any] | None = None
+    # A section of this name is that of a user's own technique.
+    ema: Annotated[float, Field(ge=0, lt=1)] | dict[str, Any] | None = None
+    keep_best: StrictBool = False
     loss: dict[str, Any]
     estimator: Annotated[PatchesEstimator | ExternalEstimator, Field(discriminator="name")]
     vgg_weights: Location | None
@@ -221,6 +245,8 @@ class Config(Open):
     ensemble: Ensembling
     benchmarks: Texts
     metrics: Texts
+    split_scores: StrictBool = False
+    benchmark_every: Count | None = None
     lpips_weights: Location | None
     save_predictions: Literal["images", "middlebury"] | None
     data_root: Location
@@ -229,6 +255,7 @@ class Config(Open):
     from_run: Location | None
     accept_changes: list[Literal["data", "code"]] = []
     fresh: StrictBool
+    dry_run: StrictBool = False
     backend: Literal["auto", "reference", "portable", "cpu", "triton"]
     precision: Literal["auto", "float32", "tf32", "bfloat16", "float16"] | None
     compile: StrictBool
@@ -250,6 +277,10 @@ class Config(Open):
         return self.table == "transfer"
 
     @property
+    def ema_decay(self) -> float:
+        return self.ema if isinstance(self.ema, float) else 0.0
+
+    @property
     def data_name(self) -> str:
         return self.data.name or self.data.target.rpartition(".")[2].lower()
 
@@ -266,6 +297,8 @@ class Config(Open):
 
     @model_validator(mode="after")
     def _task_fits_method(self) -> "Config":
+        if isinstance(self.ema, dict) and "ema" not in self.techniques:
+            raise ValueError("ema is one number, the average's decay, such as ema=0.999")
         if self.task == "train" and (self.checkpoint or self.method.name != "model"):
             raise ValueError("checkpoint= and method= are for scoring: add task=evaluate")
         # In the methods table, the other methods' jobs share a command line with the model's.

@@ -1,7 +1,7 @@
 """The components of a training, as its config names them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +29,7 @@ OPTIMIZERS = {
     "factored_soap": "sepconv_lab.training.soap.FactoredSoap",
     "soap": "sepconv_lab.training.soap.Soap",
 }
+STEP_COUNTS = "T_max", "total_steps", "total_iters"  # What torch's schedulers call the length of a training.
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,8 @@ class TrainingSpec:
     loggers: list[ComponentSpec]
     estimator: EstimatorSpec | None  # If a technique takes one.
     init: Path | None
+    scheduler: ComponentSpec | None = None
+    augmentation: ComponentSpec | None = None
 
     def build_techniques(self) -> dict[str, Technique]:
         own = {"estimator": self.estimator.own} if self.estimator else {}
@@ -67,7 +70,7 @@ class TrainingSpec:
     @property
     def has_users_code(self) -> bool:
         components = self.architecture, *self.techniques.values(), self.loss, self.optimizer, *self.callbacks
-        return any(component.files for component in components)
+        return any(each and each.files for each in (*components, self.scheduler, self.augmentation))
 
 
 def open_architecture(config: Config) -> ComponentSpec:
@@ -97,6 +100,9 @@ def resolve_training(config: Config, declared: dict[str, ComponentSpec]) -> Trai
                 f"optimizer.name={name}: choose from {', '.join(OPTIMIZERS)}, or give a _target_ of your own"
             )
         optimizer["_target_"] = OPTIMIZERS[name]
+    elif config.optimizer.min_lr is not None and config.optimizer.schedule != "cosine":
+        optimizer["min_lr"] = config.optimizer.min_lr  # It is that optimiser's own.
+    augments = config.augmentation is not None and "augmentation" not in config.techniques
     return TrainingSpec(
         open_architecture(config),
         on,
@@ -106,7 +112,23 @@ def resolve_training(config: Config, declared: dict[str, ComponentSpec]) -> Trai
         _lightning_components(config, "logger"),
         open_estimator(config) if any(component.target.takes("estimator") for component in on.values()) else None,
         model_file(config.init) if config.init else None,
+        _scheduler(config),
+        resolve_component(config, "augmentation", config.augmentation, inputs=1) if augments else None,
     )
+
+
+def _scheduler(config: Config) -> ComponentSpec | None:
+    """Those of torch's that need the number of steps are given it when the plan knows it."""
+    if not isinstance(section := config.optimizer.schedule, dict):
+        return None
+    offered = dict.fromkeys(STEP_COUNTS) | {"max_lr": config.optimizer.lr}
+    found = resolve_component(config, "optimizer.schedule", section, offered=offered, inputs=-1)
+    return replace(found, offered=found.offered | {"mode": "max"}) if waits_for_validation(found) else found
+
+
+def waits_for_validation(scheduler: ComponentSpec | None) -> bool:
+    target = scheduler and scheduler.target
+    return isinstance(target, type) and issubclass(target, torch.optim.lr_scheduler.ReduceLROnPlateau)
 
 
 def _lightning_components(config: Config, name: str) -> list[ComponentSpec]:

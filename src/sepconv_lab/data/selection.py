@@ -1,6 +1,8 @@
 """Ways of choosing and turning crops. Each wraps any training set, and draws only from a crop's own generator."""
 
-from collections.abc import Sequence
+import contextlib
+import random
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +10,8 @@ import torch
 from torch import Tensor
 
 from sepconv_lab.data.triplets import Triplets, Window
+from sepconv_lab.errors import InputError
+from sepconv_lab.user_code import explained
 
 
 @dataclass(frozen=True)
@@ -31,7 +35,8 @@ class Hardest(_Wrapper):
     def crops(self, items: Sequence[int], generators: Sequence[np.random.Generator], size: int) -> Tensor:
         rivals = [int(each.integers(self.count or 1)) for _ in range(self.candidates - 1) for each in generators]
         crops = self.inner.crops([*items, *rivals], [*generators] * self.candidates, size)
-        errors = (crops[:, 0] + crops[:, 2]).sub_(crops[:, 1], alpha=2).abs_().flatten(1).sum(1)
+        first, truth, last = crops[:, :, :3].unbind(1)
+        errors = (first + last).sub_(truth, alpha=2).abs_().flatten(1).sum(1)
         chosen = errors.view(self.candidates, -1).argmax(0)
         return crops[chosen * len(items) + torch.arange(len(items))]
 
@@ -50,6 +55,44 @@ class Turned(_Wrapper):
 
 def _turn_at_random(frames: Tensor, generator: np.random.Generator) -> Tensor:
     return frames.mT if generator.random() < 0.5 else frames
+
+
+@dataclass(frozen=True)
+class Augmented(_Wrapper):
+    """By a user's function of one crop's [frame, 3, H, W] colours."""
+
+    augment: Callable[[Tensor], Tensor]
+
+    def crops(self, items: Sequence[int], generators: Sequence[np.random.Generator], size: int) -> Tensor:
+        return torch.stack(list(map(self._changed, self.inner.crops(items, generators, size), generators)))
+
+    def window(self, item: int, generator: np.random.Generator, size: int) -> Window:
+        frames, times = self.inner.window(item, generator, size)
+        return Window(self._changed(frames, generator), times)
+
+    def _changed(self, frames: Tensor, generator: np.random.Generator) -> Tensor:
+        colours = frames[:, :3].clone()
+        with _seeded(int(generator.integers(2**32))), explained("augmentation"):
+            found = self.augment(colours)
+            if not isinstance(found, Tensor) or found.shape != colours.shape or not found.is_floating_point():
+                kind = f"{found.dtype} of {list(found.shape)}" if isinstance(found, Tensor) else type(found).__name__
+                raise InputError(f"it must return floats of {list(colours.shape)}, as it was given, not {kind}")
+        return torch.cat([found.float(), frames[:, 3:]], 1)
+
+
+@contextlib.contextmanager
+def _seeded(seed: int) -> Iterator[None]:
+    """Whichever global generator a user's code draws from, a resumed run and any worker draw the same."""
+    numpys, pythons = np.random.get_state(), random.getstate()
+    try:
+        with torch.random.fork_rng([]):
+            torch.default_generator.manual_seed(seed)
+            np.random.seed(seed)
+            random.seed(seed)
+            yield
+    finally:
+        np.random.set_state(numpys)
+        random.setstate(pythons)
 
 
 @dataclass(frozen=True)

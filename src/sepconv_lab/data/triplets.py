@@ -49,6 +49,7 @@ class TrainingData:
     fingerprint: str  # Of the content, wherever it is stored.
     summary: str
     validation_fingerprint: str = ""  # Where `fingerprint` does not cover it.
+    maps: tuple[tuple[str, tuple[int, ...]], ...] = ()  # See `data.maps`.
 
 
 def random_corner(height: int, width: int, size: int, generator: np.random.Generator) -> tuple[int, int]:

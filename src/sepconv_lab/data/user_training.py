@@ -4,7 +4,7 @@ import contextlib
 import hashlib
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from sepconv_lab import storage
+from sepconv_lab.data import maps
 from sepconv_lab.data.triplets import (
     StoredTriplets,
     TrainingData,
@@ -31,6 +32,7 @@ class UserTriplets(StoredTriplets):
     items: Any
     indices: range
     crop: int
+    layout: maps.Layout = ()
 
     @property
     def count(self) -> int:
@@ -50,16 +52,28 @@ class UserTriplets(StoredTriplets):
         return Window(frames[:, :, rows, columns], np.linspace(0, 1, len(frames)).tolist())
 
     def whole(self, item: int) -> Tensor:
-        return self.read(item)[:3]
+        return self.read(item)[:3, :3]
 
     def read(self, item: int) -> Tensor:
-        """[frame, 3, H, W] in 0..1, from tensors, arrays or Pillow's images, with channels first or last."""
+        frames, layout = self.read_any(item)
+        if layout != self.layout:
+            raise InputError(f"item {self.indices[item]} has the maps {dict(layout)}, and others {dict(self.layout)}")
+        return frames
+
+    def read_any(self, item: int) -> tuple[Tensor, maps.Layout]:
         index = self.indices[item]
-        given = self.items[index]
-        if isinstance(given, Mapping):
+        if not isinstance(given := self.items[index], Mapping):
+            return self._frames(given, index), ()
+        if "frames" not in given:
             raise InputError(
-                f"item {index} is a dictionary of {', '.join(map(str, given))}: return its frames, in order"
+                f"item {index} is a dictionary of {', '.join(map(str, given))}: return its frames, in order, "
+                "alone or under 'frames'"
             )
+        frames, others = self._frames(given["frames"], index), {str(k): v for k, v in given.items() if k != "frames"}
+        return maps.pack(frames, others, index) if others else (frames, ())
+
+    def _frames(self, given: Any, index: int) -> Tensor:
+        """[frame, 3, H, W] in 0..1, from tensors, arrays or Pillow's images, with channels first or last."""
         if any(isinstance(each, str | os.PathLike) for each in given):
             raise InputError(f"item {index} holds text or a path: return the frames themselves, and nothing else")
         frames = torch.stack([each if isinstance(each, Tensor) else torch.as_tensor(np.array(each)) for each in given])
@@ -82,11 +96,11 @@ def user_data(items: Any, crop: int, validation_share: float = 0.1, identity: st
     if not (count := len(items)):
         raise InputError("it has no items")
     held_out = held_out_count(count, validation_share)
-    train, validation = (
-        UserTriplets(items, each, crop) for each in (range(count - held_out), range(count - held_out, count))
-    )
-    sound = first_readable(train.read, train.count)
-    if not torch.equal(train.read(sound), train.read(sound)):
+    train = UserTriplets(items, range(count - held_out), crop)
+    sound = first_readable(train.read_any, train.count)
+    train = replace(train, layout=train.read_any(sound)[1])
+    validation = replace(train, indices=range(count - held_out, count))
+    if not torch.equal(train.read(sound).nan_to_num(), train.read(sound).nan_to_num()):
         raise InputError("an item must be the same each time that it is read: sepconv-lab crops and flips them itself")
     return TrainingData(
         train,
@@ -94,6 +108,7 @@ def user_data(items: Any, crop: int, validation_share: float = 0.1, identity: st
         storage.digest([identity, train.count, _sampled_content(train), str(getattr(items, "fingerprint", ""))]),
         f"{train.count} items of {type(items).__name__}, and {held_out} for validation",
         storage.digest([held_out, _sampled_content(validation)]),
+        train.layout,
     )
 
 

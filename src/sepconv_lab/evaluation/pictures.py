@@ -35,6 +35,15 @@ def kernel_picture(model: object, frame0: Tensor, frame1: Tensor, points: list[t
     return to_pixels(torch.cat(columns, 2)).repeat(zoom, 0).repeat(zoom, 1)
 
 
+def busiest(change: Tensor, side: int, stride: int = 16) -> tuple[slice, slice, slice]:
+    """The square of [C, H, W] with the most change."""
+    height, width = (min(side, size) for size in change.shape[1:])
+    rows = F.avg_pool2d(change.abs().sum(0, keepdim=True), (height, 1), (stride, 1))
+    totals = F.avg_pool2d(rows, (1, width), (1, stride))[0]
+    top, left = (stride * index for index in divmod(int(totals.argmax()), totals.shape[1]))
+    return slice(None), slice(top, top + height), slice(left, left + width)
+
+
 def busiest_points(frame0: Tensor, frame1: Tensor) -> list[tuple[int, int]]:
     """In each quarter of the frame, the pixel that changes most."""
     change = (frame0 - frame1).abs().sum(0)

@@ -18,6 +18,7 @@ from torch import Tensor
 from sepconv_lab.data.samples import Benchmark, Sample
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.errors import InputError, is_out_of_memory
+from sepconv_lab.evaluation import splits
 from sepconv_lab.evaluation.protocol import PSNR_CAP, SCORES, quantise
 from sepconv_lab.inference.ensemble import Ensemble, Method, predict_members
 from sepconv_lab.inference.recursion import RecursiveInterpolator
@@ -72,11 +73,12 @@ class Scorer:
     device: torch.device
     on_prediction: Callable[[Sample, Ensemble, Tensor], None] | None = None
     metrics: Mapping[str, ExtraMetric] = field(default_factory=dict)
+    split: bool = False  # By motion and occlusion too.
 
     def score(self, benchmark: Benchmark, ensembles: Sequence[Ensemble], label: str = "") -> dict[Ensemble, Scores]:
         """Processes take turns over the samples, with no padding, so their number changes no score or count."""
         rank, processes = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
-        mine: dict[str, list[dict[str, float]]] | None
+        mine: dict[str, list[dict[str, Any]]] | None
         try:
             samples = benchmark.samples[rank::processes]
             shown = progress(samples, desc=f"Scoring {label}{benchmark.name}", unit="image")
@@ -129,7 +131,7 @@ class Scorer:
         outer: list[np.ndarray | None],
         ensembles: Sequence[Ensemble],
         warm_up: bool,
-    ) -> list[dict[str, float]]:
+    ) -> list[dict[str, Any]]:
         first, truth, last = frames[:, None]
         if min(truth.shape[2:]) < 7:
             raise InputError(f"{sample.files[1 % len(sample.files)]} is too small to score: SSIM needs 7x7 pixels")
@@ -147,7 +149,8 @@ class Scorer:
         seconds = (time.perf_counter() - started) / len(members)
         if not finite:
             raise InputError(f"the method predicted NaN or infinity for sample {sample.name}")
-        scores = []
+        scores: list[dict[str, Any]] = []
+        parts = splits.estimate_parts(frames, sample.t) if self.split else None
         for ensemble in ensembles:
             predicted = quantise(ensemble.combine(members), scored_on)
             if self.on_prediction:
@@ -155,6 +158,8 @@ class Scorer:
             scores.append({name: score(predicted, truth).item() for name, score in SCORES.items()})
             for name, metric in self.metrics.items():
                 scores[-1][name] = metric(predicted.to(self.device), truth.to(self.device))
+            if parts is not None:
+                scores[-1]["splits"] = splits.squared_errors(predicted, truth, parts)
             scores[-1]["seconds"] = seconds * ensemble.size
             scores[-1]["frames_seen"] = 2 + around.how_many
         return scores
@@ -166,9 +171,7 @@ def _in_same_shot(pixels: np.ndarray | None, beside: Tensor) -> Tensor | None:
     return None if cut_finder.is_cut(*(cut_finder.preview(each[0].numpy()) for each in (frame, beside))) else frame
 
 
-def _summarise(
-    samples: dict[str, dict[str, float]], benchmark: Benchmark, metrics: Mapping[str, ExtraMetric]
-) -> Scores:
+def _summarise(samples: dict[str, dict[str, Any]], benchmark: Benchmark, metrics: Mapping[str, ExtraMetric]) -> Scores:
     names = [*SCORES, *metrics]
     described = {
         name: {"identity": each.identity, "higher_is_better": each.higher_is_better} for name, each in metrics.items()
@@ -178,8 +181,10 @@ def _summarise(
         return math.fsum(scores[key] for scores in samples.values()) / len(samples)
 
     frames_seen = max(scores["frames_seen"] for scores in samples.values())
+    by_part = [scores["splits"] for scores in samples.values() if "splits" in scores]
     return {
         **{name: mean(name) for name in names},
+        **({"splits": splits.pooled(by_part)} if by_part else {}),
         **({"frames_seen": frames_seen} if frames_seen > 2 else {}),
         **({"metrics": described} if metrics else {}),
         "count": len(samples),

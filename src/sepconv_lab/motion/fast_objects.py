@@ -110,7 +110,7 @@ def _opacity(masks: Maps, first: Maps, last: Maps, colours: Maps, under: Maps) -
         return (these[0] - those[0]).abs() + (these[1] - those[1]).abs() + (these[2] - those[2]).abs()
 
     mask, reach = masks
-    at_edge = 2 * mask - 2 * apart(first, last) / (apart(colours, under) + 0.05)
+    at_edge = 0.7 + 1.5 * mask - 2 * apart(first, last) / (apart(colours, under) + 0.05)
     return [reach * at_edge.maximum(4 * mask - 3).clamp_min(0).clamp_max(1)]
 
 

@@ -107,6 +107,8 @@ def _judge(start: _Surroundings, end: _Surroundings, travel: Tensor) -> tuple[Te
     error = torch.lerp(torch.minimum(start.error, end.error), (start.error + end.error) / 2, 0.3)
     gain = error - _STRICTNESS * difference
     mask = _joined_to_centre(smooth((gain - _NOISE) / (error + _STRICTNESS * difference + _NOISE), 1) > 0)
+    # Where an object has its backdrop's colour there was no error to explain, so such gaps are closed.
+    mask = mask.maximum(-_dilated(-_dilated(mask, 3), 3) * (difference < 3 * _NOISE))
     outline, area = _range(mask), mask.sum((1, 2, 3))
 
     def mean(values: Tensor, where: Tensor = mask) -> Tensor:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import torch
@@ -16,6 +16,7 @@ from sepconv_lab.nn.layers import cut_to
 from sepconv_lab.nn.neighbours import PairFlows
 
 Time = float | Tensor
+LossTerms = Tensor | float | Mapping[str, Tensor]  # Terms that have names are summed, and each is logged.
 
 
 class Architecture(Component):
@@ -54,7 +55,7 @@ class Architecture(Component):
         """The frame that the plan makes of these two, which may have any number of channels."""
         return plan
 
-    def penalty(self, plan: Any) -> Tensor | float:
+    def penalty(self, plan: Any) -> LossTerms:
         """Added to the loss in training."""
         return 0.0
 
@@ -220,6 +221,17 @@ def _check_times(times: Tensor, pairs: int) -> None:
         raise InputError(f"t must be from 0 to 1, not {times.tolist()}")
 
 
+class MissingMapError(InputError):
+    """A loss asked for a map that the batch does not have."""
+
+
+class Maps(dict[str, Tensor]):
+    """Those that came with a batch's frames, by name."""
+
+    def __missing__(self, name: str) -> Tensor:
+        raise MissingMapError(f"the data has no map {name!r}: its items have {', '.join(self) or 'frames alone'}")
+
+
 @dataclass
 class Attempt:
     """A prediction in training, and the means to make it again from other channels."""
@@ -227,6 +239,7 @@ class Attempt:
     model: Architecture
     plan: Any
     frames: Sequence[Tensor]  # The two that the plan moves and mixes.
+    maps: Maps = field(default_factory=Maps)
 
     @functools.cached_property
     def prediction(self) -> Tensor:

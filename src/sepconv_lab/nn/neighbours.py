@@ -34,3 +34,7 @@ class PairFlows(NamedTuple):
     before: Any = None
     after: Any = None
     spans: Spans = (1.0, 1.0)
+
+    def changed(self, change: Callable[[Any], Any]) -> "PairFlows":
+        own, before, after = (None if each is None else change(each) for each in self[:3])
+        return PairFlows(own, before, after, self.spans)

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from sepconv_lab.errors import DoesNotApplyError
-from sepconv_lab.nn.architecture import Architecture, Attempt
+from sepconv_lab.nn.architecture import Architecture, Attempt, LossTerms
 from sepconv_lab.nn.component import Component, defined, is_built_in
 
 _MODEL_HOOKS = ("adapt", "attach", "prepare", "finish")
@@ -51,7 +51,7 @@ class Technique(Component):
         """What the model returns."""
         return prediction
 
-    def loss(self, attempt: "Attempt", truth: Tensor) -> Tensor | float:
+    def loss(self, attempt: "Attempt", truth: Tensor) -> LossTerms:
         """Added to the loss in training."""
         return 0.0
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
 
 
 def is_transformed() -> bool:
@@ -21,3 +22,9 @@ def differentiable_gradients(
     wanted = [each for each in views if each is not None and each.requires_grad]
     found = iter(torch.autograd.grad(function(*views), wanted, grad, create_graph=True))
     return tuple(next(found) if each is not None and each.requires_grad else None for each in views)
+
+
+def is_counted() -> bool:
+    """Whether torch's `FlopCounterMode` is on, which cannot see into a compiled layer."""
+    modes = _get_current_dispatch_mode_stack() if torch._C._len_torch_dispatch_stack() else ()
+    return any("FlopCounter" in type(each).__name__ for each in modes)

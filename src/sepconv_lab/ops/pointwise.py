@@ -14,6 +14,7 @@ from torch import Tensor
 from sepconv_lab.compiler import runtime
 from sepconv_lab.compiler.emitter import Emitter, Pointer, TensorArgument, Value, Variable
 from sepconv_lab.compiler.processor import VectorPlan
+from sepconv_lab.ops.derivatives import is_counted
 
 _VECTORS = 2  # Of pixels, which share each load of a weight.
 _WIDEST = 16
@@ -48,7 +49,7 @@ def _suits(last_channels: int, *tensors: Tensor) -> bool:
         type(each) in (Tensor, torch.nn.Parameter) and each.device.type == "cpu" and each.dtype == torch.float32
         for each in tensors
     )
-    if not is_plain or torch.compiler.is_compiling() or torch.is_autocast_enabled("cpu"):
+    if not is_plain or torch.compiler.is_compiling() or torch.is_autocast_enabled("cpu") or is_counted():
         return False
     needs_grad = torch.is_grad_enabled() and any(each.requires_grad for each in tensors)
     batch, _, height, width = tensors[0].shape

@@ -1,10 +1,12 @@
 """Runs a Triton kernel only once it has matched stock PyTorch on that device, and falls back if it fails."""
 
+import contextlib
 import functools
 import importlib.util
 import logging
 import sys
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import torch
@@ -22,6 +24,7 @@ configurations_used: dict[str, dict[str, Any]] = {}  # By this process, for a ru
 _checked: set[Hashable] = set()
 _faults: dict[torch.device, str] = {}  # One fault ends Triton's use on that device.
 _warned: set[torch.device] = set()
+_is_wanted = ContextVar("is_wanted", default=True)
 
 
 class Disagreement(ArithmeticError):
@@ -33,11 +36,20 @@ def forget() -> None:
         memory.clear()
 
 
+@contextlib.contextmanager
+def following(backend: str) -> Iterator[None]:
+    """Whoever keeps the separable operator off Triton wants the others off it too."""
+    token = _is_wanted.set(_is_wanted.get() and backend in ("auto", "triton"))
+    try:
+        yield
+    finally:
+        _is_wanted.reset(token)
+
+
 def serves(*tensors: Tensor) -> bool:
     """For the operators that have no `backend` argument."""
-    return (
-        tensors[0].is_cuda and all(each.dtype == torch.float32 and each.numel() for each in tensors) and _is_installed()
-    )
+    suits = tensors[0].is_cuda and all(each.dtype == torch.float32 and each.numel() for each in tensors)
+    return suits and _is_wanted.get() and _is_installed()
 
 
 @functools.cache

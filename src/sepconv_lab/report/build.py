@@ -12,8 +12,8 @@ import numpy as np
 from sepconv_lab import storage
 from sepconv_lab.media.images import Picture, encode_picture
 from sepconv_lab.report import formats, plots
+from sepconv_lab.report.choices import Choices, chosen_tables
 from sepconv_lab.report.comparisons import Comparison, compare
-from sepconv_lab.report.designs import build_tables
 from sepconv_lab.report.records import Run
 from sepconv_lab.report.sheets import sheets
 from sepconv_lab.report.table import Table
@@ -36,20 +36,23 @@ def make_report(
     device: str = "auto",
     backend: str = "auto",
     ranks: bool = False,
+    choices: Choices | None = None,
 ) -> list[Section]:
-    tables = build_tables(runs, kinds, ranks)
+    tables = chosen_tables(runs, list(kinds), ranks, choices or Choices())
     sections, seen = [], Counter[str]()
+    plot_files: dict[str, bytes] = {}
     for table in tables:
         seen[table.kind] += 1
         name = table.kind + (f"-{seen[table.kind]}" if seen[table.kind] > 1 else "")
-        figures = {f"{name}-{kind}.png": png for kind, png in plots.figures(table).items()}
+        drawn = {f"{name}-{file}": content for file, content in plots.figures(table).items()}
+        figures, plot_files = {file: each for file, each in drawn.items() if file.endswith(".png")}, plot_files | drawn
         sections.append(Section(name, table, figures, compare(table, data_root, pictures, device, backend)))
     files = {
         "report.md": formats.markdown(tables, [list(section.figures) for section in sections]).encode(),
         "report.csv": formats.csv_text(tables).encode("utf-8-sig"),  # Excel needs the mark.
         "report.tex": formats.latex(tables).encode(),
         "report.html": _page(sections).encode(),
-        **{name: png for section in sections for name, png in section.figures.items()},
+        **plot_files,
     }
     for name, content in files.items():
         storage.write_bytes(folder / name, content)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from sepconv_lab.checkpoints.model_files import BUILT_IN, load_model, model_digest, model_file
@@ -114,14 +113,6 @@ def _samples(column: Column, roots: list[Path]) -> list[Sample]:
     return []
 
 
-def _busiest(change: Tensor, side: int) -> tuple[slice, slice, slice]:
-    """The square of [C, H, W] with the most change."""
-    height, width = (min(side, size) for size in change.shape[1:])
-    totals = F.avg_pool2d(change.abs().sum(0, keepdim=True), (height, width), 16)[0]
-    top, left = (16 * index for index in divmod(int(totals.argmax()), totals.shape[1]))
-    return slice(None), slice(top, top + height), slice(left, left + width)
-
-
 def _comparison(
     spread: float,
     column: Column,
@@ -131,7 +122,7 @@ def _comparison(
     device: torch.device,
 ) -> Comparison | None:
     triplet = to_floats(sample.load()).to(device)
-    window = _busiest(triplet[0] - triplet[2], _WINDOW)
+    window = pictures.busiest(triplet[0] - triplet[2], _WINDOW)
     first, truth, last = (frame[window] for frame in triplet)
     members: dict[Any, list[Tensor]] = {}
     shown = []
@@ -150,7 +141,7 @@ def _comparison(
         return None
     shown.sort(key=lambda each: [row for row, _ in chosen].index(each[0]))
     predictions = torch.stack([prediction.clamp(0, 1) for *_, prediction in shown])
-    crop = _busiest(predictions.amax(0) - predictions.amin(0) if len(shown) > 1 else first - last, _CROP)
+    crop = pictures.busiest(predictions.amax(0) - predictions.amin(0) if len(shown) > 1 else first - last, _CROP)
     points = [(y + crop[1].start, x + crop[2].start) for y, x in pictures.busiest_points(first[crop], last[crop])]
     rows = [
         {

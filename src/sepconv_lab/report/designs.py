@@ -12,7 +12,7 @@ from sepconv_lab.nn.technique import Technique, built_in_techniques
 from sepconv_lab.report import published
 from sepconv_lab.report.captions import setting, warning
 from sepconv_lab.report.records import OF_EIGHT, PLAIN, Run, grouped
-from sepconv_lab.report.search import search
+from sepconv_lab.report.search import ranked, search
 from sepconv_lab.report.table import Effect, Row, Table
 
 PAPERS = [each for each in built_in_techniques() if each.section]
@@ -153,7 +153,7 @@ def warm_up(runs: list[Run]) -> Iterator[Table]:
     for group in grouped((run for run in runs if run.trained), ("techniques", "warm_up", *_flags(runs))):
         rows = []
         for same in sorted(grouped(group, ("warm_up",)), key=lambda same: len(same[0].techniques)):
-            name = _label(same).partition("-")[0]
+            name = same[0].name.partition("-")[0]
             cold = Row(f"{name}, no curriculum", [run for run in same if "warm_up" not in run.identity])
             warmed = grouped((run for run in same if "warm_up" in run.identity), ())
             if cold.runs and warmed:
@@ -177,10 +177,6 @@ def transfer(runs: list[Run]) -> Iterator[Table]:
         yield Table("transfer", f"Each technique alone on {name or 'sepconv'}", setting(family), rows, notes=reasons)
 
 
-def _label(runs: list[Run]) -> str:
-    return runs[0].record["label"].removesuffix(f"-seed{runs[0].seed}") if runs[0].trained else runs[0].record["label"]
-
-
 def ensemble(runs: list[Run]) -> Iterator[Table]:
     for group in grouped(runs, ()):
         rows = [single := Row("single", group, published=_published(group, published.ENSEMBLE[PLAIN]))]
@@ -195,13 +191,13 @@ def ensemble(runs: list[Run]) -> Iterator[Table]:
                     _published(group, published.ENSEMBLE[key]),
                 )
             )
-        shared = f"{_label(group)}; {setting(group)}" if group[0].trained else setting(group)
+        shared = f"{group[0].name}; {setting(group)}" if group[0].trained else setting(group)
         yield Table("ensemble", "Self-ensembling (the paper's Table 2)", shared, rows, warning=warning(group))
 
 
 def methods(runs: list[Run]) -> Iterator[Table]:
     rows, groups = [], grouped(runs, ())
-    labels = list(map(_label, groups))
+    labels = [group[0].name for group in groups]
     for label, group in zip(labels, groups, strict=True):
         label += f" ({group[0].record['id'][:6]})" if labels.count(label) > 1 else ""
         rows += [single := Row(label, group), Row(f"{label}, mean of 8", group, OF_EIGHT, single)]
@@ -212,6 +208,15 @@ def methods(runs: list[Run]) -> Iterator[Table]:
         rows,
         warning=warning(runs),
     )
+
+
+def comparison(runs: list[Run]) -> Table:
+    """Any runs at all. Trainings are named by what differs between them."""
+    trained = [run for run in runs if run.trained]
+    table = ranked(trained, None) if trained else Table("", "", "", [])
+    rows = sorted(table.rows, key=lambda row: row.label)
+    rows += [row for each in methods([run for run in runs if not run.trained]) for row in each.rows if row.scored]
+    return Table("comparison", "Comparison", table.setting or "methods that were scored, and not trained, here", rows)
 
 
 def _filled(table: Table) -> int:

@@ -6,9 +6,9 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from sepconv_lab.progress import aligned
+from sepconv_lab.progress import aligned, printable
 from sepconv_lab.report.sheets import GAP, Sheet, sheets
-from sepconv_lab.report.table import Table, gain
+from sepconv_lab.report.table import MathLabel, Table, gain
 from sepconv_lab.report.verdicts import verdict
 
 _LATEX = {
@@ -25,25 +25,21 @@ _LATEX = {
 }
 
 
-def _printable(text: str) -> str:
-    return "".join(character if character.isprintable() else " " for character in text)
-
-
 def terminal(tables: Sequence[Table]) -> str:
     parts = []
     for table in tables:
-        parts.append(f"{table.title}\n{_printable(table.setting)}")
+        parts.append(f"{table.title}\n{printable(table.setting)}")
         for sheet in sheets(table):
             notes = [] if "SSIM" in sheet.title else sheet.notes
             parts.append(
-                "\n".join([aligned([list(map(_printable, row)) for row in (sheet.headings, *sheet.rows)]), *notes])
+                "\n".join([aligned([list(map(printable, row)) for row in (sheet.headings, *sheet.rows)]), *notes])
             )
     return "\n\n".join(parts)
 
 
 def markdown(tables: Sequence[Table], figures: Sequence[Sequence[str]]) -> str:
     def escape(text: str) -> str:
-        return re.sub(r"([\\`*\[\]<>|&$~]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", _printable(text))
+        return re.sub(r"([\\`*\[\]<>|&$~]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", printable(text))
 
     def line(cells: Sequence[str]) -> str:
         return "| " + " | ".join(map(escape, cells)) + " |"
@@ -61,18 +57,28 @@ def markdown(tables: Sequence[Table], figures: Sequence[Sequence[str]]) -> str:
 
 def _latex_text(text: str) -> str:
     """pdfLaTeX stops at most characters outside Latin-1, so those are written as their code points."""
-    characters = unicodedata.normalize("NFC", _printable(text))
+    characters = unicodedata.normalize("NFC", printable(text))
     return "".join(
         _LATEX.get(each, each if ord(each) < 128 or (0xC0 <= ord(each) <= 0xFF) else f"(U+{ord(each):04X})")
         for each in characters
     )
 
 
-def _latex_sheet(table: Table, sheet: Sheet) -> list[str]:
-    def line(cells: Sequence[str]) -> str:
-        return " & ".join(re.sub(r"^-(?=\d)", "$-$", _latex_text(cell)) for cell in cells) + r" \\"
+def _latex_cell(cell: str, is_best: bool = False) -> str:
+    if isinstance(cell, MathLabel):
+        return "$".join(part if index % 2 else _latex_text(part) for index, part in enumerate(cell.split("$")))
+    text = re.sub(r"^-(?=\d)", "$-$", _latex_text(cell))
+    return re.sub(r"^\S+", r"\\textbf{\g<0>}", text) if is_best else text
 
-    caption = " ".join([f"{table.title}: {sheet.title}.", f"{table.setting}.", *sheet.notes])
+
+def _latex_sheet(table: Table, sheet: Sheet) -> list[str]:
+    def line(cells: Sequence[str], row: int = -1) -> str:
+        written = (_latex_cell(cell, (row, column) in sheet.best) for column, cell in enumerate(cells))
+        return " & ".join(written) + r" \\"
+
+    caption = _latex_text(" ".join([f"{table.title}: {sheet.title}.", f"{table.setting}.", *sheet.notes]))
+    for label in (row.label for row in table.rows if isinstance(row.label, MathLabel)):
+        caption = caption.replace(_latex_text(label), _latex_cell(label))
     spans, rules, first = [], "", 1
     for group, names in sheet.groups:
         spans.append(rf"\multicolumn{{{len(names)}}}{{c}}{{{_latex_text(group)}}}")
@@ -80,13 +86,13 @@ def _latex_sheet(table: Table, sheet: Sheet) -> list[str]:
         first += len(names)
     return [
         r"\begin{table}[p]\centering",
-        rf"\caption{{{_latex_text(caption)}}}",
+        rf"\caption{{{caption}}}",
         rf"\sbox0{{\begin{{tabular}}{{l{'r' * (first - 2)}}}",
         r"\toprule",
         " & ".join(spans) + r" \\" + rules,
         line([name for _, names in sheet.groups for name in names]),
         r"\midrule",
-        *map(line, sheet.rows),
+        *(line(cells, row) for row, cells in enumerate(sheet.rows)),
         r"\bottomrule",
         r"\end{tabular}}",
         r"\ifdim\ht0>0.42\textheight\sbox0{\resizebox*{!}{0.84\textheight}{\usebox0}}\fi",
@@ -102,7 +108,7 @@ def latex(tables: Sequence[Table]) -> str:
         r"\documentclass{article}",
         r"\usepackage[T1]{fontenc}",
         r"\usepackage[margin=2cm]{geometry}",
-        r"\usepackage{booktabs,graphicx}",
+        r"\usepackage{amsmath,amssymb,booktabs,graphicx}",
         r"\begin{document}",
         "",
     ]

@@ -1,5 +1,6 @@
 """Run folders and archives of records, as the report sees them."""
 
+import contextlib
 import functools
 import json
 import logging
@@ -12,10 +13,11 @@ from pathlib import Path
 from typing import Any
 
 from sepconv_lab import runs, storage
+from sepconv_lab.checkpoints.tensor_files import read_tensors
 from sepconv_lab.errors import InputError
 from sepconv_lab.evaluation.plateau import LEAST_MOTION_GAIN
 from sepconv_lab.limits import MAX_RECORDS_BYTES
-from sepconv_lab.runs.folder import final_validation
+from sepconv_lab.runs.folder import final_validation, validation_psnr
 
 logger = logging.getLogger(__name__)
 
@@ -84,6 +86,19 @@ class Run:
         if not (self.trained and scores.get("complete") and "psnr" in scores.get("blend", {})):
             return False
         return scores["psnr"] - scores["blend"]["psnr"] < _BLURRED_BLEND_GAIN
+
+    @functools.cached_property
+    def unfinished_points(self) -> list[dict[str, float]]:
+        """Its curves as far as its newest checkpoint. They are drawn, and never ranked."""
+        for path in [] if self.curves else sorted(self.folder.checkpoints.glob("step-*.ckpt"), reverse=True):
+            with contextlib.suppress(InputError, OSError, KeyError):  # Its job may be replacing it.
+                return read_tensors(path)["callbacks"]["Curves"]["points"]
+        return []
+
+    @property
+    def name(self) -> str:
+        """What the seeds of one setting share."""
+        return self.record["label"].removesuffix(f"-seed{self.seed}") if self.trained else self.record["label"]
 
     def steps_to_reach(self, psnr: float) -> int | None:
         return next((step for step, score in self.validation if score >= psnr), None)
@@ -184,6 +199,23 @@ def find_runs(roots: Iterable[Path]) -> list[Run]:
             if run.record["id"] not in found or len(run.results) > len(found[run.record["id"]].results):
                 found[run.record["id"]] = run
     return list(found.values())
+
+
+def score_rows(found: Iterable[Run]) -> Iterator[dict[str, Any]]:
+    """One for each run, ensemble and benchmark, with plain values alone."""
+    for run in found:
+        settings = {key: each for key, each in storage.flattened(run.identity) if key not in ("seed", "techniques")}
+        settings = {key: json.dumps(each) if isinstance(each, list) else each for key, each in settings.items()}
+        for (size, reduction), results in sorted(run.results.items()):
+            for benchmark, entry in results["benchmarks"].items():
+                about = {"run": run.folder.path.name, "row": run.name, "seed": run.seed, "benchmark": benchmark}
+                about |= {"techniques": "+".join(run.identity.get("techniques", ())), "ensemble": size}
+                numbers = {key: each for key, each in entry.items() if isinstance(each, int | float) or key == "error"}
+                numbers |= {f"psnr, {part}": each["psnr"] for part, each in entry.get("splits", {}).items()}
+                numbers |= {key: results.get(key) for key in ("parameters", "training_seconds")}
+                numbers |= {"validation_psnr": validation_psnr(run.curves), "plateaued": run.is_plateaued}
+                own = about | {"reduction": reduction} | numbers
+                yield own | {key: each for key, each in settings.items() if key not in own}
 
 
 def grouped(runs: Iterable[Run], varying: Iterable[str]) -> list[list[Run]]:

@@ -56,17 +56,17 @@ def search(runs: list[Run]) -> Iterator[Table]:
     for same in filter(None, tables):
         own = ", ".join(f"{key}={shown(same[0].validation_set.get(key))}" for key in differing)
         note = f"Runs on other validation sets are in other tables. This one has {own}." if differing else None
-        yield _ranked(same, note)
+        yield ranked(same, note)
 
 
-def _ranked(runs: list[Run], note: str | None) -> Table:
+def ranked(runs: list[Run], note: str | None) -> Table:
     groups = grouped(runs, ())
     flags = {flag for run in runs for flag in run.techniques}
     settings = [_settings(group[0], flags) for group in groups]
     keys, rows = _telling_keys(settings), []
     for group, own in zip(groups, settings, strict=True):
         label = " ".join(f"{key}={shown(own[key])}" for key in keys if key in own) or (
-            "defaults" if keys else group[0].record["label"].removesuffix(f"-seed{group[0].seed}")
+            "defaults" if keys else group[0].name
         )
         ensembles = sorted({key for run in group for key in run.results if key[0] > 1})
         rows += [Row(label, group), *(Row(f"{label}, {key[1]} of {key[0]}", group, key) for key in ensembles)]

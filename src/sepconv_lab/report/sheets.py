@@ -1,6 +1,9 @@
 """Tables as rows of plain text, which every format then escapes in its own way."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import product, zip_longest
+from statistics import fmean
 
 from sepconv_lab.checkpoints.released import how_to_get, releases
 from sepconv_lab.report import published, verdicts
@@ -9,6 +12,7 @@ from sepconv_lab.report.statistics import NEGLIGIBLE, Interval
 from sepconv_lab.report.table import Effect, Row, Table, gain
 
 GAP = "-"
+_COSTS = {"parameters": ",.0f", "GFLOP": ",.1f", "ms": ",.0f", "MB": ",.0f"}
 
 
 @dataclass(frozen=True)
@@ -17,6 +21,7 @@ class Sheet:
     groups: list[tuple[str, list[str]]]  # Headings: a benchmark or "", and the columns under it.
     rows: list[list[str]]
     notes: list[str]
+    best: frozenset[tuple[int, int]] = frozenset()  # The row and column of each best score.
 
     @property
     def headings(self) -> list[str]:
@@ -27,8 +32,20 @@ class Sheet:
         ]
 
 
+def _with_best(sheet: Sheet, metric: str, is_higher_better: bool, measured: int) -> Sheet:
+    """In each column of scores, among the first `measured` rows, as they are rounded."""
+    best, names = set[tuple[int, int]](), [(group, name) for group, names in sheet.groups for name in names]
+    for index, (group, name) in enumerate(names):
+        if name in (metric.upper(), "mean of 8") and group != "validation":
+            cells = {number: row[index].partition(" ")[0] for number, row in enumerate(sheet.rows[:measured])}
+            scores = {number: float(each) for number, each in cells.items() if each[-1:].isdigit()}
+            top = (max if is_higher_better else min)(scores.values(), default=None)
+            best |= {(number, index) for number, score in scores.items() if score == top and len(scores) > 1}
+    return replace(sheet, best=frozenset(best))
+
+
 def _digits(metric: str) -> int:
-    return 2 if metric == "psnr" else 4
+    return 2 if metric in ("psnr", "ie", "mae") else 4
 
 
 def _score(row: Row, column: Column, metric: str) -> str:
@@ -45,26 +62,34 @@ def _saw_neighbours(row: Row, column: Column) -> bool:
 
 
 def _interval(effect: Effect | None, column: Column, metric: str) -> str:
-    interval = effect.interval(column, metric) if effect else None
+    return (
+        _written(effect.interval(column, metric), _digits(metric)) + _shared_seeds(effect, column, metric)
+        if effect
+        else ""
+    )
+
+
+def _written(interval: Interval | None, digits: int) -> str:
     if interval is None:
-        return GAP if effect else ""
-    digits = _digits(metric)
+        return GAP
     margin = "" if interval.margin is None else f" ± {interval.margin:.{digits}f}"
     return (
         f"{round(interval.mean, digits) + 0.0:+.{digits}f}{margin}"  # Adding zero drops the sign of -0.
         + {"image": " †", "run": " §"}.get(interval.paired_by, "")
         + " ns" * (not interval.excludes_zero)
-        + _shared_seeds(effect, column, metric)
     )
 
 
 def _shared_seeds(effect: Effect | None, column: Column, metric: str) -> str:
     """Where rows have different seeds, a gain is not the difference of their means."""
-    seeds = [set(row.by_seed(column, metric)) for _, row in effect.terms] if effect else [set()]
-    return f" (n={len(set.intersection(*seeds))})" if any(each != seeds[0] for each in seeds) else ""
+    seeds = list(map(set, effect.scores(lambda row: row.by_seed(column, metric)).values())) if effect else [set()]
+    shared = set.intersection(*seeds)
+    return f" (n={len(shared)})" if shared and any(each != seeds[0] for each in seeds) else ""
 
 
 def _paper(row: Row, column: Column) -> str:
+    if column.name not in row.published:
+        return ""
     step = effect.published(column) if (effect := gain(row)) else None
     return f"{row.published[column.name]:.2f}" + ("" if step is None else f" ({step:+.2f})")
 
@@ -170,21 +195,17 @@ def _steps(table: Table, metric: str) -> Sheet:
 
 
 def _search(table: Table, metric: str) -> Sheet:
-    columns, groups = table.columns, [(column.label, [metric.upper()]) for column in table.columns]
+    columns, has_gains = table.columns, table.baseline is not None
+    groups = [(column.label, [metric.upper(), *["gain"] * has_gains]) for column in columns]
     scores = sorted({row.validation for row in table.rows if row.validation is not None}, reverse=True)
-    rows = [
-        [
-            row.label,
-            _seeds(row) if row.scored else str(sum(bool(run.curves) for run in row.runs)),
-            *(
-                [GAP] * 2
-                if row.validation is None
-                else [f"{row.validation:.2f}", str(scores.index(row.validation) + 1)]
-            ),
-            *(_score(row, column, metric) for column in columns),
-        ]
-        for row in table.rows
-    ]
+    rows = []
+    for row in table.rows:
+        rows.append(cells := [row.label, _seeds(row) if row.scored else str(sum(bool(run.curves) for run in row.runs))])
+        cells += (
+            [GAP] * 2 if row.validation is None else [f"{row.validation:.2f}", str(scores.index(row.validation) + 1)]
+        )
+        for column in columns:
+            cells += [_score(row, column, metric), *[_interval(gain(row), column, metric)] * has_gains]
     rows += [[*cells[:2], "", "", *cells[2:]] for cells in _blending(table, metric, groups)]
     on_frames = any("validation_frames" in run.validation_set for row in table.rows for run in row.runs)
     samples = "whole frames" if on_frames else "crops"
@@ -250,6 +271,37 @@ def _effects(table: Table, metric: str) -> Sheet:
     )
 
 
+def _splits(table: Table) -> Iterator[Sheet]:
+    has_gains = any(row.reference for row in table.rows)
+    for column in table.columns:
+        found = (run.scores(row.ensemble, column).get("splits") for row in table.rows for run in row.counted)
+        if not (parts := next(filter(None, found), None)):
+            continue
+        rows = [[row.label] for row in table.rows if row.scored]
+        for (cells, row), part in product(zip(rows, (row for row in table.rows if row.scored), strict=True), parts):
+            scores, effect = row.split_by_seed(column, part), gain(row)
+            cells.append(f"{fmean(scores.values()):.2f}" if scores else GAP)
+            cells += [_written(effect.split_interval(column, part), 2) if effect else ""] * has_gains
+        groups = [(f"{part} ({each['share']:.0%})", ["PSNR", *["gain"] * has_gains]) for part, each in parts.items()]
+        notes = [
+            "Motion is in pixels between the inputs, and is estimated. Occluded pixels are in no band of motion.",
+            "Each PSNR is of all such pixels in the benchmark, whose share is in brackets. Intervals are over seeds.",
+        ]
+        sheet = Sheet(f"PSNR by motion and occlusion on {column.label}", [("", [""]), *groups], rows, notes)
+        yield _with_best(sheet, "psnr", True, len(rows))
+
+
+def _with_cost(sheet: Sheet, table: Table) -> Sheet:
+    """Its first rows are the table's."""
+    names = {name: form for name, form in _COSTS.items() if any(name in row.costs(table.columns) for row in table.rows)}
+    costs = [row.costs(table.columns) for row in table.rows]
+    added = [[format(each[name], form) if name in each else GAP for name, form in names.items()] for each in costs]
+    rows = [[*cells, *more] for cells, more in zip_longest(sheet.rows, added, fillvalue=[""] * len(names))]
+    size = next((row.profile["size"] for row in table.rows if row.profile), None)
+    where = f"at {size}" if size else f"on {table.columns[0].label}" if table.columns else ""
+    return replace(sheet, groups=[*sheet.groups, (f"cost {where}", list(names))], rows=rows) if names else sheet
+
+
 def _verdicts(table: Table) -> list[Sheet]:
     effects = [effect for effect in table.effects if " x " not in effect.label or not table.factorial_effects]
     intervals = [[effect.interval(column, "psnr") for column in table.columns] for effect in effects]
@@ -309,8 +361,10 @@ def _costs(table: Table) -> Sheet:
 def sheets(table: Table) -> list[Sheet]:
     """PSNR first."""
     found = []
-    for metric in table.metrics:
-        found.append({"methods": _methods, "search": _search}.get(table.kind, _steps)(table, metric))
+    for metric, is_higher_better in table.metrics.items():
+        sheet = {"methods": _methods, "search": _search}.get(table.kind, _steps)(table, metric)
+        sheet = _with_best(sheet, metric, is_higher_better, len(table.rows) // (2 if table.kind == "methods" else 1))
+        found.append(_with_cost(sheet, table) if table.shows_cost else sheet)
         found += [_effects(table, metric)] if table.factorial_effects else []
         found += _verdicts(table) if metric == "psnr" else []
-    return [*found, *_learning(table), _costs(table)]
+    return [*found, *_splits(table), *_learning(table), _costs(table)]

@@ -38,6 +38,18 @@ class RunFolder:
         return self.path / "curves.json"
 
     @property
+    def status(self) -> Path:
+        return self.path / "status.json"
+
+    @property
+    def saved_step(self) -> int:
+        """That of its newest checkpoint."""
+        return max(
+            (int(each.stem[5:]) for each in self.checkpoints.glob("step-*.ckpt") if each.stem[5:].isdecimal()),
+            default=0,
+        )
+
+    @property
     def damaged(self) -> Path:
         return self.path / "damaged_samples"
 
@@ -60,7 +72,9 @@ class RunFolder:
 
 def final_validation(curves: dict[str, Any]) -> dict[str, Any]:
     """The finished model's scores, and the `set` that they are on. Earlier releases kept only the curves."""
-    points = (point for point in reversed(curves.get("points", [])) if "validation/psnr" in point)
+    points = (
+        point for point in reversed(curves.get("points", [])) if any(key.startswith("validation/") for key in point)
+    )
     return curves.get("validation") or next(points, {})
 
 

@@ -55,6 +55,19 @@ def lock_run(
         lock.release()
 
 
+def is_locked(root: Path, run_id: str) -> bool | None:
+    """None where that cannot be asked, as in someone else's folder."""
+    if not (path := root / ".locks" / f"{run_id}.lock").exists():
+        return False
+    try:
+        with FileLock(path, timeout=0):
+            return False
+    except Timeout:
+        return True
+    except (OSError, NotImplementedError):
+        return None
+
+
 def _started_by(folder: RunFolder, launch: Launch) -> bool:
     with contextlib.suppress(InputError):  # A damaged run is just what `fresh` is for.
         return read(folder.record).get("launch") == launch.id

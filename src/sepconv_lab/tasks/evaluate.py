@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -58,7 +59,7 @@ class ScoreStore:
         """A metric whose code or weights have changed is a new one."""
         known = entry.get("metrics", {})
         is_known = (known.get(name, {}).get("identity") == each.identity for name, each in self.plan.metrics.items())
-        return "psnr" in entry and all(is_known)
+        return "psnr" in entry and all(is_known) and ("splits" in entry or not self.plan.config.split_scores)
 
     def image_path(self, benchmark: Benchmark, sample: Sample) -> Path:
         return self.path(self.plan.ensemble).parent / "predictions" / benchmark.name / f"{sample.name}.png"
@@ -107,17 +108,24 @@ class ScoreStore:
                 cells = [f"{scores[key]:.{places}f}" if key in scores else "OOM" for key, places in digits.items()]
                 method += f" ({scores['frames_seen']} frames)" if "frames_seen" in scores else ""
                 rows.append([name, method, *cells, str(count) if count == published else f"{count} of {published}"])
-        return aligned(rows, left_columns=2)
+        return "\n\n".join([aligned(rows, left_columns=2), *self._split_tables()])
+
+    def _split_tables(self) -> Iterator[str]:
+        for benchmark in self.plan.benchmarks if self.plan.config.split_scores else ():
+            parts = (self.lookup(benchmark, self.plan.ensemble) or {}).get("splits", {})
+            rows = ([name, f"{each['psnr']:.2f}", f"{each['share']:.1%}"] for name, each in parts.items())
+            yield aligned([[benchmark.name, "PSNR", "Pixels"], *rows])
 
 
 def _with_metrics(earlier: Scores, new: Scores) -> Scores:
-    """The earlier entry as it was, with the new one's further metrics."""
+    """The earlier entry as it was, with the new one's further metrics and splits."""
+    metrics = new.get("metrics", {})
 
     def added(old: Scores, found: Scores) -> Scores:
-        return old | {name: found[name] for name in new["metrics"] if name in found}
+        return old | {name: found[name] for name in (*metrics, "splits") if name in found}
 
     return added(earlier, new) | {
-        "metrics": earlier.get("metrics", {}) | new["metrics"],
+        **({"metrics": earlier.get("metrics", {}) | metrics} if metrics else {}),
         "blend": added(earlier.get("blend", {}), new["blend"]),
         "samples": {name: added(each, new["samples"][name]) for name, each in earlier["samples"].items()},
     }
@@ -136,7 +144,9 @@ def score_missing(store: ScoreStore, processes: ProcessGroup, method: Method, mo
             continue
         started = time.perf_counter()
         save = partial(_save_image, store, benchmark) if plan.config.save_predictions == "images" else None
-        found = Scorer(method, processes.device, save, plan.metrics).score(benchmark, ensembles)
+        found = Scorer(method, processes.device, save, plan.metrics, plan.config.split_scores).score(
+            benchmark, ensembles
+        )
         seconds = time.perf_counter() - started
         known = _blend_scores(benchmark, plan.metrics, processes, found.get(Ensemble()) if method is blend else None)
         if processes.is_rank_zero:

@@ -1,12 +1,12 @@
 """One job from start to end: lock its run, do whatever is still to do, and say where things are."""
 
 import contextlib
+import dataclasses
 import itertools
 import logging
 from collections.abc import Callable, Iterator
 from datetime import datetime, timezone
 from functools import partial
-from pathlib import Path
 
 import torch
 
@@ -22,6 +22,7 @@ from sepconv_lab.ops import triton_guard
 from sepconv_lab.runs.lock import Launch, lock_run
 from sepconv_lab.runs.log import log_to_file
 from sepconv_lab.runs.provenance import environment, package_digest
+from sepconv_lab.runs.status import Heartbeat
 from sepconv_lab.runs.upkeep import record_damage, set_damaged_files_aside, warn_of_batch_norm, warn_of_other_code
 from sepconv_lab.tasks.evaluate import ScoreStore, score_missing
 from sepconv_lab.tasks.launch import ProcessGroup, join_process_group
@@ -32,11 +33,12 @@ from sepconv_lab.tracking.tracker import Tracker
 logger = logging.getLogger(__name__)
 
 
-def execute(config: Config, launch: Launch, check: Callable[[Plan], None] | None = None) -> Path:
+def execute(config: Config, launch: Launch, check: Callable[[Plan], None] | None = None) -> Plan:
     """`check` may refuse the plan, before anything is written."""
     devices.reuse_freed_memory()
     triton_guard.configurations_used.clear()
     with join_process_group(config.trainer) as processes, contextlib.ExitStack() as stack:
+        stack.enter_context(triton_guard.following(config.backend))
         plan = make_plan(config)
         devices.choose_device(str(processes.device))
         if check:
@@ -57,7 +59,11 @@ def execute(config: Config, launch: Launch, check: Callable[[Plan], None] | None
                 warn_of_batch_norm(folder, plan.passes, is_training=False)
             elif not any(folder.checkpoints.glob("step-*.ckpt")):
                 explain_new_run(config.run_root, plan.identity)
+        heartbeat = Heartbeat(folder, plan.identity.get("steps"), must_train)
+        if processes.is_rank_zero:
+            folder.status.unlink(missing_ok=True)  # An earlier attempt's.
         if processes.is_rank_zero and (must_train or must_score):
+            stack.enter_context(heartbeat.beating())
             _record_attempt(plan, folder, processes)
             stack.callback(_record_kernels, folder)
         must_publish = publisher is not None and (must_train or must_validate or must_score or publisher.is_behind())
@@ -67,7 +73,8 @@ def execute(config: Config, launch: Launch, check: Callable[[Plan], None] | None
         if must_train:
             from sepconv_lab.tasks.train import train  # Late, since it brings Lightning.
 
-            train(plan, folder, processes, tracker)
+            train(plan, folder, processes, tracker, heartbeat)
+            heartbeat.update(seconds_left=None)
         elif must_validate:
             from sepconv_lab.tasks.train import validate_again
 
@@ -85,7 +92,7 @@ def execute(config: Config, launch: Launch, check: Callable[[Plan], None] | None
             for benchmark, ensemble in itertools.product(plan.benchmarks, plan.ensembles):
                 store.bring_to_front(benchmark, ensemble)
             _show(store)
-    return folder.path
+    return dataclasses.replace(plan, named_folder=folder.path)
 
 
 @contextlib.contextmanager

@@ -10,7 +10,10 @@ _FOR_TRAINING = {
     "data": "to score on your own footage, use 'benchmarks=[FOLDER]'",
     "init": "to score those weights, use checkpoint=",
     "crop": "whole frames are scored",
-    **dict.fromkeys(("crop_schedule", "validation_frames"), "it is for task=train"),
+    **dict.fromkeys(
+        ("crop_schedule", "validation_frames", "benchmark_every", "ema", "keep_best", "augmentation"),
+        "it is for task=train",
+    ),
     "model": "a checkpoint has its own settings",
     **dict.fromkeys(("freeze", "loss", "optimizer", "batch_size", "warm_up", "sampling"), "it is for task=train"),
 }
@@ -48,6 +51,10 @@ def _why_ignored(key: str, plan: Plan) -> str | None:
         return "add warm_up.steps=400"
     if key == "sampling.generated_motion" and not config.sampling.generated_share:
         return "add sampling.generated_share=0.5"
+    if section == "optimizer" and name in config.optimizer.unused and name not in plan.training.optimizer.settings:
+        return "add optimizer.schedule=cosine" if name == "min_lr" else "optimizer.schedule replaces it"
+    if key == "benchmark_every" and config.benchmark_every and not plan.benchmarks:
+        return "name some benchmarks"
     if key == "optimizer.name" and "_target_" in config.optimizer.others:
         return "optimizer._target_ names the optimiser"
     return None

@@ -24,7 +24,7 @@ from sepconv_lab.progress import log_to_terminal
 from sepconv_lab.runs.lock import Launch
 from sepconv_lab.startup import import_torch_quickly
 from sepconv_lab.tasks.exits import exit_now_if_distributed, has_open_process_group
-from sepconv_lab.tasks.sweep_progress import OUTCOME_FILE, announce
+from sepconv_lab.tasks.sweep_progress import OUTCOME_FILE, announce, note_results
 
 if TYPE_CHECKING:
     from sepconv_lab.config.training import TrainingSpec
@@ -44,7 +44,11 @@ def run_job(composed: DictConfig) -> float | None:
     command = Command.of(hydra)
     if hydra.mode != RunMode.MULTIRUN:
         try:
-            _run(prepare(composed, command), Launch(uuid.uuid4().hex), lambda plan: check_plans(command, [plan]))
+            if (config := prepare(composed, command)).dry_run:
+                preview_one(config, command)
+                return None
+            plan = _run(config, Launch(uuid.uuid4().hex), lambda plan: check_plans(command, [plan]))
+            note_results([plan.results])
         except Exception as error:
             if has_open_process_group():
                 if not isinstance(error, InputError | OSError):
@@ -65,7 +69,9 @@ def run_job(composed: DictConfig) -> float | None:
             config = prepare(composed, command)
             launch = Launch(folder.parent.name, sweep_group(config, folder.parent), is_sweep=True)
             is_checked = is_grid(hydra.sweeper._target_)
-            run = _run(config, launch, None if is_checked else lambda plan: check_plans(command, [plan], searches=True))
+            plan = _run(
+                config, launch, None if is_checked else lambda plan: check_plans(command, [plan], searches=True)
+            )
         except Exception as error:
             if isinstance(error, DoesNotApplyError) and parse(composed, command).skips_inapplicable:
                 runs.write(folder / OUTCOME_FILE, outcome | {"error": None, "passed over": describe(error)})
@@ -75,8 +81,19 @@ def run_job(composed: DictConfig) -> float | None:
             exit_now_if_distributed(1)
             return -math.inf
     if is_first_process():
-        runs.write(folder / OUTCOME_FILE, outcome | {"error": None, "run": str(run), "seconds": time.time() - started})
-    return -math.inf if (score := runs.RunFolder(run).validation_psnr()) is None else score
+        paths = {"run": str(plan.folder.path), "results": str(plan.results)}
+        runs.write(folder / OUTCOME_FILE, outcome | paths | {"error": None, "seconds": time.time() - started})
+    return -math.inf if (score := plan.folder.validation_psnr()) is None else score
+
+
+def preview_one(config: Config, command: Command) -> None:
+    import_torch_quickly()
+
+    from sepconv_lab.tasks.plan import make_plan
+    from sepconv_lab.tasks.preview import preview
+
+    check_plans(command, [plan := make_plan(config)])
+    preview([([], plan)])
 
 
 def is_grid(sweeper: str) -> bool:
@@ -112,14 +129,15 @@ def check_plans(command: Command, plans: Sequence["Plan"], is_remote: bool = Fal
         is_own = spec and _is_customised(config, spec)
         kind = repr({key: value for key, value in plan.identity.items() if key != "seed"})
         if is_own and kind not in checked and not is_remote and (config.fresh or not plan.folder.model.exists()):
-            from sepconv_lab.tasks.dry_run import dry_run  # Late, since it brings Lightning.
+            from sepconv_lab.tasks.trial import trial_step  # Late, since it brings Lightning.
 
-            dry_run(plan, own_device(config.trainer))
+            trial_step(plan, own_device(config.trainer))
             checked.add(kind)
 
 
 def _is_customised(config: Config, spec: "TrainingSpec") -> bool:
     named = spec.init, config.freeze, spec.callbacks, spec.loggers, config.optimizer.others, spec.loss.settings
+    named += spec.scheduler, spec.augmentation  # type: ignore[assignment]
     named += (config.trainer.others.get("deterministic"),)  # type: ignore[assignment]
     is_ours = all(each.startswith("sepconv_lab.") for each in (config.data.target, config.loss["_target_"]))
     return spec.has_users_code or any(named) or not is_ours
@@ -131,7 +149,7 @@ def sweep_group(config: Config, sweep_folder: Path) -> str:
     return config.wandb.chosen_group or (table if config.table else f"sweep-{sweep_folder.name[:15]}")
 
 
-def _run(config: Config, launch: Launch, check: Callable[["Plan"], None] | None) -> Path:
+def _run(config: Config, launch: Launch, check: Callable[["Plan"], None] | None) -> "Plan":
     import_torch_quickly()
 
     from sepconv_lab.tasks.launch import processes_to_start, run_workers
@@ -145,7 +163,7 @@ def _run(config: Config, launch: Launch, check: Callable[["Plan"], None] | None)
             if check:
                 check(plan)
             run_workers(count, {"config": config.model_dump(mode="json"), "launch": asdict(launch)})
-            return plan.folder.path
+            return plan
         from sepconv_lab.tasks.execute import execute
 
         return execute(config, launch, check)

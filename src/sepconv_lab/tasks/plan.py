@@ -38,6 +38,7 @@ from sepconv_lab.report.kinds import table_kinds
 from sepconv_lab.runs.folder import RunFolder, find_folder
 from sepconv_lab.tasks.launch import devices_per_node, own_device
 from sepconv_lab.training.settings import MotionCurriculum
+from sepconv_lab.training.stream import check_maps
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,10 @@ class Plan:
         )
 
     @property
+    def results(self) -> Path:
+        return self.folder.results(self.ensemble.size, self.ensemble.reduction)
+
+    @property
     def ensemble(self) -> Ensemble:
         settings = self.config.ensemble
         members = max(
@@ -167,6 +172,11 @@ def make_plan(config: Config, opened: dict[Any, Any] | None = None, on_this_mach
     data = once(data_key(config), lambda: open_data(config))
     identity = training_identity(config, spec, data, precision)
     plan = Plan(config, identity, training_name(identity), precision, benchmarks, metrics, techniques, data, spec)
+    if "validation" in identity and not plan.validation_set:
+        key = "keep_best=true" if config.keep_best else "optimizer.schedule"
+        raise InputError(f"{key} needs a validation score: set validation_crops, and give the data a validation_share")
+    if data.maps:
+        check_maps(spec.model_config(list(spec.build_techniques().values())).adapted()[0], config.sampling)
     if config.precision is None and not config.fresh and not plan.folder.record.exists():
         # A run that began in float32, on a CPU or in an earlier release, goes on in it.
         earlier = dataclasses.replace(plan, identity=identity | {"precision": "float32"}, precision="float32")

@@ -60,6 +60,7 @@ class Publisher:
     def _wanted(self) -> set[str]:
         uploads = {"model"} if self.config.wandb.log_model and self.plan.data else set()
         metrics = ["", *(f" {metric.identity}" for metric in self.plan.metrics.values())]
+        metrics += [" splits"] * self.config.split_scores
         return {"curves", *uploads, *(each.fingerprint + metric for each in self.plan.benchmarks for metric in metrics)}
 
     def is_behind(self) -> bool:
@@ -101,6 +102,9 @@ class Publisher:
         }
         name = self.plan.name + (f"-{self.ensemble_key}" if ensemble.size > 1 else "")
         options = {"id": state["id"], "name": name, "group": self.group, "job_type": self.config.task, "config": config}
+        options["tags"] = [*self.plan.identity.get("techniques", ()), *["ensemble"] * (ensemble.size > 1)] or (
+            ["baseline"] if self.plan.data else []
+        )
         points, rows, tracker = runs.read(self.store.folder.curves).get("points", []), state.get("rows"), Tracker()
         if is_trained and rows is None:  # Each earlier row of scores published something.
             rows = len(points) + len(state["published"]) if state["published"] else 0
@@ -144,6 +148,7 @@ class Publisher:
                 for key in (*SCORES, *scores.get("metrics", ()), "count", "seconds_per_frame", "error")
                 if key in scores
             }
+            values |= {f"{prefix}/psnr, {name}": each["psnr"] for name, each in scores.get("splits", {}).items()}
             values |= {f"{prefix}/blend_{key}": value for key, value in scores.get("blend", {}).items()}
             shown: dict[str, list[tuple[np.ndarray, str]]] = {}
             # A program exported for one size takes no other, and its scores are worth sending without pictures.
@@ -153,18 +158,12 @@ class Publisher:
                     prediction = self.plan.ensemble.predict(*at_time(method, triplet[:1], triplet[2:], sample.t))[0]
                     for name, pixels in pictures.describe(prediction, triplet, method).items():
                         shown.setdefault(f"{prefix}_pictures/{name}", []).append((pixels, sample.name))
-            tracker.send(partial(_log, tracker, values | {"step": self.plan.identity.get("steps", 0)}, shown))
+            values["step"] = self.plan.identity.get("steps", 0)
+            tracker.send(partial(tracker.add_row, values=values, pictures=shown))
         if "model" in self._wanted():
             tracker.send(
                 lambda run: run.log_artifact(str(self.store.folder.model), f"model-{self.plan.id}", type="model")
             )
-
-
-def _log(tracker: Tracker, values: dict[str, Any], shown: dict[str, list[tuple[np.ndarray, str]]], run: Any) -> None:
-    import wandb
-
-    images = {key: [wandb.Image(pixels, caption=caption) for pixels, caption in each] for key, each in shown.items()}
-    tracker.add_row(run, values | images)
 
 
 def _centre(triplet: torch.Tensor) -> torch.Tensor:

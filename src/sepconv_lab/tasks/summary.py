@@ -13,7 +13,7 @@ from sepconv_lab.report import formats
 from sepconv_lab.report.build import Section, make_report
 from sepconv_lab.report.records import find_runs
 from sepconv_lab.report.sheets import sheets
-from sepconv_lab.tracking.tracker import sync_command, tracked
+from sepconv_lab.tracking.tracker import media_key, sync_command, tracked
 
 logger = logging.getLogger(__name__)
 
@@ -57,10 +57,11 @@ def _panels(section: Section) -> dict[str, Any]:
     panels: dict[str, Any] = {}
     for sheet in sheets(section.table):
         headings, rows = formats.as_numbers(sheet)
-        panels[sheet.title.lower().replace(" ", "_")] = wandb.Table(list(headings), list(rows))
-    panels["numbers"] = wandb.Table(
-        list(formats.CSV_FIELDS), [list(line.values()) for line in formats.csv_rows(section.table)]
-    )
+        panels[sheet.title.lower().replace(" ", "_")] = wandb.Table(
+            list(headings), rows[: wandb.Table.MAX_ARTIFACT_ROWS]
+        )
+    lines = formats.csv_rows(section.table)[: wandb.Table.MAX_ARTIFACT_ROWS]  # It refuses more. report.csv has all.
+    panels["numbers"] = wandb.Table(list(formats.CSV_FIELDS), [list(line.values()) for line in lines])
     for name, png in section.figures.items():
         panels[name.removeprefix(f"{section.name}-").removesuffix(".png")] = wandb.Image(Image.open(io.BytesIO(png)))
     for number, each in enumerate(section.comparisons):
@@ -73,4 +74,4 @@ def _panels(section: Section) -> dict[str, Any]:
             wandb.Image(pixels, caption=f"{each.title}: {label}") for label, pixels in pictures
         ]
         panels[f"sample_{number}_errors"] = [wandb.Image(row["error"], caption=row["label"]) for row in each.rows]
-    return {f"{section.name}/{key}": value for key, value in panels.items()}
+    return {media_key(f"{section.name}/{key}"): value for key, value in panels.items()}

@@ -17,8 +17,8 @@ from sepconv_lab.config.hydra_internals import compose_job, grid_jobs
 from sepconv_lab.config.parsing import parse
 from sepconv_lab.errors import DoesNotApplyError, InputError, describe
 from sepconv_lab.progress import aligned, progress
-from sepconv_lab.tasks.job import check_plans, is_grid, prepare, sweep_group
-from sepconv_lab.tasks.sweep_progress import read_outcomes, record_count
+from sepconv_lab.tasks.job import check_plans, is_grid, prepare, preview_one, sweep_group
+from sepconv_lab.tasks.sweep_progress import note_results, read_outcomes, record_count, telling_apart
 
 if TYPE_CHECKING:
     from sepconv_lab.tasks.plan import Plan
@@ -57,12 +57,26 @@ class SweepCallback(Callback):
                 self._check_jobs(config)
             elif "direction" in config.hydra.sweeper:
                 _seek_the_highest(config)
+            if config.get("dry_run"):
+                self._preview(config)
+                raise SystemExit(0)  # The only way for a callback to end a sweep.
             record_count(Path(config.hydra.sweep.dir), len(self.jobs) or config.hydra.sweeper.get("n_trials"))
+
+    def _preview(self, config: DictConfig) -> None:
+        from sepconv_lab.tasks.preview import preview
+
+        if self.jobs:
+            preview([(overrides, plan) for overrides, plan in self.jobs if plan], _is_remote(config))
+        else:
+            logger.info("A search chooses its jobs as it goes. This is the one that has the config's own settings.")
+            preview_one(prepare(config, command := Command.of(config.hydra)), command)
 
     def _check_jobs(self, config: DictConfig) -> None:
         jobs = grid_jobs(config)
         composed = [compose_job(config, job) for job in progress(jobs, desc="Checking jobs")]
         configs = [prepare(each, Command.of(each.hydra)) for each in composed]
+        if any(each.dry_run != bool(config.get("dry_run")) for each in configs):
+            raise InputError("dry_run is for a whole sweep: give it one value, on the command line")
 
         from sepconv_lab.tasks.plan import make_plan
 
@@ -93,6 +107,7 @@ class SweepCallback(Callback):
             if not outcomes:
                 return
             _show_jobs(outcomes)
+            note_results(Path(each["results"]) for _, each in sorted(outcomes.items()) if "results" in each)
 
             from sepconv_lab.tasks.launch import own_device
             from sepconv_lab.tasks.summary import summarise
@@ -118,11 +133,11 @@ def _seek_the_highest(config: DictConfig) -> None:
 
 
 def _show_jobs(outcomes: dict[int, dict[str, Any]]) -> None:
-    common = set.intersection(*(set(each["overrides"]) for each in outcomes.values()))
+    settings = dict(zip(outcomes, telling_apart([each["overrides"] for each in outcomes.values()]), strict=True))
     rows = [
         [
             str(number),
-            " ".join(each for each in outcome["overrides"] if each not in common),
+            settings[number],
             f"FAILED: {outcome['error']}" if outcome["error"] else outcome.get("passed over") or outcome["run"],
         ]
         for number, outcome in sorted(outcomes.items())

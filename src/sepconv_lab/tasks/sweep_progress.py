@@ -2,6 +2,8 @@
 
 import logging
 import time
+from collections.abc import Iterable
+from contextvars import ContextVar
 from pathlib import Path
 
 from tqdm import tqdm
@@ -10,8 +12,14 @@ from sepconv_lab import runs
 
 OUTCOME_FILE = "outcome.json"
 _JOBS_FILE = "jobs.json"
+RESULTS: ContextVar[list[Path]] = ContextVar("results")  # For `sepconv_lab.run`, since Hydra returns nothing.
 
 logger = logging.getLogger(__name__)
+
+
+def note_results(paths: Iterable[Path]) -> None:
+    if (found := RESULTS.get(None)) is not None:
+        found.extend(paths)
 
 
 def record_count(sweep_folder: Path, count: int | None) -> None:
@@ -32,3 +40,9 @@ def announce(job_folder: Path) -> None:
         pace = (time.time() - min(each["started"] for each in outcomes.values())) / len(outcomes)
         text += f", about {tqdm.format_interval(pace * (count - len(outcomes)))} left"
     logger.info("%s", text)
+
+
+def telling_apart(jobs: list[list[str]]) -> list[str]:
+    """Each job's overrides, without those that all have."""
+    common = set.intersection(*map(set, jobs))
+    return [" ".join(each for each in overrides if each not in common) for overrides in jobs]

@@ -1,5 +1,6 @@
 """Builds a model, a module, a data module and a Trainer from a config, and fits."""
 
+import functools
 import logging
 import math
 import shutil
@@ -12,13 +13,16 @@ import torch
 from sepconv_lab import runs
 from sepconv_lab.checkpoints.model_files import load_model, save_model
 from sepconv_lab.checkpoints.state_dicts import mismatch
-from sepconv_lab.config.training import TrainingSpec
-from sepconv_lab.errors import InputError
+from sepconv_lab.config.training import STEP_COUNTS, TrainingSpec
+from sepconv_lab.errors import InputError, OutOfTimeError
 from sepconv_lab.evaluation.plateau import LEAST_MOTION_GAIN, motion_gain
-from sepconv_lab.inference.devices import flush_denormals
+from sepconv_lab.evaluation.scoring import Scorer
+from sepconv_lab.inference.devices import flush_denormals, inference
+from sepconv_lab.inference.ensemble import Ensemble
 from sepconv_lab.nn.architecture import Architecture
 from sepconv_lab.nn.technique import Technique
 from sepconv_lab.ops.precision import tf32
+from sepconv_lab.runs.status import Heartbeat
 from sepconv_lab.runs.upkeep import record_damage, warn_of_batch_norm
 from sepconv_lab.tasks.launch import ProcessGroup, devices_per_node
 from sepconv_lab.tasks.plan import Plan
@@ -30,11 +34,13 @@ from sepconv_lab.training.module import SepConvModule
 from sepconv_lab.training.resume import Checkpointer, check_finite, is_out_of_time, latest_checkpoint
 from sepconv_lab.training.settings import Schedule
 from sepconv_lab.training.trainer import LIGHTNING_PRECISIONS, make_trainer, quietly
+from sepconv_lab.training.watching import Benchmarks, Pictures, Speed
+from sepconv_lab.training.weights import KeepBest, MovingAverage
 
 logger = logging.getLogger(__name__)
 
 
-def train(plan: Plan, folder: runs.RunFolder, processes: ProcessGroup, tracker: Tracker) -> None:
+def train(plan: Plan, folder: runs.RunFolder, processes: ProcessGroup, tracker: Tracker, heartbeat: Heartbeat) -> None:
     """From the last checkpoint, if there is one. It leaves the finished model in the run's folder."""
     module, data = build_module(plan), build_datamodule(plan)
     curves = Curves(
@@ -42,7 +48,11 @@ def train(plan: Plan, folder: runs.RunFolder, processes: ProcessGroup, tracker: 
     )
     checkpointer = Checkpointer(folder.checkpoints, plan.config.checkpoint_every)
     users = build_lightning_objects(plan.training, folder.path)
-    callbacks, loggers = [curves, checkpointer, *users["callbacks"]], [TrackerLogger(tracker), *users["logger"]]
+    average, best = MovingAverage(plan.config.ema_decay) if plan.config.ema_decay else None, KeepBest()
+    before, after = _watching(plan, processes, tracker, heartbeat, curves, data, average)
+    # In this order, those that look at a validation's weights do so before the average is swapped out.
+    ours = [*before, *[best] * plan.config.keep_best, curves, checkpointer, *users["callbacks"], average, *after]
+    callbacks, loggers = list(filter(None, ours)), [TrackerLogger(tracker), *users["logger"]]
     trainer = build_trainer(plan, processes, callbacks=callbacks, logger=loggers, default_root_dir=folder.path)
 
     parameters = sum(parameter.numel() for parameter in module.model.parameters())
@@ -58,7 +68,7 @@ def train(plan: Plan, folder: runs.RunFolder, processes: ProcessGroup, tracker: 
             trainer.fit(module, data, ckpt_path=checkpoint, weights_only=True)
             if is_out_of_time(trainer):
                 checkpointer.save(trainer)
-                raise InputError(
+                raise OutOfTimeError(
                     f"trainer.max_time ran out at step {trainer.global_step}: the same command continues from there"
                 )
             check_finite(module, trainer.global_step)
@@ -71,8 +81,40 @@ def train(plan: Plan, folder: runs.RunFolder, processes: ProcessGroup, tracker: 
             record_damage(folder)
     if trainer.global_step < plan.steps:
         logger.info("A callback ended training at step %d", trainer.global_step)
+    if average:
+        average.swap(module)
+    if "weights" in best.best:
+        module.model.load_state_dict(best.best["weights"])
+        logger.info("The best validation was at step %d, and those weights are kept", best.best["point"]["step"])
     if processes.is_rank_zero:
-        _save_finished(plan, folder, module.model.to(processes.device).eval(), curves, processes.device)
+        _save_finished(plan, folder, module.model.to(processes.device).eval(), curves, best.best.get("point"))
+
+
+def _watching(
+    plan: Plan,
+    processes: ProcessGroup,
+    tracker: Tracker,
+    heartbeat: Heartbeat,
+    curves: Curves,
+    data: TripletDataModule,
+    average: MovingAverage | None,
+) -> tuple[list[pl.Callback], list[pl.Callback]]:
+    """Those that add to the curves' next point, and those that make points of their own."""
+
+    def score(model: Architecture) -> dict[str, float]:
+        with inference(processes.device, plan.precision):
+            scorer = Scorer(model, processes.device, metrics=plan.metrics)
+            found = {each.name: scorer.score(each, [Ensemble()])[Ensemble()] for each in plan.benchmarks}
+        names = "psnr", "ssim", *plan.metrics
+        return {
+            f"during_training/{key}/{name}": each[name] for key, each in found.items() for name in names if name in each
+        }
+
+    before: list[pl.Callback] = [Speed(tracker, heartbeat, curves, data)]
+    if tracker.is_on and data.data.validation:
+        before.append(Pictures(tracker, data.data.validation))
+    every = plan.config.benchmark_every
+    return before, [Benchmarks(score, every, curves, average)] if every and plan.benchmarks else []
 
 
 def build_model(plan: Plan, techniques: list[Technique]) -> Architecture:
@@ -100,11 +142,15 @@ def build_module(plan: Plan) -> SepConvModule:
     torch.manual_seed(plan.config.seed)
     techniques, loss = list(spec.build_techniques().values()), spec.loss.callable()
     schedule = Schedule(
-        settings.lr, plan.steps, settings.warmup_steps, settings.halve_at, settings.decay_share, settings.halve_by
-    )
-    return SepConvModule(
-        build_model(plan, techniques), techniques, loss, spec.optimizer.build, schedule, plan.curriculum
-    )
+        settings.lr, plan.steps, settings.warmup_steps, settings.halve_at, settings.decay_share, settings.halve_by,
+        cosine=settings.schedule == "cosine", min_lr=settings.min_lr or 0.0,
+    )  # fmt: skip
+    scheduler = None
+    if spec.scheduler:
+        steps = {name: plan.steps for name in STEP_COUNTS if name in spec.scheduler.offered}
+        scheduler = functools.partial(spec.scheduler.build, **steps)
+    model = build_model(plan, techniques)
+    return SepConvModule(model, techniques, loss, spec.optimizer.build, schedule, plan.curriculum, scheduler)
 
 
 def build_datamodule(plan: Plan) -> TripletDataModule:
@@ -122,6 +168,7 @@ def build_datamodule(plan: Plan) -> TripletDataModule:
         steps_per_epoch=plan.steps,  # A run counts in steps, as one long epoch.
         workers=config.workers,
         overfit_batches=config.trainer.overfit_batches,
+        augmentation=plan.training.augmentation.callable() if plan.training.augmentation else None,
     )
 
 
@@ -164,12 +211,14 @@ def _note_batch_statistics(plan: Plan, folder: runs.RunFolder, model: Architectu
 
 
 def _save_finished(
-    plan: Plan, folder: runs.RunFolder, model: Architecture, curves: Curves, device: torch.device
+    plan: Plan, folder: runs.RunFolder, model: Architecture, curves: Curves, best: dict[str, float] | None
 ) -> None:
+    device = next(model.parameters()).device
     if (gain := motion_gain(model, device)) < LEAST_MOTION_GAIN:
         logger.warning("This model has not learnt motion: on slow pans it gains %.1f dB over blending", gain)
     record = {"seconds": curves.seconds, "points": curves.points, "motion_gain": gain}
-    runs.write(folder.curves, record | _final_validation(plan, curves.points[-1] if curves.points else {}))
+    record |= {"best_step": best["step"]} if best else {}
+    runs.write(folder.curves, record | _final_validation(plan, best or (curves.points[-1] if curves.points else {})))
     save_model(folder.model, model)  # Last, because its presence is what marks training as finished.
     shutil.rmtree(folder.checkpoints, ignore_errors=True)
 

@@ -14,7 +14,9 @@ def build_workspace(entity: str, project: str) -> Any:
     from sepconv_lab.nn.technique import built_in_techniques
 
     flags = [f"techniques.{each.name}" for each in built_in_techniques()]
-    curves = ("train/l1", "train/loss", "validation/psnr", "validation/ssim", "train/lr")
+    curves = "train/l1", "train/loss", "validation/psnr", "validation/frame_psnr", "validation/ssim", "train/lr"
+    health = "train/gradient_norm", "train/motion_curriculum", "speed/samples_per_second", "speed/data_wait"
+    kinds = "prediction", "error", "kernels"
     sections = {
         "Scores": [
             panels.BarPlot(title=f"{name} {metric.upper()}", metrics=[f"{name}/{metric}"])
@@ -22,10 +24,14 @@ def build_workspace(entity: str, project: str) -> Any:
             for name in benchmarks
         ],
         "Curves": [panels.LinePlot(title=name, x="step", y=[name]) for name in curves],
+        "Training": [
+            panels.LinePlot(title="Terms of the loss", x="step", metric_regex="^loss/"),
+            panels.LinePlot(title="Benchmarks, only to watch", x="step", metric_regex="^during_training/.*/psnr$"),
+            *(panels.LinePlot(title=name, x="step", y=[name]) for name in health),
+            panels.MediaBrowser(media_keys=[f"pictures/{kind}" for kind in kinds], num_columns=3),
+        ],
         "Pictures": [
-            panels.MediaBrowser(
-                media_keys=[f"{name}_pictures/{kind}" for kind in ("prediction", "error", "kernels")], num_columns=3
-            )
+            panels.MediaBrowser(media_keys=[f"{name}_pictures/{kind}" for kind in kinds], num_columns=3)
             for name in benchmarks
         ],
     }

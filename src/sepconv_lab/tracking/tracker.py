@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -17,6 +18,9 @@ from sepconv_lab.tracking import account
 from sepconv_lab.tracking.account import Request
 
 START_SECONDS, FINISH_SECONDS = 30, 120
+MOST_TAG, MOST_NAME = 64, 128  # Characters that W&B takes.
+
+Pictures = Mapping[str, Sequence[tuple[Any, str]]]  # Under each key, [H, W, 3] arrays and their captions.
 
 logger = logging.getLogger(__name__)
 
@@ -65,13 +69,13 @@ class Tracker:
 
         self.send(catch_up)
 
-    def add_row(self, run: Any, values: Mapping[str, Any]) -> None:
+    def add_row(self, run: Any, values: Mapping[str, Any], pictures: Pictures | None = None) -> None:
         """For the functions that `send` is given."""
-        run.log(dict(values), step=self.rows or 0, commit=True)
+        run.log({**values, **_images(pictures or {})}, step=self.rows or 0, commit=True)
         self.rows = (self.rows or 0) + 1
 
-    def add_to_next_row(self, values: Mapping[str, float]) -> None:
-        self.send(lambda run: run.log(dict(values), step=self.rows or 0, commit=False))
+    def add_to_next_row(self, values: Mapping[str, float], pictures: Pictures | None = None) -> None:
+        self.send(lambda run: run.log({**values, **_images(pictures or {})}, step=self.rows or 0, commit=False))
 
     def _start(self, request: Request, folder: Path, was_started: bool, options: dict[str, Any]) -> None:
         import wandb
@@ -81,7 +85,6 @@ class Tracker:
             return wandb.init(
                 project=account.project_of(request),
                 entity=request.entity,
-                tags=request.tags,
                 dir=folder.absolute(),  # W&B's service has a working folder of its own.
                 mode=self.mode,  # type: ignore[arg-type]
                 resume="allow",
@@ -95,6 +98,9 @@ class Tracker:
                 return
             self.mode = mode
             options["name"] = request.name or account.settings().run_name or options.get("name")
+            theirs = request.tags or account.settings().run_tags or ()
+            options["tags"] = list(dict.fromkeys([*theirs, *(each[:MOST_TAG] for each in options.get("tags", ()))]))
+            options |= {key: options[key][:MOST_NAME] for key in ("name", "group") if options.get(key)}
             if mode == "online":
                 if was_started and account.is_missing(request, options["id"]):
                     options["id"], self.rows = storage.digest(options["id"])[: len(options["id"])], 0
@@ -117,6 +123,19 @@ class Tracker:
     def _finish(self, run: Any, status: int, folder: Path) -> None:
         self.where = run.url if self.mode == "online" else f"to upload it, run: {sync_command([folder])}"
         run.finish(exit_code=status)
+
+
+def _images(pictures: Pictures) -> dict[str, Any]:
+    import wandb
+
+    return {
+        media_key(key): [wandb.Image(pixels, caption=text) for pixels, text in each] for key, each in pictures.items()
+    }
+
+
+def media_key(key: str) -> str:
+    """W&B names a file after it, and refuses what Windows would."""
+    return "/".join(re.sub(r'[<>:"\\|?*]|^\.+$', "_", part)[:100] for part in key.split("/"))
 
 
 def sync_command(folders: Sequence[Path]) -> str:

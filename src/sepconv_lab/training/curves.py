@@ -8,12 +8,14 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.loggers import Logger
 from torch import Tensor
+from torch.nn.utils import get_total_norm
 
 from sepconv_lab.progress import progress
 from sepconv_lab.tracking.tracker import Tracker
 from sepconv_lab.training.resume import diverged
 
 _TRAINING = ("train/loss", "train/l1", "train/lr")
+_TERMS = "loss/"
 _VALIDATION = ("validation/psnr", "validation/ssim", "validation/frame_psnr")
 
 
@@ -27,8 +29,9 @@ class TrackerLogger(Logger):
         self.tracker = tracker
 
     def log_metrics(self, metrics: dict[str, float], step: int | None = None) -> None:
+        ours = *_TRAINING, *_VALIDATION, "epoch"
         if theirs := {
-            name: value for name, value in metrics.items() if name not in (*_TRAINING, *_VALIDATION, "epoch")
+            name: value for name, value in metrics.items() if name not in ours and not name.startswith(_TERMS)
         }:
             self.tracker.add_to_next_row(theirs)
 
@@ -47,9 +50,10 @@ class Curves(pl.Callback):
         self.points: list[dict[str, float]] = []
         self.seconds = 0.0
         self.last_step = 0
-        self.window: list[list[float]] = []  # Loss and L1 of each step since the last point.
-        self.unread: list[Tensor] = []  # The window's newest entries, still on a GPU.
-        self.micro_batches: list[Tensor] = []
+        self.window: list[dict[str, float]] = []  # The losses of each step since the last point.
+        self.unread: list[tuple[list[str], Tensor]] = []  # The window's newest entries, still on a GPU.
+        self.micro_batches: list[dict[str, Any]] = []
+        self.gradient_norm: Tensor | None = None
         self.bar: Any = None
         self.shown: dict[str, str] = {}
 
@@ -58,7 +62,11 @@ class Curves(pl.Callback):
         return {"points": self.points, "seconds": self.seconds, "window": self.window}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.points, self.seconds, self.window = state["points"], state["seconds"], state["window"]
+        self.points, self.seconds = state["points"], state["seconds"]
+        # Earlier releases kept the first two values, without their names.
+        self.window = [
+            each if isinstance(each, dict) else dict(zip(_TRAINING, each, strict=False)) for each in state["window"]
+        ]
 
     def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         self.last_step, self.clock = trainer.global_step, time.perf_counter()
@@ -72,33 +80,58 @@ class Curves(pl.Callback):
             smoothing=0.02,
         )
 
+    def logs_at(self, trainer: pl.Trainer, step: int) -> bool:
+        return step % self.log_every == 0 or step == trainer.max_steps
+
+    def on_before_optimizer_step(self, trainer: pl.Trainer, module: pl.LightningModule, *_: Any) -> None:
+        """Before any clipping."""
+        if self.logs_at(trainer, trainer.global_step + 1):
+            self.gradient_norm = get_total_norm([each.grad for each in module.parameters() if each.grad is not None])
+
     def on_train_batch_end(self, trainer: pl.Trainer, module: pl.LightningModule, outputs: Any, *_: Any) -> None:
-        self.micro_batches.append(torch.stack([outputs["loss"] * trainer.accumulate_grad_batches, outputs["l1"]]))
+        terms = {name: each for name, each in outputs.items() if name.startswith(_TERMS)}
+        values = {"train/loss": outputs["loss"] * trainer.accumulate_grad_batches, "train/l1": outputs["l1"], **terms}
+        self.micro_batches.append(values)
         if trainer.global_step == self.last_step:  # Gradients are still accumulating.
             return
-        self.unread.append(trainer.strategy.reduce(torch.stack(self.micro_batches).mean(0), reduce_op="mean"))
+        # Processes are averaged in what they are sure to share. A user's term may come and go with the batch.
+        means = {
+            name: sum(each.get(name, 0) for each in self.micro_batches) / len(self.micro_batches) for name in values
+        }
+        stacked = torch.stack([torch.as_tensor(each).float() for each in means.values()])
+        stacked[:2] = trainer.strategy.reduce(stacked[:2].clone(), reduce_op="mean")
+        self.unread.append((list(means), stacked))
         self.micro_batches, self.last_step = [], (step := trainer.global_step)
-        logs = step % self.log_every == 0 or step == trainer.max_steps
-        if logs or module.device.type == "cpu":
+        if (logs := self.logs_at(trainer, step)) or module.device.type == "cpu":
             self._read_losses()
         self.seconds, self.clock = self.seconds + (now := time.perf_counter()) - self.clock, now
         lr = trainer.optimizers[0].param_groups[0]["lr"]
         # `step` is the loggers' axis. Lightning's own is one behind the curves'.
         module.log_dict({"train/lr": torch.tensor(lr), "step": torch.tensor(float(step))}, batch_size=1)
         if logs:
-            loss, l1 = (math.fsum(values) / len(values) for values in zip(*self.window, strict=True))
-            self.window = []
-            self.shown["loss"] = f"{loss:.4f}"
-            self._record(step, dict(zip(_TRAINING, (loss, l1, lr), strict=True)))
+            point = self._take_means() | {"train/lr": lr}
+            if self.gradient_norm is not None and math.isfinite(norm := self.gradient_norm.item()):
+                point["train/gradient_norm"] = norm
+            if (curriculum := getattr(module, "curriculum", None)) and curriculum.steps:
+                point["train/motion_curriculum"] = int(step <= curriculum.steps)
+            self.shown["loss"] = f"{point['train/loss']:.4f}"
+            self.record(step, point)
         self.bar.update()
+
+    def _take_means(self) -> dict[str, float]:
+        window, self.window = self.window, []
+        names = dict.fromkeys(name for each in window for name in each)
+        found = {name: [each[name] for each in window if name in each] for name in names}
+        return {name: math.fsum(values) / len(values) for name, values in found.items()}
 
     def _read_losses(self) -> None:
         """This waits for a GPU. It comes before every checkpoint, so none is saved once the loss has diverged."""
-        values, self.unread = torch.stack(self.unread).tolist() if self.unread else [], []
-        for step, (loss, _) in enumerate(values, self.last_step - len(values) + 1):
-            if not math.isfinite(loss):
+        unread, self.unread = self.unread, []
+        numbers = iter(torch.cat([values for _, values in unread]).tolist() if unread else [])
+        for step, (names, _) in enumerate(unread, self.last_step - len(unread) + 1):
+            self.window.append({name: next(numbers) for name in names})
+            if not math.isfinite(self.window[-1]["train/loss"]):
                 raise diverged("the loss", step)
-        self.window += values
 
     def on_validation_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         module.log("step", float(trainer.global_step))
@@ -107,12 +140,12 @@ class Curves(pl.Callback):
         scores = {name: value.item() for name, value in trainer.callback_metrics.items() if name in _VALIDATION}
         if scores and not trainer.sanity_checking and all(map(math.isfinite, scores.values())):
             self.shown["validation"] = f"{scores.get('validation/frame_psnr') or scores['validation/psnr']:.2f} dB"
-            self._record(trainer.global_step, scores)
+            self.record(trainer.global_step, scores)
 
     def has_validated(self, step: int) -> bool:
         return any(point["step"] == step and not point.keys().isdisjoint(_VALIDATION) for point in self.points)
 
-    def _record(self, step: int, values: dict[str, float]) -> None:
+    def record(self, step: int, values: dict[str, float]) -> None:
         self.points.append({"step": step, **values})
         self.tracker.follow(self.points)
         if self.bar is not None:

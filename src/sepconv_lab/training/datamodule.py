@@ -3,12 +3,14 @@
 import dataclasses
 import math
 import os
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
+from torch import Tensor
 
 from sepconv_lab.data.damage import DamageLog, Tolerant
 from sepconv_lab.data.selection import Hardest
@@ -19,7 +21,7 @@ from sepconv_lab.errors import InputError
 from sepconv_lab.nn.architecture import Architecture
 from sepconv_lab.training.loading import load, own_cores
 from sepconv_lab.training.settings import CropStage, MotionCurriculum, Sampling
-from sepconv_lab.training.stream import Stage, TrainingStream, ValidationBatches, crop_stream, sampled
+from sepconv_lab.training.stream import Stage, TrainingStream, ValidationBatches, check_maps, crop_stream, sampled
 
 _GENERATED_EPOCH_STEPS = 100
 _VALIDATION_BATCH = 16
@@ -34,6 +36,7 @@ class TripletDataModule(pl.LightningDataModule):
         steps_per_epoch: by default one pass over the data, or 100 steps of generated scenes.
         workers: data-loading processes. None chooses by device.
         overfit_batches: train, and validate, on the first so many batches alone.
+        augmentation: changes each training crop's [frame, 3, H, W] colours.
     """
 
     def __init__(
@@ -51,6 +54,7 @@ class TripletDataModule(pl.LightningDataModule):
         steps_per_epoch: int | None = None,
         workers: int | None = None,
         overfit_batches: int = 0,
+        augmentation: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
         super().__init__()
         opened = _open(data, max([crop, *(each.crop for each in crop_schedule)]))
@@ -62,6 +66,7 @@ class TripletDataModule(pl.LightningDataModule):
         self.data = dataclasses.replace(opened, **tolerant)
         self.crop, self.batch_size, self.seed = crop, batch_size, seed
         self.sampling, self.curriculum, self.crop_schedule = sampling, curriculum, crop_schedule
+        self.augmentation, self.samples_served, self.seconds_waited = augmentation, 0, 0.0
         self.validation_crops, self.validation_frames = validation_crops, validation_frames
         one_pass = -(-count // batch_size) if (count := self.data.train.count) else _GENERATED_EPOCH_STEPS
         self.steps_per_epoch, self.workers, self.overfit_batches = steps_per_epoch or one_pass, workers, overfit_batches
@@ -73,10 +78,10 @@ class TripletDataModule(pl.LightningDataModule):
         """The same for every seed."""
         if self.overfit_batches:
             triplets, count = self.data.train, min(self.overfit_batches * self.batch_size, self.validation_crops)
-            crops = crop_stream(self._model, sampled(triplets, self.sampling), self.crop, self.seed)
+            crops = self._training_crops(self._model, self.crop)
         elif self.data.validation is not None:  # At the midpoint, whether or not the model takes a time.
             triplets, count = self.data.validation, self.validation_crops
-            crops = crop_stream(self._model, triplets, self.crop, 0, timed=False)
+            crops = crop_stream(self._model, triplets, self.crop, 0, timed=False, maps=self.data.maps)
         else:
             return []
         batches = [crops[range(count)[n : n + _VALIDATION_BATCH]] for n in range(0, count, _VALIDATION_BATCH)]
@@ -90,9 +95,16 @@ class TripletDataModule(pl.LightningDataModule):
         stages = []
         for step in sorted({*sizes, self.curriculum.steps}):
             crop, batch_size = sizes[max(start for start in sizes if start <= step)]
-            triplets = slow if step < self.curriculum.steps else sampled(self.data.train, self.sampling)
-            stages.append(Stage(step, batch_size, crop_stream(model, triplets, crop, self.seed)))
+            is_slow = step < self.curriculum.steps
+            crops = crop_stream(model, slow, crop, self.seed) if is_slow else self._training_crops(model, crop)
+            stages.append(Stage(step, batch_size, crops))
         return TrainingStream(stages, self.overfit_batches * self.batch_size)
+
+    def _training_crops(self, model: Architecture | None, crop: int) -> Any:
+        if self.data.maps:
+            check_maps(None if model is None else type(model), self.sampling)
+        triplets = sampled(self.data.train, self.sampling, self.augmentation)
+        return crop_stream(model, triplets, crop, self.seed, maps=self.data.maps)
 
     @property
     def _model(self) -> Architecture | None:
@@ -130,7 +142,12 @@ class TrainingBatches:
         device = trainer.strategy.root_device if trainer else torch.device("cpu")
         if (workers := data.workers) is None:  # On a CPU, workers would only take cores from the network.
             workers = max(1, own_cores(processes, trainer.num_devices) - 1) if trainer and device.type != "cpu" else 0
-        yield from load(stream, own, workers, device)
+        asked = time.perf_counter()
+        for index, batch in enumerate(load(stream, own, workers, device)):
+            data.seconds_waited += time.perf_counter() - asked
+            data.samples_served += len(stream.positions(first + index // self.accumulated)) // self.accumulated
+            yield batch
+            asked = time.perf_counter()
 
 
 def _open(data: Any, crop: int) -> TrainingData:

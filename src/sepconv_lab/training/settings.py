@@ -3,6 +3,7 @@
 A run's identity leaves out a setting that is at its default, so a default must never change.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Annotated, ClassVar
 
@@ -23,11 +24,17 @@ class Schedule:
     halve_at: tuple[float, ...] = (0.6, 0.8)  # Shares of the steps.
     decay_share: float = 0.0  # Of the steps, at the end, over which the rate falls linearly to zero.
     halve_by: float = 0.5
+    cosine: bool = False  # After the warm-up, half a cosine down to `min_lr`, in place of halving and that decay.
+    min_lr: float = 0.0
 
     def factor(self, step: int) -> float:
         warmup = min(1.0, (step + 1) / (self.warmup_steps + 1))
         if self.steps is None:  # A training with no end.
             return warmup
+        if self.cosine:
+            done = min(max(step - self.warmup_steps, 0) / max(self.steps - self.warmup_steps, 1), 1)
+            floor = self.min_lr / self.lr
+            return warmup * (floor + (1 - floor) * (1 + math.cos(math.pi * done)) / 2)
         halvings = sum(step >= round(share * self.steps) for share in self.halve_at)
         decay = min(1.0, (self.steps - step) / (self.decay_share * self.steps)) if self.decay_share else 1.0
         return warmup * self.halve_by**halvings * decay

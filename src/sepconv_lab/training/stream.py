@@ -2,33 +2,47 @@
 
 import bisect
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sepconv_lab.data.selection import Hardest, Mixed, Turned
+from sepconv_lab.data.maps import Layout, Unpacked
+from sepconv_lab.data.selection import Augmented, Hardest, Mixed, Turned
 from sepconv_lab.data.synthetic import synthetic_data
 from sepconv_lab.data.triplets import CropStream, TimedCropStream, Triplets, whole_triplet
+from sepconv_lab.errors import InputError
 from sepconv_lab.nn.architecture import Architecture
 from sepconv_lab.training.settings import Sampling
 
 
-def sampled(triplets: Triplets, sampling: Sampling) -> Triplets:
+def sampled(triplets: Triplets, sampling: Sampling, augment: Callable[[Tensor], Tensor] | None = None) -> Triplets:
     if sampling.hardest_of > 1:
         triplets = Hardest(triplets, sampling.hardest_of)
     if sampling.generated_share:
         triplets = Mixed(triplets, synthetic_data(sampling.generated_motion).train, sampling.generated_share)
+    triplets = Augmented(triplets, augment) if augment else triplets
     return Turned(triplets) if sampling.quarter_turns else triplets
 
 
-def crop_stream(model: Architecture | None, triplets: Triplets, crop: int, seed: int, timed: bool = True) -> Any:
+def crop_stream(
+    model: Architecture | None, triplets: Triplets, crop: int, seed: int, timed: bool = True, maps: Layout = ()
+) -> Any:
     """In the form that the model's `attempt_crops` takes."""
     if model is not None and (own := model.training_crops(triplets, crop, seed)) is not None:
         return own
-    return (TimedCropStream if timed and model is not None and model.takes_time else CropStream)(triplets, crop, seed)
+    crops = (TimedCropStream if timed and model is not None and model.takes_time else CropStream)(triplets, crop, seed)
+    return Unpacked(crops, maps) if maps else crops
+
+
+def check_maps(architecture: type[Architecture] | None, sampling: Sampling) -> None:
+    """For data that has some."""
+    if sampling.generated_share:
+        raise InputError("generated scenes lack this data's maps: use sampling.generated_share=0")
+    if architecture and architecture.cuts_its_own_crops():
+        raise InputError(f"data: {architecture.name} cuts its own crops, and so takes no maps beside the frames")
 
 
 class Stage(NamedTuple):

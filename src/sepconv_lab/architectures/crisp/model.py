@@ -20,6 +20,7 @@ from sepconv_lab.nn.layers import initialise
 from sepconv_lab.nn.neighbours import PairFlows, Spans
 from sepconv_lab.nn.strips import in_strips
 from sepconv_lab.ops.precision import full_precision
+from sepconv_lab.ops.triton_guard import following
 
 # A frame of up to so many pixels is made whole, and a larger one in strips of about a third as many.
 _WHOLE_PIXELS = 1920 * 1200
@@ -80,11 +81,12 @@ class Crisp(MotionArchitecture):
     def with_neighbours(self, frame0: Tensor, frame1: Tensor, flows: PairFlows) -> Callable[[Time], Tensor]:
         if not len(frame0):
             return lambda _: torch.empty_like(frame0)
-        with full_precision(frame0.device):
-            flows = PairFlows(*(None if each is None else each.to(frame0.device) for each in flows[:3]), flows.spans)
+        with full_precision(frame0.device), following(self.backend):
+            flows = flows.changed(lambda each: each.to(frame0.device))
             paths = None if flows.before is None and flows.after is None else Paths(flows)
             scene = Scene(self.padded(frame0), self.padded(frame1), flows.own, paths)
 
+        @following(self.backend)
         def at(t: Time) -> Tensor:
             # On a CPU its own float32 kernels are quicker than half precision.
             with full_precision(frame0.device) if frame0.device.type == "cpu" else contextlib.nullcontext():

@@ -15,6 +15,7 @@ from sepconv_lab.motion.candidates import Motion
 from sepconv_lab.motion.kernels import KernelResiduals
 from sepconv_lab.nn.architecture import Attempt, Time
 from sepconv_lab.nn.layers import HeadInit, cut_to
+from sepconv_lab.ops.triton_guard import following
 
 
 class MotionPrior(MotionArchitecture, SepConv):
@@ -45,8 +46,10 @@ class MotionPrior(MotionArchitecture, SepConv):
     def between(self, frame0: Tensor, frame1: Tensor) -> Callable[[Time], Tensor]:
         """It estimates the motion only once."""
         self.check_inputs(frame0, frame1)
-        motion = Motion(frame0, frame1, self.estimator)
+        with following(self.backend):
+            motion = Motion(frame0, frame1, self.estimator)
 
+        @following(self.backend)
         def at(t: Time) -> Tensor:
             frames, residuals = self._align(motion, t)
             if (made := residuals.apply_fused(self, frames)) is None:

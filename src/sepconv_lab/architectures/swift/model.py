@@ -1,6 +1,7 @@
 """The model: `crisp` on frames that have been reduced, evened in brightness and cleared of fast objects."""
 
 import math
+import operator
 from collections.abc import Callable
 
 import torch
@@ -20,6 +21,7 @@ from sepconv_lab.nn.architecture import Time
 from sepconv_lab.nn.neighbours import PairFlows
 from sepconv_lab.nn.strips import Window, scaled_window, take, widened
 from sepconv_lab.ops.precision import full_precision
+from sepconv_lab.ops.triton_guard import following
 from sepconv_lab.ops.warp import resize
 
 _MOST_PIXELS = 600_000  # That the search and the networks see. Larger footage has little more detail in its motion.
@@ -55,7 +57,7 @@ class Swift(Crisp):
     def estimate_flow(self, frame0: Tensor, frame1: Tensor) -> list[Estimate]:
         """One for each pair of the batch."""
         device = torch.device("cpu") if self.searches_on_a_cpu else frame0.device
-        with full_precision(frame0.device), full_precision(torch.device("cpu")):
+        with full_precision(frame0.device), full_precision(torch.device("cpu")), following(self.backend):
             ends = [
                 _reduced(self.padded(each[:, :3].detach().float()), reduction(*frame0.shape[2:]))
                 for each in (frame0, frame1)
@@ -64,12 +66,12 @@ class Swift(Crisp):
 
     def with_neighbours(self, frame0: Tensor, frame1: Tensor, flows: PairFlows) -> Callable[[Time], Tensor]:
         pairs = torch.stack([self.padded(frame0), self.padded(frame1)], 1).float()
-        with full_precision(frame0.device):
+        with full_precision(frame0.device), following(self.backend):
             makers = [
                 self._prepare(
                     pair,
                     reduction(*frame0.shape[2:]),
-                    PairFlows(*(each and each[n] for each in flows[:3]), flows.spans),
+                    flows.changed(operator.itemgetter(n)),
                 )
                 for n, pair in enumerate(pairs)
             ]
@@ -77,7 +79,8 @@ class Swift(Crisp):
         def at(t: Time) -> Tensor:
             if not makers:
                 return torch.empty_like(frame0)
-            with full_precision(frame0.device):  # The networks are too small to gain from half precision.
+            # The networks are too small to gain from half precision.
+            with full_precision(frame0.device), following(self.backend):
                 made = [make(time) for make, time in zip(makers, checked_times(t, len(makers)), strict=True)]
             return self.cropped(made[0][None] if len(made) == 1 else torch.stack(made), frame0).to(frame0.dtype)
 
@@ -86,7 +89,7 @@ class Swift(Crisp):
     def _prepare(self, frames: Tensor, scale: int, estimates: PairFlows) -> Callable[[float], Tensor]:
         """For one pair, [2, C, H, W]."""
         own: Estimate = estimates.own
-        flows = PairFlows(*(each and each.flows[None].to(frames.device) for each in estimates[:3]), estimates.spans)
+        flows = estimates.changed(lambda each: each.flows[None].to(frames.device))
         if own.flash:
             frames = own.flash.undone(frames, resize(flows.own[0] * scale, frames.shape[2:]))
         cleared = fast_objects.erase(frames, own.objects, scale) if own.objects else frames
@@ -127,9 +130,7 @@ class Swift(Crisp):
         def enlarged(maps: Tensor) -> Tensor:
             return F.interpolate(maps[..., cells[0], cells[1]], scale_factor=scale, mode="bilinear")
 
-        flows = PairFlows(
-            *(None if each is None else scale * enlarged(each[0])[None] for each in flows[:3]), flows.spans
-        )
+        flows = flows.changed(lambda each: scale * enlarged(each[0])[None])
         region = Alignment.at(_scene_of(frames[:, :, rows, columns], flows, enlarged(in_front)), t)
         part = self._attempt(network_inputs(region), region.warp).prediction
         made[:, wanted_rows, wanted_columns] = take(part, (wanted_rows, wanted_columns), (rows, columns))[0]

@@ -49,7 +49,10 @@ class _Source:
 def _address(name: str, channel: int, step: int, on_pixels: bool) -> str:
     y, x, step = (f"(2 * y + {step // 2})", f"(2 * x + {step % 2})", 0) if on_pixels else ("y", "x", step)
     return " + ".join(
-        [name, *(f"{at} * {name}_{stride}" for at, stride in zip(("sample", channel, step, y, x), _STRIDES))]
+        [
+            name,
+            *(f"{at} * {name}_{stride}" for at, stride in zip(("sample", channel, step, y, x), _STRIDES, strict=True)),
+        ]
     )
 
 

@@ -3,6 +3,7 @@
 import os
 import re
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import torch
 from pytorch_lightning.utilities import move_data_to_device
 
 from sepconv_lab.checkpoints.model_files import load_model, save_model
+from sepconv_lab.checkpoints.tensor_files import read_tensors, write_tensors
 from sepconv_lab.errors import InputError
 from sepconv_lab.tasks.plan import Plan
 from sepconv_lab.tasks.train import build_datamodule, build_lightning_objects, build_module
@@ -18,7 +20,7 @@ from sepconv_lab.user_code import explained
 _ODD_FRAMES = (2, 1, 3, 37, 53)
 
 
-def dry_run(plan: Plan, device: torch.device) -> None:
+def trial_step(plan: Plan, device: torch.device) -> None:
     before = torch.are_deterministic_algorithms_enabled(), torch.is_deterministic_algorithms_warn_only_enabled()
     if insists := plan.config.trainer.others.get("deterministic") is True:
         os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # As Lightning will.
@@ -50,7 +52,7 @@ def _step(plan: Plan, device: torch.device) -> None:
         attempt, truth = module(batch)
         prediction = attempt.prediction
         module.model.one_sided(attempt)
-        total = module.model.penalty(attempt.plan)
+        total = _scalar(module.model.penalty(attempt.plan), may_be_constant=True)
     with explained(spec.loss.where):
         total = total + _scalar(module.loss(prediction, truth))
     for component, technique in zip(spec.techniques.values(), module.techniques, strict=True):
@@ -58,17 +60,25 @@ def _step(plan: Plan, device: torch.device) -> None:
             total = total + _scalar(technique.loss(attempt, truth), may_be_constant=True)
     with explained(spec.architecture.where):
         total.backward()  # type: ignore[union-attr]
-    optimizer: Any = module.configure_optimizers()["optimizer"]  # type: ignore[index,call-overload]
+    with explained((spec.scheduler or spec.optimizer).where):
+        made: Any = module.configure_optimizers()
     with explained(spec.optimizer.where):
-        optimizer.step(lambda: total)
+        made["optimizer"].step(lambda: total)
     with tempfile.TemporaryDirectory() as folder, torch.no_grad():
         build_lightning_objects(spec, Path(folder))
+        if spec.scheduler:
+            with explained(f"{spec.scheduler.where}: after a step, and saving its state"):
+                module.lr_scheduler_step(scheduler := made["lr_scheduler"]["scheduler"], None)
+                write_tensors(path := Path(folder, "state.ckpt"), {"state": scheduler.state_dict()})
+                scheduler.load_state_dict(read_tensors(path)["state"])
         with explained(f"{spec.architecture.where}: after saving and loading, on frames of 53x37"):
             save_model(path := Path(folder, "model.ckpt"), module.model)
             load_model(path, **spec.objects()).to(device)(*torch.rand(_ODD_FRAMES, device=device))
 
 
 def _scalar(loss: object, may_be_constant: bool = False) -> "torch.Tensor | float":
+    if isinstance(loss, Mapping) and (loss or may_be_constant):
+        return _scalar(sum(_scalar(each, True) for each in loss.values()), may_be_constant)
     if may_be_constant and isinstance(loss, int | float):
         return loss
     if not isinstance(loss, torch.Tensor) or loss.ndim:

@@ -1,69 +1,23 @@
-"""Every method at its published size: parameters, FLOPs, seconds and memory. Then RIFE against plain PyTorch.
+"""Our RIFE against the same network in plain PyTorch, with random weights.
 
-    python benchmarks/methods.py [--size 1920x1080] [NAME ...]
-
-Weights are random, which takes the same time. Each runs in a process of its own, after a small frame that compiles
-its kernels.
+python benchmarks/rife.py [--size 1024x540]
 """
 
 import copy
-import subprocess
-import sys
 
 import torch
 import torch.nn.functional as F
-from common import check, introduce, make_parser, peak_bytes, print_row, race, seconds
+from common import check, introduce, make_parser, race
 from torch import Tensor, nn
-from torch.utils.flop_counter import FlopCounterMode
 
-from sepconv_lab.architectures import adacof, bmbc, cain, ctxsyn, dain, edsc, rife, softsplat
-from sepconv_lab.architectures.sepconv import SepConv
-from sepconv_lab.architectures.sepconv.released import plus_plus
+from sepconv_lab.architectures import rife
 from sepconv_lab.inference import devices
 from sepconv_lab.nn import layers
-
-METHODS = {
-    "RIFE 4.25": rife.Rife,
-    "RIFE 4.6": lambda: rife.Rife(version="4.6"),
-    "SepConv": lambda: SepConv(size_multiple=128),
-    "SepConv++": plus_plus(SepConv).build,
-    "AdaCoF": adacof.AdaCoF,
-    "AdaCoF+": lambda: adacof.AdaCoF(taps=11, dilation=2),
-    "EDSC": edsc.Edsc,
-    "EDSC_m": edsc.EdscM,
-    "CAIN": cain.Cain,
-    "CtxSyn": ctxsyn.CtxSyn,
-    "SoftSplat": softsplat.SoftSplat,
-    "BMBC": bmbc.Bmbc,
-    "DAIN": dain.Dain,
-}
-
-
-def convolution_flops(name: str, size: tuple[int, int]) -> float:
-    """As plain PyTorch would do them, counted without doing them."""
-    with torch.device("meta"), FlopCounterMode(display=False) as counter:
-        model = METHODS[name]().eval()
-        model.backend = "portable"
-        plan = model.plan(*torch.empty(2, 1, 3, *size), 0.5) if isinstance(model, SepConv) else None
-        if plan is None:
-            model(*torch.empty(2, 1, 3, *size))
-    return sum(count for operator, count in counter.get_flop_counts()["Global"].items() if "conv" in str(operator))
 
 
 def frames_of(size: tuple[int, int], device: torch.device) -> tuple[Tensor, Tensor]:
     scene = F.interpolate(torch.rand(1, 3, size[0] // 8, size[1] // 8), (size[0], size[1] + 4), mode="bilinear")
     return scene[..., :-4].contiguous().to(device), scene[..., 4:].contiguous().to(device)
-
-
-def measure(name: str, size: tuple[int, int], device: torch.device) -> None:
-    model, times = METHODS[name]().eval().requires_grad_(False).to(device), []
-    model(*frames_of((128, 256), device))
-    frames = frames_of(size, device)
-    peak = peak_bytes(lambda: times.append(seconds(lambda: model(*frames), device)), device, whole_process=True)
-    parameters = sum(each.numel() for each in model.parameters())
-    print_row(
-        [name, f"{parameters:,}", f"{convolution_flops(name, size) / 1e9:,.0f}", f"{times[0]:.1f}", f"{peak / 1e9:.1f}"]
-    )
 
 
 class PlainRife(nn.Module):
@@ -121,20 +75,10 @@ def against_plain(size: tuple[int, int], device: torch.device) -> None:
 
 if __name__ == "__main__":
     parser = make_parser(__doc__)
-    parser.add_argument("names", nargs="*", default=list(METHODS))
-    parser.add_argument("--size", default="1920x1080")
-    parser.add_argument("--alone", action="store_true", help="measure in this process, and print only the rows")
+    parser.add_argument("--size", default="1024x540")
     arguments = parser.parse_intermixed_args()
     shape = tuple(map(int, arguments.size.split("x")))[::-1]
     devices.reuse_freed_memory()
     torch.set_grad_enabled(False)
-    if arguments.alone:
-        for each in arguments.names:
-            measure(each, shape, arguments.device)
-        sys.exit()
     introduce(arguments.device)
-    print_row(["Method", "Parameters", "GFLOP", "Seconds", "Peak GB"], heading=True)
-    for each in arguments.names:
-        flags = "--alone", "--size", arguments.size, "--device", str(arguments.device)
-        subprocess.run([sys.executable, __file__, each, *flags], check=True)
     against_plain(shape, arguments.device)

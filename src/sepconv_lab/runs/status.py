@@ -1,0 +1,90 @@
+"""What state a run is in. A process that works on one keeps `status.json` fresh, and removes it when it succeeds."""
+
+import contextlib
+import math
+import socket
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from sepconv_lab.errors import InputError, OutOfTimeError, describe
+from sepconv_lab.runs.folder import RunFolder, read, validation_psnr, write
+from sepconv_lab.runs.lock import is_locked
+
+BEAT_SECONDS = 5
+SILENT_SECONDS = 90  # After which a job on another node is taken for dead. It allows for clocks and file caches.
+
+
+class Heartbeat:
+    """It beats in a thread, so that a long step, a validation or scoring does not look like death."""
+
+    def __init__(self, folder: RunFolder, steps: int | None, is_training: bool) -> None:
+        step = folder.saved_step if is_training else steps
+        self.folder = folder
+        self.values: dict[str, Any] = {"state": "running", "host": socket.gethostname(), "step": step}
+
+    def update(self, **values: float | None) -> None:
+        self.values = self.values | {
+            key: each if each and math.isfinite(each) else None for key, each in values.items()
+        }
+
+    def _write(self, **last: str) -> None:
+        with contextlib.suppress(OSError):  # On a full disk, the save that fails next says so.
+            write(self.folder.status, self.values | last)
+
+    @contextlib.contextmanager
+    def beating(self) -> Iterator[None]:
+        def beat() -> None:
+            while not done.wait(BEAT_SECONDS):
+                self._write()
+
+        done, thread = threading.Event(), threading.Thread(target=beat, daemon=True)
+        self._write()
+        thread.start()
+        with contextlib.ExitStack() as stack:
+            stack.push(self._end)
+            stack.callback(thread.join)
+            stack.callback(done.set)
+            yield
+
+    def _end(self, _kind: Any, error: BaseException | None, _traceback: Any) -> None:
+        if error is None:
+            self.folder.status.unlink(missing_ok=True)
+        elif isinstance(error, Exception) and not isinstance(error, OutOfTimeError):
+            self._write(state="failed", error=describe(error))
+        else:
+            self._write(state="stopped")
+
+
+def status_of(folder: RunFolder) -> dict[str, Any]:
+    record, beat, age = read(folder.record), {}, math.inf
+    with contextlib.suppress(InputError, OSError):  # Its job may end at this very moment.
+        beat, age = read(folder.status), time.time() - folder.status.stat().st_mtime
+    steps, is_trained = record["identity"].get("steps"), folder.model.exists()
+    # The lock is the surest sign, but not every cluster's file system shares locks between nodes.
+    locked = is_locked(folder.path.absolute().parent, record["id"])
+    is_elsewhere = beat.get("host") != socket.gethostname() or locked is None
+    if locked or (beat.get("state") == "running" and is_elsewhere and age < SILENT_SECONDS):
+        state = "running"
+    elif beat:
+        state = "failed" if beat.get("state") == "failed" else "stopped"
+    else:
+        state = "finished" if is_trained or (steps is None and folder.all_results()) else "stopped"
+    curves = read(folder.curves) if is_trained else {}
+    # A run that has ended goes on from its checkpoint, whatever step it had reached.
+    step = max((beat.get("step") or 0) * (state == "running"), folder.saved_step)
+    if is_trained:
+        step = max((each["step"] for each in curves.get("points", ())), default=steps)
+    return {
+        "run": folder.path.name,
+        "path": str(folder.path),
+        "state": state,
+        "step": step if steps else None,
+        "steps": steps,
+        "validation_psnr": validation_psnr(curves) if curves else beat.get("validation_psnr"),
+        "seconds_left": beat.get("seconds_left") if state == "running" else None,
+        "host": beat.get("host"),
+        "killed": state == "stopped" and beat.get("state") == "running",
+        "error": beat.get("error") if state == "failed" else None,
+    }
