@@ -36,7 +36,8 @@ FILES = {
         class Distil(sepconv_lab.Technique):
             def loss(self, attempt, truth):
                 assert torch.equal(attempt.maps["teacher"], truth)
-                return {"colour": (attempt.prediction - attempt.maps["teacher"]).abs().mean(), "none": truth.new_zeros(())}
+                error = (attempt.prediction - attempt.maps["teacher"]).abs().mean()
+                return {"colour": error, "none": 0 * error}
 
         def noisy(frames):
             return frames * (0.7 + (torch.rand(()) + np.random.rand() + random.random()) / 10)
@@ -113,10 +114,17 @@ def test_the_saved_and_validated_weights_are_the_average(smoke, monkeypatch):
 
 
 def test_the_best_weights_are_kept(smoke):
-    smoke(*SHORT, "keep_best=true", "optimizer.lr=0.06", "trainer.val_check_interval=1")
+    smoke(
+        *SHORT,
+        "keep_best=true",
+        "optimizer.lr=0.06",
+        "optimizer.halve_at=[]",
+        "trainer.max_steps=4",
+        "trainer.val_check_interval=1",
+    )
     (folder,) = run_folders("runs")
     scores, curves = validations(folder), read_json(folder / "curves.json")
-    assert curves["best_step"] == max(scores, key=scores.get) < 7
+    assert curves["best_step"] == max(scores, key=scores.get) < 4
     smoke(*SHORT, f"init={folder}", "trainer.max_steps=1", "run_root=again")
     assert validations(run_folders("again")[0])[0] == max(scores.values()) == curves["validation"]["validation/psnr"]
 

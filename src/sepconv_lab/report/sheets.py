@@ -72,11 +72,12 @@ def _interval(effect: Effect | None, column: Column, metric: str) -> str:
 def _written(interval: Interval | None, digits: int) -> str:
     if interval is None:
         return GAP
+    is_tested = interval.margin is not None or interval.paired_by == "image"
     margin = "" if interval.margin is None else f" ± {interval.margin:.{digits}f}"
     return (
         f"{round(interval.mean, digits) + 0.0:+.{digits}f}{margin}"  # Adding zero drops the sign of -0.
         + {"image": " †", "run": " §"}.get(interval.paired_by, "")
-        + " ns" * (not interval.excludes_zero)
+        + " ns" * (is_tested and not interval.excludes_zero)
     )
 
 
