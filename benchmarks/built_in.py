@@ -4,6 +4,7 @@ python benchmarks/built_in.py clips CLIPS/*.mp4 --every-second       real footag
 python benchmarks/built_in.py hard CLIPS/*.mp4 --every-second        fast discs, railings, flashes and grain
 python benchmarks/built_in.py overlays CLIPS/*.mp4 --every-second    still text and lines over pans
 python benchmarks/built_in.py scenes --picture scenes.webp           generated scenes, one difficulty at a time
+python benchmarks/built_in.py animation --picture animation.webp     the README's
 python benchmarks/built_in.py speed CLIP --against CHECKOUT          whole commands, against `crisp` in that version
 """
 
@@ -176,6 +177,28 @@ def labelled(label: str, frame: Tensor) -> np.ndarray:
     return np.pad(np.array(image), ((1, 1), (1, 1), (0, 0)), constant_values=255)
 
 
+def animation(options: argparse.Namespace) -> None:
+    """Seven new frames between each two, forwards and back."""
+    generator, side, count = np.random.default_rng([7, 11]), 192, 4
+    stage = broadcast.draw_scene(generator, side, side, 10, HELD_OUT_TEXTURES)
+    things = [each for each in stage.layers if each.kind == "object"]
+    rigid = {"deformation": np.zeros((2, 2)), "bending": np.zeros((3, 3, 2)), "level": 0, "defocus": 0, "fading": 0}
+    path = {"centre": np.array([48.0, 70]), "velocity": np.array([48.0, 14])}
+    ball = dataclasses.replace(things[0], radius=9, colour=np.c_[np.zeros((3, 3)), [0.9, 1, 0.2]], **rigid, **path)
+    stage = dataclasses.replace(stage, layers=[*stage.layers, ball], shutter=0)
+    sources = list(staged.expose(stage, range(count), side, side).clip(0, 255).round().astype(np.uint8))
+    columns = {"source": [each for each in sources for _ in range(8)]}
+    columns |= {
+        name: list(sepconv_lab.interpolate_frames(sources, model=name, factor=8)) for name in ("crisp", options.model)
+    }
+    steps = range(8 * (count - 1) + 1)
+    first, *rest = (
+        Image.fromarray(np.hstack([labelled(name, to_floats(frames[n])[None]) for name, frames in columns.items()]))
+        for n in (*steps, *steps[-2:0:-1])
+    )
+    first.save(options.picture, save_all=True, append_images=rest, duration=60, loop=0, quality=70)
+
+
 def command_cost(checkout: Path, *arguments: object) -> tuple[float, float]:
     """Seconds, and the peak GB."""
     command = [sys.executable, "-m", "sepconv_lab", "interpolate", "--overwrite", *map(str, arguments)]
@@ -209,7 +232,14 @@ def speed(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    tasks = {"clips": clips, "hard": hard, "overlays": still_overlays, "scenes": scenes, "speed": speed}
+    tasks = {
+        "clips": clips,
+        "hard": hard,
+        "overlays": still_overlays,
+        "scenes": scenes,
+        "animation": animation,
+        "speed": speed,
+    }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("what", choices=tasks)
     parser.add_argument("clips", type=Path, nargs="*")

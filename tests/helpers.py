@@ -154,6 +154,11 @@ def read_wandb(folder):
     return found
 
 
+def of_the_curves(row):
+    """A row of W&B's history, without what only W&B is sent."""
+    return {key: value for key, value in row.items() if not key.startswith(("speed/", "pictures/"))}
+
+
 def _log_records(content):
     """LevelDB's log format: 32 KiB blocks of fragments, each with a 7-byte header, after 7 bytes of W&B's own."""
     position, record = 7, b""

@@ -75,7 +75,7 @@ def test_benchmarks_of_sequences_give_neighbours_and_tables_say_so(lab, kind):
     assert "crisp (4 frames)" in lab(*common, "method=crisp").out
     (folder,) = run_folders("runs")
     scores = read_json(folder / "results.json")["benchmarks"]["mine"]
-    tensors, model = to_floats(np.stack(frames))[:, None], sepconv_lab.load()
+    tensors, model = to_floats(np.stack(frames))[:, None], sepconv_lab.load("crisp")
     for n, found in zip((1, 3, 5), scores["samples"].values(), strict=False):
         around = tensors[n - 3] if n > 1 else None, tensors[n + 3] if n < 5 else None
         expected = to_pixels(model(tensors[n - 1], tensors[n + 1], 0.5, *around)[0])

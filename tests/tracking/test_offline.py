@@ -4,7 +4,7 @@ import socket
 import sys
 
 import pytest
-from helpers import read_json, read_wandb, run_command, run_folders
+from helpers import of_the_curves, read_json, read_wandb, run_command, run_folders
 from PIL import Image
 
 
@@ -17,7 +17,7 @@ def test_a_run_logs_its_config_curves_scores_and_pictures(smoke):
         0,
     )
     logged = [{key: value for key, value in row.items() if not key.startswith("_")} for row in run["history"]]
-    assert logged[:-1] == read_json(folder / "curves.json")["points"]
+    assert list(map(of_the_curves, logged[:-1])) == read_json(folder / "curves.json")["points"]
     assert [row["step"] for row in logged if "validation/psnr" in row] == [2, 4]
     assert logged[-1]["synthetic/psnr"] == read_json(folder / "results.json")["benchmarks"]["synthetic"]["psnr"]
     for kind in ("inputs", "prediction", "truth", "error", "kernels"):

@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 import pytest
-from helpers import EXAMPLES, read_json, read_wandb, run_folders
+from helpers import EXAMPLES, of_the_curves, read_json, read_wandb, run_folders
 from mock_wandb import KEY, mock_wandb
 
 from sepconv_lab import runs
@@ -36,7 +36,7 @@ def wandb_command(*arguments):
 
 def assert_whole(run):
     logged = [{key: value for key, value in row.items() if not key.startswith("_")} for row in run.history]
-    assert logged == read_json(run_folders("runs")[0] / "curves.json")["points"]
+    assert list(map(of_the_curves, logged)) == read_json(run_folders("runs")[0] / "curves.json")["points"]
     assert [row["_step"] for row in run.history] == list(range(len(logged)))
 
 

@@ -1,1 +1,1 @@
-"""What the motion prior and `crisp` share: flow estimators, flow candidates, and warping along them."""
+"""What the motion prior and the built-in models share: flow estimators, flow candidates, and warping along them."""

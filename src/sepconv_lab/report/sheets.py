@@ -299,8 +299,8 @@ def _with_cost(sheet: Sheet, table: Table) -> Sheet:
     added = [[format(each[name], form) if name in each else GAP for name, form in names.items()] for each in costs]
     rows = [[*cells, *more] for cells, more in zip_longest(sheet.rows, added, fillvalue=[""] * len(names))]
     size = next((row.profile["size"] for row in table.rows if row.profile), None)
-    where = f"at {size}" if size else f"on {table.columns[0].label}" if table.columns else ""
-    return replace(sheet, groups=[*sheet.groups, (f"cost {where}", list(names))], rows=rows) if names else sheet
+    where = f"at {size}" if size else f"on {table.columns[0].label}" if "ms" in names else ""
+    return replace(sheet, groups=[*sheet.groups, (f"cost {where}".strip(), list(names))], rows=rows) if names else sheet
 
 
 def _verdicts(table: Table) -> list[Sheet]:
@@ -316,6 +316,7 @@ def _verdicts(table: Table) -> list[Sheet]:
     notes = [
         f"In dB, at 95%. A gain whose whole interval is below {NEGLIGIBLE} is negligible, even if it is significant.",
         "The seeds named give 80% power, if the gain and its variance are as measured.",
+        *([f"Each row as a whole is judged against {table.baseline.label}."] if table.baseline else []),
     ]
     return [Sheet("Verdicts", [("", [""]), *((column.label, ["verdict"]) for column in table.columns)], rows, notes)]
 

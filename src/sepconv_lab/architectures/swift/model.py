@@ -2,13 +2,13 @@
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from sepconv_lab.architectures.crisp import Crisp
+from sepconv_lab.architectures.crisp.model import Crisp, Plan
 from sepconv_lab.architectures.crisp.paths import Paths
 from sepconv_lab.architectures.crisp.scene import Scene, network_inputs
 from sepconv_lab.architectures.swift.detail import with_detail
@@ -20,11 +20,13 @@ from sepconv_lab.motion.grids import to_cells
 from sepconv_lab.nn.architecture import Time
 from sepconv_lab.nn.neighbours import PairFlows
 from sepconv_lab.nn.strips import Window, scaled_window, take, widened
+from sepconv_lab.ops.cellwise import Maps, cellwise
 from sepconv_lab.ops.precision import full_precision
 from sepconv_lab.ops.triton_guard import following
 from sepconv_lab.ops.warp import resize
 
 _MOST_PIXELS = 600_000  # That the search and the networks see. Larger footage has little more detail in its motion.
+_SURER = 7.0
 _FARTHEST_GHOST = 24  # Pixels of the reduced frames.
 
 
@@ -47,12 +49,24 @@ def _scene_of(frames: Tensor, flows: PairFlows, in_front: Tensor) -> Scene:
     return scene
 
 
+def _surer(still: Maps, change: Maps) -> list[Tensor]:
+    """Railings have taught the networks to doubt a pixel that has not changed at all, which leaves overlays faint."""
+    odds = 1 + _SURER * (-1.5 - change[0]).clamp_min(0).clamp_max(0.5)  # `Scene.stillness` is -2.1 for no change.
+    return [still[0] * odds / (1 + still[0] * (odds - 1))]
+
+
 class Swift(Crisp):
     builds_on_meta = True
 
     def padding(self, height: int, width: int) -> tuple[int, int, int, int]:
         cell = 2 * reduction(height, width)
         return 0, -width % cell, 0, -height % cell
+
+    def make(self, plan: Plan, frames: Sequence[Tensor]) -> Tensor:
+        if not self.training:
+            still = cellwise(_surer, plan.refinement.still, plan.inputs.stillness[:, 0, :1], to_pixels=True)
+            plan = plan._replace(refinement=plan.refinement._replace(still=still))
+        return super().make(plan, frames)
 
     def estimate_flow(self, frame0: Tensor, frame1: Tensor) -> list[Estimate]:
         """One for each pair of the batch."""
