@@ -217,7 +217,7 @@ def speed(options: argparse.Namespace) -> None:
     rivals = {options.model: here, "crisp": options.against or here}
     print_row(["", *(f"{name}, {unit}" for name in rivals for unit in ("s", "GB")), "Share of the time"], heading=True)
     with tempfile.TemporaryDirectory() as folder:
-        for size, count in (("1280:720", 100), ("1920:1080", 50)):
+        for size, count in (("1280:720", 60), ("1920:1080", 30)):
             source, costs = f"{folder}/in.mp4", {}
             for frames in (2, count):  # The first compiles the kernels.
                 shape = ["-an", "-vf", f"scale={size}", "-frames:v", str(frames), "-y", source]

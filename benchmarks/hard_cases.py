@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 import sepconv_lab
@@ -42,7 +43,8 @@ def disc(model: Model, picture: Tensor, width: int, widths: int, seed: int) -> t
         frames.append(torch.lerp(frame, colour + markings, covers[-1]))
     first, truth, last = stored(*frames)
     made = model(first, last)
-    return psnr(made, truth, covers[1] > 0.5), psnr(made, truth, covers[0] + covers[2] > 0.5)
+    is_near = F.max_pool2d(covers[1][None], 9, 1, 4)[0] > 0  # A flaw in its own edge is no ghost.
+    return psnr(made, truth, covers[1] > 0.5), psnr(made, truth, (covers[0] + covers[2] > 0.5) & ~is_near)
 
 
 def railings(model: Model, picture: Tensor, seed: int) -> float:

@@ -27,6 +27,8 @@ def with_grain(made: np.ndarray, first: np.ndarray, last: np.ndarray, t: Fractio
         wanted = before + (after - before) * float(t)
         return wanted, wanted - own
 
+    if not _may_have_grain(made, first):
+        return made
     wanted, lost = energies(0, 0)
     grainy = (_smoothed(lost) > _LEAST_LOSS * _smoothed(wanted)) & (wanted > _FAINTEST) & (wanted < _STRONGEST)
     if grainy.any():  # Grain is a floor under all detail, which water and leaves are not.
@@ -48,6 +50,14 @@ def with_grain(made: np.ndarray, first: np.ndarray, last: np.ndarray, t: Fractio
             for channel, weight in zip(made, from_colour, strict=False):
                 channel += weight * noise
     return made
+
+
+def _may_have_grain(made: np.ndarray, first: np.ndarray) -> bool:
+    """A quick look at some rows, which spares clean footage the rest: have enough flat parts lost detail?"""
+    columns = made.shape[2] // _SQUARE * _SQUARE
+    own, theirs = (np.abs(np.diff(each[1, 3::8, :columns].reshape(-1, _SQUARE))).mean(1) for each in (made, first))
+    is_noisy = theirs > 0.6 * np.sqrt(_FAINTEST)
+    return bool(np.mean(is_noisy & (own < 0.85 * theirs)) > _LEAST_SHARE)
 
 
 def _haar(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -86,6 +96,8 @@ def _repeats(first: np.ndarray, last: np.ndarray, squares: np.ndarray) -> bool:
     best = []
     for top, left in squares[:: -(-len(squares) // _PROBES)] * _SQUARE:
         own, area = finest(first, top, left, 0), finest(last, top, left, _FARTHEST_MOTION)
+        limit = np.median(np.abs(own))  # Or a few edges, which do repeat, would outweigh the grain.
+        own, area = own.clip(-limit, limit), area.clip(-limit, limit)
         products, energies = (
             np.fft.irfft2(np.fft.rfft2(each) * np.fft.rfft2(kernel, area.shape).conj(), area.shape)
             for each, kernel in ((area, own), (area**2, np.ones_like(own)))

@@ -10,6 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from sepconv_lab.motion.grids import reached
 from sepconv_lab.ops.cellwise import Maps, cellwise
 from sepconv_lab.ops.warp import grid_sample
 
@@ -114,12 +115,8 @@ def _opacity(masks: Maps, first: Maps, last: Maps, colours: Maps, under: Maps) -
     return [reach * at_edge.maximum(4 * mask - 3).clamp_min(0).clamp_max(1)]
 
 
-def with_backdrop(flows: Tensor, backdrop: Tensor, objects: Sequence[FastObject]) -> Tensor:
+def with_backdrop(flows: Tensor, backdrop: Tensor, objects: Sequence[FastObject], zoom: float) -> Tensor:
     """[2, 2, h, w] flows, with the backdrop's around both ends of each object, which misled the estimator."""
-    near = torch.zeros_like(flows[0, :1])
-    ends = [(each.widened(_FRINGE + 1), t) for each in objects for t in (0, 1)]
-    for each, t in ends:
-        (left, top), side = ((each.centre + t * each.travel) / 2 - SIDE // 2).round().long().tolist(), SIDE
-        place = near[:, max(top, 0) : max(top + side, 0), max(left, 0) : max(left + side, 0)]
-        place += each.mask[:, max(-top, 0) :, max(-left, 0) :][:, : place.shape[1], : place.shape[2]]
-    return torch.where(near > 0, backdrop, flows)
+    places = zoom * reached(torch.zeros_like(flows[:1])).permute(0, 2, 3, 1)
+    near = torch.cat([each.widened(_FRINGE + 1).covers(places, t) for each in objects for t in (0, 1)]).amax(0)
+    return torch.where(near > 0.5, backdrop, flows)

@@ -30,7 +30,7 @@ _RECIPES = {
         },
     ),
     "methods": (
-        ["1024x540"],
+        ["640x360"],
         {"sepconv": f"{_FULL} architecture.size_multiple=128", "sepconv_plus_plus": f"{_FULL} +ablation=kernel_norm"}
         | {name: f"scale=paper architecture={name}" for name in _OTHERS},
     ),

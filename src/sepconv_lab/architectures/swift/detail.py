@@ -13,6 +13,7 @@ from sepconv_lab.motion.alignment import Alignment
 from sepconv_lab.motion.candidates import CANDIDATES
 from sepconv_lab.motion.sampling import Sampler, to_sources
 from sepconv_lab.ops.cellwise import Maps, cellwise
+from sepconv_lab.ops.warp import resize
 
 
 def with_detail(made: Tensor, plan: Plan, region: Alignment, frames: Tensor) -> Tensor:
@@ -31,7 +32,7 @@ def with_detail(made: Tensor, plan: Plan, region: Alignment, frames: Tensor) -> 
     coarse = cellwise(_mixed, *warped(motion, region.motion.sources), share, to_pixels=True)
     fine = warped(F.interpolate(motion * scale, scale_factor=scale), to_sources(frames[None]))
     enlarged = F.interpolate(torch.cat([made, coarse], 1), scale_factor=scale, mode="bilinear")
-    on_cells = F.interpolate(torch.cat([share, sureness], 1), scale_factor=scale // 2)
+    on_cells = resize(torch.cat([share, sureness], 1), (frames.shape[2] // 2, frames.shape[3] // 2))
     return cellwise(_sharpened, *fine, enlarged, on_cells[:, :, None], to_pixels=True)
 
 

@@ -10,6 +10,7 @@ from sepconv_lab.motion.candidates import bidirectional_flow
 from sepconv_lab.motion.estimators import Estimator
 from sepconv_lab.motion.fast_objects import FastObject, with_backdrop
 from sepconv_lab.motion.flash import Flash, confirm_flash, guess_flash
+from sepconv_lab.ops.warp import resize
 
 
 class Estimate(NamedTuple):
@@ -20,20 +21,28 @@ class Estimate(NamedTuple):
 
 
 @torch.no_grad()
-def estimate(frames: Tensor, estimator: Estimator, device: torch.device, whole: bool = True) -> Estimate:
-    """From [2, 3, H, W] frames, with the estimator on `device`. Training needs only the flows, and not the `whole`."""
+def estimate(frames: Tensor, estimator: Estimator, device: torch.device, finer: Tensor | None = None) -> Estimate:
+    """From [2, 3, H, W] frames, with the estimator on `device`.
+
+    Fast objects are looked for in the `finer` copy of the frames. Training gives none, and needs only the flows.
+    """
     from sepconv_lab.motion.object_search import find_objects
 
     def flows_of(frames: Tensor) -> Tensor:
         return bidirectional_flow(estimator, *frames.to(device).split(1))[0].cpu()
 
     given = frames = frames.cpu().nan_to_num(0).clamp_(-1, 2)
-    flash = guess_flash(frames) if whole else None
+    flash = guess_flash(frames) if finer is not None else None
     flows = flows_of(frames := flash.for_search(frames) if flash else frames)
     if flash and not (flash := confirm_flash(flash, given, flows)):
         flows = flows_of(frames := given)
     flows = settle_patterns(frames, flows)
     backdrop = backdrop_flow(flows)
-    objects = find_objects(frames, flows, backdrop) if whole else []
-    flows = with_backdrop(flows, backdrop, objects) if objects else flows
+    objects = []
+    if finer is not None:
+        zoom = finer.shape[3] / frames.shape[3]
+        finer = frames if zoom == 1 else flash.for_search(finer.cpu()) if flash else finer.cpu()
+        fields = resize(torch.cat([flows, backdrop], 1) * zoom, (finer.shape[2] // 2, finer.shape[3] // 2))
+        objects = find_objects(finer, *fields.chunk(2, 1))
+        flows = with_backdrop(flows, backdrop, objects, zoom) if objects else flows
     return Estimate(flows, in_front(flows, backdrop)[:, 0], objects, flash)

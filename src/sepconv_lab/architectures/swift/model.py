@@ -1,5 +1,6 @@
 """The model: `crisp` on frames that have been reduced, evened in brightness and cleared of fast objects."""
 
+import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -25,20 +26,28 @@ from sepconv_lab.ops.precision import full_precision
 from sepconv_lab.ops.triton_guard import following
 from sepconv_lab.ops.warp import resize
 
-_MOST_PIXELS = 600_000  # That the search and the networks see. Larger footage has little more detail in its motion.
+# A frame of more pixels than the first is reduced to no more than the second. Its motion has little more detail.
+_MOST_PIXELS, _REDUCED_PIXELS, _LEAST_REDUCTION = 600_000, 240_000, 3
 _SURER = 7.0
 _FARTHEST_GHOST = 24  # Pixels of the reduced frames.
 
 
-def reduction(height: int, width: int) -> int:
-    scale = 1
-    while height * width > _MOST_PIXELS * scale**2:
-        scale *= 2
-    return scale
+def reductions(height: int, width: int) -> tuple[int, int]:
+    """For the flows and the networks, and for the search for fast objects, which are small."""
+    if height * width <= _MOST_PIXELS:
+        return 1, 1
+    scale = max(math.ceil(math.sqrt(height * width / _REDUCED_PIXELS)), _LEAST_REDUCTION)
+    return scale, -(-scale // 2)
 
 
 def _reduced(frames: Tensor, scale: int) -> Tensor:
-    return frames if scale == 1 else _reduced(to_cells(frames), scale // 2)
+    """The mean of each square. On a CPU, `avg_pool2d` takes several times as long."""
+    if scale <= 2:
+        return frames if scale == 1 else to_cells(frames)
+    if not frames.is_cpu:
+        return F.avg_pool2d(frames, scale)
+    rows = frames.unflatten(2, (-1, scale)).sum(3)
+    return functools.reduce(torch.add, (rows[..., n::scale] for n in range(scale))).div_(scale**2)
 
 
 def _scene_of(frames: Tensor, flows: PairFlows, in_front: Tensor) -> Scene:
@@ -59,7 +68,7 @@ class Swift(Crisp):
     builds_on_meta = True
 
     def padding(self, height: int, width: int) -> tuple[int, int, int, int]:
-        cell = 2 * reduction(height, width)
+        cell = 2 * math.lcm(*reductions(height, width))
         return 0, -width % cell, 0, -height % cell
 
     def make(self, plan: Plan, frames: Sequence[Tensor]) -> Tensor:
@@ -72,11 +81,11 @@ class Swift(Crisp):
         """One for each pair of the batch."""
         device = torch.device("cpu") if self.searches_on_a_cpu else frame0.device
         with full_precision(frame0.device), full_precision(torch.device("cpu")), following(self.backend):
-            ends = [
-                _reduced(self.padded(each[:, :3].detach().float()), reduction(*frame0.shape[2:]))
-                for each in (frame0, frame1)
-            ]
-            return [estimate(pair, self.estimator, device) for pair in torch.stack(ends, 1)]
+            ends = [self.padded(each[:, :3].detach().float()) for each in (frame0, frame1)]
+            scales = reductions(*frame0.shape[2:])
+            sizes = {scale: torch.stack([_reduced(each, scale) for each in ends], 1) for scale in scales}
+            pairs = zip(*(sizes[scale] for scale in scales), strict=True)
+            return [estimate(pair, self.estimator, device, finer) for pair, finer in pairs]
 
     def with_neighbours(self, frame0: Tensor, frame1: Tensor, flows: PairFlows) -> Callable[[Time], Tensor]:
         pairs = torch.stack([self.padded(frame0), self.padded(frame1)], 1).float()
@@ -84,7 +93,7 @@ class Swift(Crisp):
             makers = [
                 self._prepare(
                     pair,
-                    reduction(*frame0.shape[2:]),
+                    reductions(*frame0.shape[2:]),
                     flows.changed(operator.itemgetter(n)),
                 )
                 for n, pair in enumerate(pairs)
@@ -100,13 +109,14 @@ class Swift(Crisp):
 
         return at
 
-    def _prepare(self, frames: Tensor, scale: int, estimates: PairFlows) -> Callable[[float], Tensor]:
+    def _prepare(self, frames: Tensor, scales: tuple[int, int], estimates: PairFlows) -> Callable[[float], Tensor]:
         """For one pair, [2, C, H, W]."""
         own: Estimate = estimates.own
+        scale, objects_scale = scales
         flows = estimates.changed(lambda each: each.flows[None].to(frames.device))
         if own.flash:
             frames = own.flash.undone(frames, resize(flows.own[0] * scale, frames.shape[2:]))
-        cleared = fast_objects.erase(frames, own.objects, scale) if own.objects else frames
+        cleared = fast_objects.erase(frames, own.objects, objects_scale) if own.objects else frames
         in_front = own.in_front[None].to(frames.device)
         scene = _scene_of(_reduced(cleared, scale), flows, in_front)
 
@@ -118,7 +128,7 @@ class Swift(Crisp):
             )[0]
             for window in lost_overlays(made, cleared, scene.layer) if scale > 1 else ():
                 self._make_again(made, window, cleared, flows, in_front, t)
-            made = fast_objects.lay_over(made, frames, own.objects, t, scale) if own.objects else made
+            made = fast_objects.lay_over(made, frames, own.objects, t, objects_scale) if own.objects else made
             return own.flash.redone(made, t) if own.flash else made
 
         return at
@@ -151,5 +161,5 @@ class Swift(Crisp):
 
     def _scene(self, frame0: Tensor, frame1: Tensor) -> Scene:
         """Of a training window, which keeps its fast objects: the networks must cope with those that are not found."""
-        found = estimate(torch.cat([frame0, frame1]), self.estimator, frame0.device, whole=False)
+        found = estimate(torch.cat([frame0, frame1]), self.estimator, frame0.device)
         return _scene_of(torch.cat([frame0, frame1]), PairFlows(found.flows[None]), found.in_front[None])

@@ -18,9 +18,10 @@ _MOST_WINDOWS, _MOST_SHARE = 4, 0.25  # Of the frame, which bounds the time.
 
 def lost_overlays(made: Tensor, frames: Tensor, layer: Tensor) -> list[Window]:
     """From the full [C, H, W] frame and its [2, C, H, W] sources, and the reduced `Scene.layer`. Worst first."""
-    layer = F.interpolate(layer[:, :3], scale_factor=(half := made.shape[2] // layer.shape[3] // 2))
+    scale = made.shape[2] // layer.shape[3]
+    layer = F.interpolate(layer[:, :3], (made.shape[1] // 2, made.shape[2] // 2))
     lost = cellwise(_lost, made[None, :3], frames[:1, :3], frames[1:, :3], layer[:, :, None])
-    counts = F.avg_pool2d(lost, TILE * half, ceil_mode=True, divisor_override=half)[0, 0].cpu()
+    counts = F.avg_pool2d(lost, TILE * scale // 2, ceil_mode=True, divisor_override=1)[0, 0].cpu() * (2 / scale)
     left_over, groups = set(map(tuple, (counts > _FEWEST_PIXELS).nonzero().tolist())), []
     while left_over:
         group = [left_over.pop()]
