@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -15,6 +16,7 @@ from sepconv_lab.errors import InputError
 from sepconv_lab.motion.alignment import Alignment, Warp, mix, revised
 from sepconv_lab.motion.architecture import MotionArchitecture
 from sepconv_lab.motion.candidates import bidirectional_flow
+from sepconv_lab.motion.estimators import Estimator
 from sepconv_lab.nn.architecture import Attempt, Time
 from sepconv_lab.nn.layers import initialise
 from sepconv_lab.nn.neighbours import PairFlows, Spans
@@ -132,10 +134,12 @@ class Crisp(MotionArchitecture):
     def training_crops(self, triplets: Any, size: int, seed: int) -> Any:
         from sepconv_lab.motion.crops import AlignedStream
 
-        return AlignedStream(triplets, size, seed, self._scene, network_inputs)
+        # Not a bound method, or a loader's workers would be sent the model.
+        return AlignedStream(triplets, size, seed, partial(self._scene, estimator=self.estimator), network_inputs)
 
-    def _scene(self, frame0: Tensor, frame1: Tensor) -> Scene:
-        return Scene(frame0, frame1, self.estimator)
+    @staticmethod
+    def _scene(frame0: Tensor, frame1: Tensor, estimator: Estimator) -> Scene:
+        return Scene(frame0, frame1, estimator)
 
     def attempt_crops(self, batch: Any) -> tuple[Attempt, Tensor]:
         return self._attempt(batch.inputs, batch.weighted), batch.truth

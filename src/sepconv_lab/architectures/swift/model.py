@@ -2,8 +2,8 @@
 
 import functools
 import math
-import operator
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 
 import torch
 import torch.nn.functional as F
@@ -14,13 +14,14 @@ from sepconv_lab.architectures.crisp.paths import Paths
 from sepconv_lab.architectures.crisp.scene import Scene, network_inputs
 from sepconv_lab.architectures.swift.detail import with_detail
 from sepconv_lab.architectures.swift.estimate import Estimate, estimate
-from sepconv_lab.architectures.swift.overlays import lost_overlays
+from sepconv_lab.architectures.swift.overlays import lost_overlays, with_ghosts
 from sepconv_lab.motion import fast_objects
 from sepconv_lab.motion.alignment import Alignment, checked_times
+from sepconv_lab.motion.estimators import Estimator
 from sepconv_lab.motion.grids import to_cells
 from sepconv_lab.nn.architecture import Time
 from sepconv_lab.nn.neighbours import PairFlows
-from sepconv_lab.nn.strips import Window, scaled_window, take, widened
+from sepconv_lab.nn.strips import Window, scaled_window, take
 from sepconv_lab.ops.cellwise import Maps, cellwise
 from sepconv_lab.ops.precision import full_precision
 from sepconv_lab.ops.triton_guard import following
@@ -29,7 +30,6 @@ from sepconv_lab.ops.warp import resize
 # A frame of more pixels than the first is reduced to no more than the second. Its motion has little more detail.
 _MOST_PIXELS, _REDUCED_PIXELS, _LEAST_REDUCTION = 600_000, 240_000, 3
 _SURER = 7.0
-_FARTHEST_GHOST = 24  # Pixels of the reduced frames.
 
 
 def reductions(height: int, width: int) -> tuple[int, int]:
@@ -90,14 +90,8 @@ class Swift(Crisp):
     def with_neighbours(self, frame0: Tensor, frame1: Tensor, flows: PairFlows) -> Callable[[Time], Tensor]:
         pairs = torch.stack([self.padded(frame0), self.padded(frame1)], 1).float()
         with full_precision(frame0.device), following(self.backend):
-            makers = [
-                self._prepare(
-                    pair,
-                    reductions(*frame0.shape[2:]),
-                    flows.changed(operator.itemgetter(n)),
-                )
-                for n, pair in enumerate(pairs)
-            ]
+            scales = reductions(*frame0.shape[2:])
+            makers = [self._prepare(pair, scales, flows.changed(itemgetter(n))) for n, pair in enumerate(pairs)]
 
         def at(t: Time) -> Tensor:
             if not makers:
@@ -123,9 +117,8 @@ class Swift(Crisp):
         def at(t: float) -> Tensor:
             region = Alignment.at(scene, t)
             attempt = self._attempt(network_inputs(region), region.warp)
-            made = (
-                attempt.prediction if scale == 1 else with_detail(attempt.prediction, attempt.plan, region, cleared)
-            )[0]
+            made = attempt.prediction
+            made = (with_detail(made, attempt.plan, region, cleared) if scale > 1 else made)[0]
             for window in lost_overlays(made, cleared, scene.layer) if scale > 1 else ():
                 self._make_again(made, window, cleared, flows, in_front, t)
             made = fast_objects.lay_over(made, frames, own.objects, t, objects_scale) if own.objects else made
@@ -137,29 +130,20 @@ class Swift(Crisp):
         self, made: Tensor, window: Window, frames: Tensor, flows: PairFlows, in_front: Tensor, t: float
     ) -> None:
         """A window of the reduced frames, at full size and in place."""
-        height, width = (2 * side for side in flows.own.shape[3:])
-        scale = frames.shape[3] // width
-        # An overlay leaves its ghosts half of the motion away, and they are made from twice as far.
-        speed = min(
-            float(take(flows.own[0], scaled_window(widened(window, 0, height, width), 0.5)).abs().amax()),
-            _FARTHEST_GHOST,
-        )
-        inner = widened(window, 2 * math.ceil(speed / 2) + 4, height, width)
-        outer = widened(inner, 2 * math.ceil(speed / 2) + 8, height, width)
-        cells, (rows, columns), (wanted_rows, wanted_columns) = (
-            scaled_window(outer, 0.5),
-            *(scaled_window(each, scale) for each in (outer, inner)),
-        )
+        scale = frames.shape[3] // (2 * flows.own.shape[4])
+        kept, seen = with_ghosts(window, flows.own[0])
 
         def enlarged(maps: Tensor) -> Tensor:
-            return F.interpolate(maps[..., cells[0], cells[1]], scale_factor=scale, mode="bilinear")
+            return F.interpolate(take(maps, scaled_window(seen, 0.5)), scale_factor=scale, mode="bilinear")
 
-        flows = flows.changed(lambda each: scale * enlarged(each[0])[None])
-        region = Alignment.at(_scene_of(frames[:, :, rows, columns], flows, enlarged(in_front)), t)
+        own_flows = flows.changed(lambda each: scale * enlarged(each[0])[None])
+        (rows, columns), whole = scaled_window(kept, scale), scaled_window(seen, scale)
+        region = Alignment.at(_scene_of(take(frames, whole), own_flows, enlarged(in_front)), t)
         part = self._attempt(network_inputs(region), region.warp).prediction
-        made[:, wanted_rows, wanted_columns] = take(part, (wanted_rows, wanted_columns), (rows, columns))[0]
+        made[:, rows, columns] = take(part, (rows, columns), whole)[0]
 
-    def _scene(self, frame0: Tensor, frame1: Tensor) -> Scene:
+    @staticmethod
+    def _scene(frame0: Tensor, frame1: Tensor, estimator: Estimator) -> Scene:
         """Of a training window, which keeps its fast objects: the networks must cope with those that are not found."""
-        found = estimate(torch.cat([frame0, frame1]), self.estimator, frame0.device)
+        found = estimate(torch.cat([frame0, frame1]), estimator, frame0.device)
         return _scene_of(torch.cat([frame0, frame1]), PairFlows(found.flows[None]), found.in_front[None])

@@ -3,16 +3,19 @@
 They are the same in both frames, the backdrop's motion does not explain them, and the new frame has lost them.
 """
 
+import math
+
 import torch.nn.functional as F
 from torch import Tensor
 
 from sepconv_lab.architectures.crisp.scene import size_of
-from sepconv_lab.nn.strips import Window
+from sepconv_lab.nn.strips import Window, scaled_window, take, widened
 from sepconv_lab.ops.cellwise import Maps, cellwise
 
 TILE = 16  # Pixels of the reduced frame, as are all sizes here.
 _FAINTEST = 0.2  # Summed over the colours.
 _FEWEST_PIXELS, _FEWEST_IN_ALL = 2, 24  # In a tile, and in a group of tiles.
+_FASTEST = 24.0
 _MOST_WINDOWS, _MOST_SHARE = 4, 0.25  # Of the frame, which bounds the time.
 
 
@@ -37,6 +40,15 @@ def lost_overlays(made: Tensor, frames: Tensor, layer: Tensor) -> list[Window]:
             windows.append((slice(top * TILE, bottom * TILE), slice(left * TILE, right * TILE)))
             spare -= area
     return windows[:_MOST_WINDOWS]
+
+
+def with_ghosts(window: Window, flows: Tensor) -> tuple[Window, Window]:
+    """An overlay leaves ghosts half of the motion away. The window that holds them, and the one they are made from."""
+    size = 2 * flows.shape[2], 2 * flows.shape[3]
+    speed = float(take(flows, scaled_window(widened(window, 0, *size), 0.5)).abs().nan_to_num().amax())
+    reach = 2 * math.ceil(min(speed, _FASTEST) / 2)
+    kept = widened(window, reach + 4, *size)
+    return kept, widened(kept, reach + 8, *size)
 
 
 def _lost(made: Maps, first: Maps, last: Maps, layer: Maps) -> list[Tensor]:
