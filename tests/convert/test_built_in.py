@@ -17,7 +17,7 @@ from sepconv_lab.motion.estimators import patches
 from sepconv_lab.report.records import PLAIN, find_runs
 
 RECORDS = Path(__file__).parents[2] / "docs/results/built_in.jsonl.xz"
-RUNS = {"crisp": "e30ef4d5eb1f", "compact": "b854d019decb"}
+RUNS = {"swift": "68ec3d94d827", "crisp": "e30ef4d5eb1f", "compact": "b854d019decb"}
 
 
 def test_a_video_needs_no_model_flag(lab, make, decode):
