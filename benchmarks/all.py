@@ -1,4 +1,4 @@
-"""Every timing in docs/performance.md, one after another. It takes about 20 minutes on two idle cores.
+"""Every timing in docs/performance.md, one after another. It takes about 30 minutes on two idle cores.
 
 python benchmarks/all.py CLIP.mp4 [SECTION ...]
 """
@@ -14,11 +14,10 @@ SECTIONS = {
     "inference": [
         "inference.py",
         "sepconv-lab profile --recipe paper",
-        "sepconv-lab profile 'scale=paper +ablation=kernel_norm' --size 2048x1080 --size 4096x2160",
     ],
     "training": ["training.py", "watching.py"],
     "methods": ["sepconv-lab profile --recipe methods", "rife.py"],
-    "video": ["built_in.py speed CLIP", "interpolate.py speed swift CLIP --frames 4 --size 3840x2160"],
+    "video": ["built_in.py speed CLIP"],
     "data": ["data_scaling.py", "loading.py CLIP"],
 }
 

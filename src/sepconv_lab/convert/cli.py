@@ -23,7 +23,7 @@ examples:
 
 models:
   swift     the default: the quickest, and it copes with balls, flashes and railings
-  crisp     a little sharper on HD footage, in more than twice the time
+  crisp     for HD footage with thin overlays, such as a game's, in twice the time
   compact   looks at two frames only, for footage whose motion is erratic
   rife      RIFE 4.25, which is downloaded: worth trying on a GPU, and on limbs and other things that bend
 """

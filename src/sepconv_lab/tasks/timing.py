@@ -63,6 +63,7 @@ def _training(plan: Plan, device: torch.device, folder: Path) -> tuple[dict[str,
     found: dict[str, Any] = {"stages": []}
     for start, stop in pairwise([*sorted(starts), plan.steps]):
         module, data = build_module(short), build_datamodule(short)
+        module.log_every = config.trainer.log_every_n_steps
         in_curriculum, is_one_sided = start < plan.curriculum.steps, plan.curriculum.is_one_sided(start)
         module.curriculum = data.curriculum = dataclasses.replace(
             plan.curriculum, steps=steps * in_curriculum, one_sided_share=float(is_one_sided)

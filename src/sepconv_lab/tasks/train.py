@@ -48,6 +48,8 @@ def train(plan: Plan, folder: runs.RunFolder, processes: ProcessGroup, tracker: 
     )
     checkpointer = Checkpointer(folder.checkpoints, plan.config.checkpoint_every)
     users = build_lightning_objects(plan.training, folder.path)
+    if not any(users.values()):
+        module.log_every = plan.config.trainer.log_every_n_steps
     average, best = MovingAverage(plan.config.ema_decay) if plan.config.ema_decay else None, KeepBest()
     before, after = _watching(plan, processes, tracker, heartbeat, curves, data, average)
     # In this order, those that look at a validation's weights do so before the average is swapped out.

@@ -94,20 +94,21 @@ class Curves(pl.Callback):
         self.micro_batches.append(values)
         if trainer.global_step == self.last_step:  # Gradients are still accumulating.
             return
-        # Processes are averaged in what they are sure to share. A user's term may come and go with the batch.
-        means = {
-            name: sum(each.get(name, 0) for each in self.micro_batches) / len(self.micro_batches) for name in values
-        }
-        stacked = torch.stack([torch.as_tensor(each).float() for each in means.values()])
-        stacked[:2] = trainer.strategy.reduce(stacked[:2].clone(), reduce_op="mean")
-        self.unread.append((list(means), stacked))
+        # A user's term may come and go with the batch, so processes are averaged only in what they are sure to share.
+        zero = torch.zeros_like(values["train/l1"])
+        rows = [torch.stack([each.get(name, zero).float() for name in values]) for each in self.micro_batches]
+        stacked = rows[0] if len(rows) == 1 else torch.stack(rows).mean(0)
+        if trainer.world_size > 1:
+            stacked[:2] = trainer.strategy.reduce(stacked[:2].clone(), reduce_op="mean")
+        self.unread.append((list(values), stacked))
         self.micro_batches, self.last_step = [], (step := trainer.global_step)
         if (logs := self.logs_at(trainer, step)) or module.device.type == "cpu":
             self._read_losses()
         self.seconds, self.clock = self.seconds + (now := time.perf_counter()) - self.clock, now
         lr = trainer.optimizers[0].param_groups[0]["lr"]
-        # `step` is the loggers' axis. Lightning's own is one behind the curves'.
-        module.log_dict({"train/lr": torch.tensor(lr), "step": torch.tensor(float(step))}, batch_size=1)
+        if logs or getattr(module, "log_every", 1) == 1:
+            # `step` is the loggers' axis. Lightning's own is one behind the curves'.
+            module.log_dict({"train/lr": torch.tensor(lr), "step": torch.tensor(float(step))}, batch_size=1)
         if logs:
             point = self._take_means() | {"train/lr": lr}
             if self.gradient_norm is not None and math.isfinite(norm := self.gradient_norm.item()):
