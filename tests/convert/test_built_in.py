@@ -25,14 +25,15 @@ def test_a_video_needs_no_model_flag(lab, make, decode):
     assert len(decode("out.mp4")) == 6
 
 
-@pytest.mark.parametrize("ensemble", [1, 2])
-def test_thirds_are_made_directly_from_one_estimate(ensemble):
-    frames, calls = pan(0, 4, 96, 128, step=5), []
-    model = sepconv_lab.load(estimator=lambda *pair: calls.append(1) or patches(*pair))
+@pytest.mark.parametrize("name", ["swift", "crisp"])
+@pytest.mark.parametrize(("ensemble", "estimates"), [(1, 1), (2, 4)])  # An ensemble's members repeat it for each frame.
+def test_thirds_are_made_directly_from_one_estimate(name, ensemble, estimates):
+    frames, flows = pan(0, 4, 96, 128, step=5), []
+    model = sepconv_lab.load(name, estimator=lambda *pair: flows.append(len(pair[0])) or patches(*pair))
     made = list(sepconv_lab.interpolate_frames(frames[::3], model=model, factor=3, ensemble=ensemble))
-    # RecursiveInterpolator would be off by 1/48 of the 15 pixels, which alone costs more than this allows.
+    # Halving would be off by 1/48 of the 15 pixels, which alone costs more than this allows.
     assert min(peak_signal_noise_ratio(frames[index], made[index]) for index in (1, 2)) > 50
-    assert len(calls) == ensemble  # An ensemble estimates again for each frame.
+    assert sum(flows) == 2 * estimates  # One each way.
 
 
 def test_two_images_at_any_time(lab, tmp_path):

@@ -41,7 +41,14 @@ def scaled_window(window: Window, scale: float) -> Window:
 
 def take(features: Tensor, window: Window, within: Window | None = None) -> Tensor:
     """A window of a map, or of the part of it that is `within`. Slicing off nothing would cost a copy in backward."""
-    for axis, wanted, held in zip((2, 3), window, within or (slice(0, 0),) * 2, strict=True):
+    if features.requires_grad and features.stride(1) == 1:
+        # A slice's gradient is dense in the order of its axes, and the layer before wants it channels-last.
+        return _narrowed(features.permute(0, 2, 3, 1), (1, 2), window, within).permute(0, 3, 1, 2)
+    return _narrowed(features, (2, 3), window, within)
+
+
+def _narrowed(features: Tensor, axes: tuple[int, int], window: Window, within: Window | None) -> Tensor:
+    for axis, wanted, held in zip(axes, window, within or (slice(0, 0),) * 2, strict=True):
         if wanted.stop - wanted.start != features.shape[axis]:
             features = features.narrow(axis, wanted.start - held.start, wanted.stop - wanted.start)
     return features

@@ -115,11 +115,11 @@ class FactoredSoap(Soap):
         state["count"] += 1
         every = 1 if state["count"] < 100 else _STATISTICS_EVERY
         turned = grad
-        for basis, statistics in zip(state["bases"], state["statistics"], strict=True):
-            turned = turned.view(len(layers), basis.shape[1], -1)
+        for basis, statistics in zip(state["bases"][::-1], state["statistics"][::-1], strict=True):
+            turned = turned.view(len(layers), -1, basis.shape[1]).mT
             if state["count"] % every == 0:  # Turning the other axes leaves this one's statistics as they are.
                 statistics.baddbmm_(turned, turned.mT, beta=_MEMORY**every, alpha=1 - _MEMORY**every)
-            turned = turned.mT.bmm(basis)
+            turned = basis.mT.bmm(turned)
         if _renews_basis(state["count"]):
             mean = _turn(state["turned_mean"], [each.mT for each in state["bases"]])
             state["bases"] = list(map(_eigenvectors, state["statistics"]))
@@ -129,10 +129,13 @@ class FactoredSoap(Soap):
 
 
 def _turn(stack: Tensor, bases: list[Tensor]) -> Tensor:
-    """Each product takes the first axis and leaves it last, so the axes end in their order with no copy."""
+    """Each product takes the last axis and leaves it first, so the axes end in their order with no copy.
+
+    The other way round, the taps' product would have rows of nine, which BLAS makes several times more slowly.
+    """
     turned = stack
-    for basis in bases:
-        turned = turned.view(len(stack), basis.shape[1], -1).mT.bmm(basis)
+    for basis in reversed(bases):
+        turned = basis.mT.bmm(turned.view(len(stack), -1, basis.shape[1]).mT)
     return turned.view_as(stack)
 
 
