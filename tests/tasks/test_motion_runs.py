@@ -25,8 +25,9 @@ def test_its_row_follows_the_papers_and_is_marked_as_ours(smoke, tmp_path):
 def test_resuming_and_workers_change_no_bit(smoke, monkeypatch, recipe):
     from sepconv_lab.training.module import SepConvModule
 
-    command = f"+recipe={recipe}", "model.width=2", "crop=16", "batch_size=2", "validation_crops=2", "benchmarks=[]"
+    command = f"+recipe={recipe}", "crop=16", "batch_size=2", "validation_crops=2", "benchmarks=[]"
     command += "trainer.max_steps=4", "checkpoint_every=2"
+    command += ("model.width=2",) * (recipe != "swift")  # That one starts from crisp's weights.
     smoke(*command, "workers=1")
     (folder,) = run_folders("runs")
     straight, losses = weights(folder), SepConvModule.losses

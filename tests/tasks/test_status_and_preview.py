@@ -75,7 +75,7 @@ def test_status_is_quick_and_takes_old_runs_and_refuses_no_folder(refused):
 
 @pytest.mark.slow
 def test_a_preview_lists_each_jobs_state_and_writes_nothing(smoke, at_step):
-    assert re.search(r"new +\d\d:\d\d +0\.\d+ GB +\d\.\d MB", smoke("dry_run=true", "warm_up.steps=2").out)
+    assert re.search(r"new +\d\d:\d\d +\d\.\d\d GB +\d\.\d MB", smoke("dry_run=true", "warm_up.steps=2").out)
     assert not Path("runs").exists()
     smoke()
     at_step[4] = lambda _: sys.exit(9)

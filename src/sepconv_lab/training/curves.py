@@ -94,10 +94,10 @@ class Curves(pl.Callback):
         self.micro_batches.append(values)
         if trainer.global_step == self.last_step:  # Gradients are still accumulating.
             return
-        # A user's term may come and go with the batch, so processes are averaged only in what they are sure to share.
         zero = torch.zeros_like(values["train/l1"])
         rows = [torch.stack([each.get(name, zero).float() for name in values]) for each in self.micro_batches]
         stacked = rows[0] if len(rows) == 1 else torch.stack(rows).mean(0)
+        # All processes must see a divergence together. The terms may differ between them, and are averaged when logged.
         if trainer.world_size > 1:
             stacked[:2] = trainer.strategy.reduce(stacked[:2].clone(), reduce_op="mean")
         self.unread.append((list(values), stacked))
@@ -110,7 +110,7 @@ class Curves(pl.Callback):
             # `step` is the loggers' axis. Lightning's own is one behind the curves'.
             module.log_dict({"train/lr": torch.tensor(lr), "step": torch.tensor(float(step))}, batch_size=1)
         if logs:
-            point = self._take_means() | {"train/lr": lr}
+            point = self._take_means(trainer) | {"train/lr": lr}
             if self.gradient_norm is not None and math.isfinite(norm := self.gradient_norm.item()):
                 point["train/gradient_norm"] = norm
             if (curriculum := getattr(module, "curriculum", None)) and curriculum.steps:
@@ -119,8 +119,12 @@ class Curves(pl.Callback):
             self.record(step, point)
         self.bar.update()
 
-    def _take_means(self) -> dict[str, float]:
+    def _take_means(self, trainer: pl.Trainer) -> dict[str, float]:
         window, self.window = self.window, []
+        if trainer.world_size > 1:
+            windows: list[Any] = [None] * trainer.world_size
+            torch.distributed.all_gather_object(windows, window)
+            window = [each for own in windows for each in own]
         names = dict.fromkeys(name for each in window for name in each)
         found = {name: [each[name] for each in window if name in each] for name in names}
         return {name: math.fsum(values) / len(values) for name, values in found.items()}

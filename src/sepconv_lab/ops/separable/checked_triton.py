@@ -4,8 +4,8 @@ from typing import Any
 
 from torch import Tensor
 
+from sepconv_lab.ops import triton_guard
 from sepconv_lab.ops.separable import portable
-from sepconv_lab.ops.triton_guard import check_once, guarded, random_maps
 
 
 class CheckedTriton:
@@ -23,7 +23,9 @@ class CheckedTriton:
                 tuning.choose("forward", images[0], verticals[0], kahan), images, verticals, *arguments
             )
 
-        return guarded(images[0].device, fast, lambda: portable.forward(images, verticals, *others), self.insist)
+        return triton_guard.guarded(
+            images[0].device, fast, lambda: portable.forward(images, verticals, *others), self.insist
+        )
 
     def kernel_gradients(self, image: Tensor, vertical: Tensor, *others: Any) -> tuple[Tensor, Tensor]:
         def fast() -> tuple[Tensor, Tensor]:
@@ -31,18 +33,22 @@ class CheckedTriton:
 
             return launch.kernel_gradients(tuning.choose("kernel_gradients", image, vertical), image, vertical, *others)
 
-        return guarded(image.device, fast, lambda: portable.kernel_gradients(image, vertical, *others), self.insist)
+        return triton_guard.guarded(
+            image.device, fast, lambda: portable.kernel_gradients(image, vertical, *others), self.insist
+        )
 
     def window_gradient(self, vertical: Tensor, horizontal: Tensor, grad: Tensor) -> Tensor:
         def fast() -> Tensor:
             from sepconv_lab.ops.separable.triton import launch
 
             def results() -> list[tuple[Tensor, Tensor]]:
-                down, across, small = random_maps(grad.device, *[(1, 3, 5, 13)] * 3)
+                down, across, small = triton_guard.random_maps(grad.device, *[(1, 3, 5, 13)] * 3)
                 operands = down.to(vertical.dtype), across.to(vertical.dtype), small
                 return [(launch.window_gradient(*operands), portable.window_gradient(*operands))]
 
-            check_once("image gradient", (grad.device, vertical.dtype), results)
+            triton_guard.check_once("image gradient", (grad.device, vertical.dtype), results)
             return launch.window_gradient(vertical, horizontal, grad)
 
-        return guarded(grad.device, fast, lambda: portable.window_gradient(vertical, horizontal, grad), self.insist)
+        return triton_guard.guarded(
+            grad.device, fast, lambda: portable.window_gradient(vertical, horizontal, grad), self.insist
+        )
