@@ -145,6 +145,7 @@ def assert_even(frames, step):
 
 @pytest.mark.parametrize("is_marked", [False, True])
 @pytest.mark.parametrize("field", ["top", "bottom"])
+@pytest.mark.slow
 def test_hard_telecine_is_undone(run, lab, convert, decode, field, is_marked):
     marks = f"setfield={field[0]}ff -flags +ildct+ilme" if is_marked else "setfield=prog"
     run(f"-r 24 -i {film()} -vf format=yuv420p,telecine=first_field={field},{marks} -crf 10 in.mp4")

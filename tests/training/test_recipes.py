@@ -71,6 +71,7 @@ def rates(root="runs"):
 
 
 @pytest.mark.parametrize("settings", RECIPES)
+@pytest.mark.slow
 def test_each_resumes_exactly(smoke, own, at_step, settings):
     common = own(FILES), *SHORT, *settings
     smoke(*common, "run_root=straight", "benchmark_every=null")
