@@ -45,7 +45,7 @@ def _with_best(sheet: Sheet, metric: str, is_higher_better: bool, measured: int)
 
 
 def _digits(metric: str) -> int:
-    return 2 if metric in ("psnr", "ie", "mae") else 4
+    return 2 if metric.endswith("psnr") or metric in ("ie", "mae") else 4
 
 
 def _score(row: Row, column: Column, metric: str) -> str:
@@ -283,13 +283,19 @@ def _splits(table: Table) -> Iterator[Sheet]:
             scores, effect = row.split_by_seed(column, part), gain(row)
             cells.append(f"{fmean(scores.values()):.2f}" if scores else GAP)
             cells += [_written(effect.split_interval(column, part), 2) if effect else ""] * has_gains
-        groups = [(f"{part} ({each['share']:.0%})", ["PSNR", *["gain"] * has_gains]) for part, each in parts.items()]
+        groups = [
+            (f"{part} ({_share(each['share'])})", ["PSNR", *["gain"] * has_gains]) for part, each in parts.items()
+        ]
         notes = [
             "Motion is in pixels between the inputs, and is estimated. Occluded pixels are in no band of motion.",
             "Each PSNR is of all such pixels in the benchmark, whose share is in brackets. Intervals are over seeds.",
         ]
         sheet = Sheet(f"PSNR by motion and occlusion on {column.label}", [("", [""]), *groups], rows, notes)
         yield _with_best(sheet, "psnr", True, len(rows))
+
+
+def _share(share: float) -> str:
+    return "under 1%" if share < 0.01 else f"{share:.0%}"
 
 
 def _with_cost(sheet: Sheet, table: Table) -> Sheet:
