@@ -7,7 +7,7 @@ import csv
 import dataclasses
 import io
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -29,6 +29,9 @@ METRICS = ("psnr", "ssim", "ie", "mae", "border_psnr", "interior_psnr")
 FIELDS = ("study", "row", "variant", "seed", "benchmark", *METRICS, "plateaued", "run")
 # Runs share their cores, so their timings mean nothing, and paths mean nothing on another machine.
 _UNPUBLISHED = {"seconds", "seconds_per_frame", "scoring_seconds", "training_seconds", "system", "data_root", "launch"}
+
+Lines = list[dict[str, Any]]  # Of scores.csv.
+PerSeed = dict[int, float]
 
 
 def add_runs(study: str, run_root: Path, results: Path) -> None:
@@ -100,27 +103,55 @@ def scores_csv(results: Path = RESULTS) -> str:
     return text.getvalue()
 
 
-def gains(
-    lines: list[dict[str, Any]], study: str, metric: str = "psnr", benchmark: str = "middlebury"
-) -> dict[str, Interval]:
-    """Of each row over the one before, paired by seed. As in a report, runs that plateaued are left out."""
-    scores: dict[str, dict[int, float]] = defaultdict(dict)
+def scores_of(lines: Lines, study: str, metric: str = "psnr") -> dict[str, PerSeed]:
+    """Each row's, on Middlebury. As in a report, runs that plateaued are left out."""
+    scores: dict[str, PerSeed] = defaultdict(dict)
     for line in lines:
-        if (line["study"], line["benchmark"]) == (study, benchmark) and metric in line and not line["plateaued"]:
+        if (line["study"], line["benchmark"]) == (study, "middlebury") and metric in line and not line["plateaued"]:
             scores[line["row"]][line["seed"]] = line[metric]
+    return scores
+
+
+def steps_of(lines: Lines, study: str, metric: str = "psnr") -> dict[str, PerSeed]:
+    """Each row's score less that of the row before."""
+    scores = scores_of(lines, study, metric)
     if study == "medium_frame_statistics":  # The row before has no statistics, so it is the medium study's own.
-        before = (
-            each for each in lines if (each["study"], each["row"], each["benchmark"]) == ("medium", ROWS[1], benchmark)
-        )
-        scores[ROWS[1]] = {each["seed"]: each[metric] for each in before if metric in each}
-    differences = {
-        row: [score - scores[before][seed] for seed, score in scores[row].items() if seed in scores[before]]
-        for before, row in pairwise(ROWS)
+        scores["delayed_padding"] = scores_of(lines, "medium", metric)["delayed_padding"]
+    return {row: _less(scores[row], scores[before]) for before, row in pairwise(ROWS)}
+
+
+def gains(lines: Lines, study: str, metric: str = "psnr") -> dict[str, Interval]:
+    return _intervals(steps_of(lines, study, metric))
+
+
+def against_medium(lines: Lines, study: str, of: Callable[[Lines, str], dict[str, PerSeed]]) -> dict[str, Interval]:
+    """What a controlled experiment changes: a gain may grow only because the row before it got worse."""
+    medium = of(lines, "medium")
+    return _intervals({row: _less(each, medium[row]) for row, each in of(lines, study).items()})
+
+
+def _less(these: PerSeed, those: PerSeed) -> PerSeed:
+    return {seed: score - those[seed] for seed, score in these.items() if seed in those}
+
+
+def _intervals(differences: dict[str, PerSeed]) -> dict[str, Interval]:
+    return {row: t_interval(list(each.values()), "seed") for row, each in differences.items() if len(each) > 1}
+
+
+def findings(lines: Lines, study: str) -> dict[str, dict[str, Interval]]:
+    """By what is compared, and then by row. All are paired by seed."""
+    found = {
+        "gain": gains(lines, study),
+        "gain on the border": gains(lines, study, "border_psnr"),
+        "gain inside it": gains(lines, study, "interior_psnr"),
     }
-    return {row: t_interval(each, "seed") for row, each in differences.items() if len(each) > 1}
+    if study not in SCALES:
+        found["score, less medium's"] = against_medium(lines, study, scores_of)
+        found["gain, less medium's"] = against_medium(lines, study, steps_of)
+    return found
 
 
-def plot_gains_against_scale(lines: list[dict[str, Any]]) -> Figure:
+def plot_gains_against_scale(lines: Lines) -> Figure:
     found = {scale: gains(lines, scale) for scale in SCALES}
     papers = [each["middlebury"] for each in published.ABLATION.values()]
     figure = Figure((10, 5), layout="constrained")
@@ -141,7 +172,8 @@ if __name__ == "__main__":
     lines = list(score_rows())
     plot_gains_against_scale(lines).savefig(picture := io.BytesIO(), format="png", dpi=110)
     storage.write_bytes(RESULTS / "gains-against-scale.png", picture.getvalue())
-    for study in dict.fromkeys(line["study"] for line in lines if line["study"].startswith(SCALES)):
-        for metric in ("psnr", "border_psnr", "interior_psnr") if study != "quick_generated" else ():
-            for row, gain in gains(lines, study, metric).items():
-                print(f"{study:26}{metric:15}{row:17}{gain.mean:+.2f} ± {gain.margin:.2f}, {gain.count} seeds")
+    for study in dict.fromkeys(line["study"] for line in lines):
+        if study in SCALES or study.startswith("medium_"):
+            for name, rows in findings(lines, study).items():
+                for row, each in rows.items():
+                    print(f"{study:26}{name:23}{row:17}{each.mean:+.2f} ± {each.margin:.2f}, {each.count} seeds")
