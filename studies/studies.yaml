@@ -1,4 +1,4 @@
-# The design of the published studies. It was fixed before any of their runs was scored on a benchmark.
+# The design of the published studies. Each was fixed before any of its runs was scored on a benchmark.
 shared:
   - data=videos
   - benchmarks=[middlebury,ucf101]
@@ -15,7 +15,7 @@ studies:
   long: # The full SepConv++, as large as about five core-hours allow
     seeds: 1
     rows: ["contextual,ensemble"]
-    overrides: [scale=large, model.width=24, model.max_width=96, model.kernel_size=37, trainer.max_steps=30000]
+    overrides: [scale=large, model.width=24, model.max_width=96, model.kernel_size=37, trainer.max_steps=22000]
 
   quick: # With medium and large, the gains against scale
     seeds: 5
