@@ -1,4 +1,4 @@
-"""From the archives in docs/results/, writes scores.csv and the plot of gains against scale, and prints each gain.
+"""From the archives in docs/results/, writes scores.csv and the plot of gains against scale, and prints the tables.
 
 python studies/publish.py
 """
@@ -7,9 +7,10 @@ import csv
 import dataclasses
 import io
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -32,6 +33,7 @@ _UNPUBLISHED = {"seconds", "seconds_per_frame", "scoring_seconds", "training_sec
 
 Lines = list[dict[str, Any]]  # Of scores.csv.
 PerSeed = dict[int, float]
+Cells = dict[str, list[str]]  # A table's rows, by their labels.
 
 
 def add_runs(study: str, run_root: Path, results: Path) -> None:
@@ -120,35 +122,51 @@ def steps_of(lines: Lines, study: str, metric: str = "psnr") -> dict[str, PerSee
     return {row: _less(scores[row], scores[before]) for before, row in pairwise(ROWS)}
 
 
-def gains(lines: Lines, study: str, metric: str = "psnr") -> dict[str, Interval]:
-    return _intervals(steps_of(lines, study, metric))
-
-
-def against_medium(lines: Lines, study: str, of: Callable[[Lines, str], dict[str, PerSeed]]) -> dict[str, Interval]:
-    """What a controlled experiment changes: a gain may grow only because the row before it got worse."""
-    medium = of(lines, "medium")
-    return _intervals({row: _less(each, medium[row]) for row, each in of(lines, study).items()})
+def gains(lines: Lines, study: str) -> dict[str, Interval]:
+    return {row: interval for row, each in steps_of(lines, study).items() if (interval := _interval(each))}
 
 
 def _less(these: PerSeed, those: PerSeed) -> PerSeed:
     return {seed: score - those[seed] for seed, score in these.items() if seed in those}
 
 
-def _intervals(differences: dict[str, PerSeed]) -> dict[str, Interval]:
-    return {row: t_interval(list(each.values()), "seed") for row, each in differences.items() if len(each) > 1}
+def _interval(differences: PerSeed) -> Interval | None:
+    return t_interval(list(differences.values()), "seed") if len(differences) > 1 else None
 
 
-def findings(lines: Lines, study: str) -> dict[str, dict[str, Interval]]:
-    """By what is compared, and then by row. All are paired by seed."""
-    found = {
-        "gain": gains(lines, study),
-        "gain on the border": gains(lines, study, "border_psnr"),
-        "gain inside it": gains(lines, study, "interior_psnr"),
-    }
-    if study not in SCALES:
-        found["score, less medium's"] = against_medium(lines, study, scores_of)
-        found["gain, less medium's"] = against_medium(lines, study, steps_of)
-    return found
+def _written(differences: PerSeed) -> str:
+    found = _interval(differences)
+    return f"{found.mean:+.2f} ± {found.margin:.2f}" + " ns" * (not found.excludes_zero) if found else ""
+
+
+def experiments(lines: Lines, row: str) -> Cells:
+    """One step in each controlled experiment that has it, and in the medium study with the same seeds."""
+    studies = dict.fromkeys(each["study"] for each in lines if each["study"].startswith("medium_"))
+    seeds = {each["seed"] for each in lines if each["study"] in studies}
+    lines = [each for each in lines if each["seed"] in seeds]
+    medium, table = scores_of(lines, "medium"), {}
+    for study in ("medium", *studies):
+        if not (step := steps_of(lines, study)[row]):
+            continue
+        table[f"`{study}`"] = cells = [str(len(step))]
+        for name in (ROWS[ROWS.index(row) - 1], row):  # A gain may grow only because the row before it got worse.
+            own = scores_of(lines, study)[name] if study != "medium" else {}
+            change = _written(_less(own, medium[name]))
+            cells.append(f"{fmean((own or medium[name]).values()):.2f}" + f" ({change})" * bool(change))
+        cells += [_written(steps_of(lines, study, metric)[row]) for metric in ("psnr", "border_psnr", "interior_psnr")]
+        cells.append(_written(_less(step, steps_of(lines, "medium")[row])) if study != "medium" else "")
+    return table
+
+
+def gains_against_scale(lines: Lines) -> Cells:
+    return {each.label: [_written(steps_of(lines, scale)[each.name]) for scale in SCALES] for each in PAPERS}
+
+
+def _print(headings: list[str], table: Cells) -> None:
+    rule = ["---", *["---:"] * (len(headings) - 1)]
+    for cells in (headings, rule, *([label, *cells] for label, cells in table.items())):
+        print("|", " | ".join(cells), "|")
+    print()
 
 
 def plot_gains_against_scale(lines: Lines) -> Figure:
@@ -172,8 +190,7 @@ if __name__ == "__main__":
     lines = list(score_rows())
     plot_gains_against_scale(lines).savefig(picture := io.BytesIO(), format="png", dpi=110)
     storage.write_bytes(RESULTS / "gains-against-scale.png", picture.getvalue())
-    for study in dict.fromkeys(line["study"] for line in lines):
-        if study in SCALES or study.startswith("medium_"):
-            for name, rows in findings(lines, study).items():
-                for row, each in rows.items():
-                    print(f"{study:26}{name:23}{row:17}{each.mean:+.2f} ± {each.margin:.2f}, {each.count} seeds")
+    for name in ("delayed_padding", "input_norm"):
+        columns = ["Seeds", "Without", "With", "Gain", "On the border", "Inside it", "Gain less `medium`'s"]
+        _print([f"`{name}`", *columns], experiments(lines, name))
+    _print(["Gain on Middlebury", *(f"`{scale}`" for scale in SCALES)], gains_against_scale(lines))
