@@ -135,8 +135,10 @@ def _interval(differences: PerSeed) -> Interval | None:
 
 
 def _written(differences: PerSeed) -> str:
-    found = _interval(differences)
-    return f"{found.mean:+.2f} ± {found.margin:.2f}" + " ns" * (not found.excludes_zero) if found else ""
+    if not (found := _interval(differences)):
+        return ""
+    mean = round(found.mean, 2) + 0.0  # Adding zero drops the sign of -0.
+    return f"{mean:+.2f} ± {found.margin:.2f}" + " ns" * (not found.excludes_zero)
 
 
 def experiments(lines: Lines, row: str) -> Cells:

@@ -5,12 +5,16 @@ import re
 import runpy
 from itertools import dropwhile, takewhile
 from pathlib import Path
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
+import scipy.stats
 
 from sepconv_lab.report.designs import build_tables
 from sepconv_lab.report.formats import csv_rows
 from sepconv_lab.report.records import find_runs
+from sepconv_lab.report.sheets import sheets
 
 ROOT = Path(__file__).parents[2]
 RESULTS = "docs/results.md"
@@ -111,8 +115,47 @@ def test_the_learning_rates(scale, rates):
     assert printed(RESULTS, "optimizer.lr=" + ",".join(map(str, rates))) == expected
 
 
-def test_scores_csv_is_that_of_the_archives():
-    publish = runpy.run_path(str(ROOT / "studies/publish.py"))
-    assert (ROOT / "docs/results/scores.csv").read_text(encoding="utf-8") == publish["scores_csv"]()
-    plotted, reported = publish["gains"](list(publish["score_rows"]()), "medium"), recorded("medium", "ablation")
+@pytest.fixture(scope="module")
+def publish():
+    found = SimpleNamespace(**runpy.run_path(str(ROOT / "studies/publish.py")))
+    found.lines = list(found.score_rows())
+    return found
+
+
+def test_scores_csv_is_that_of_the_archives(publish):
+    assert (ROOT / "docs/results/scores.csv").read_text(encoding="utf-8") == publish.scores_csv()
+    plotted, reported = publish.gains(publish.lines, "medium"), recorded("medium", "ablation")
     assert plotted["network"].mean == pytest.approx(reported["+ improved network", "middlebury"]["gain"], abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("heading", "before", "row"),
+    [
+        ("### Delayed padding", "baseline", "delayed_padding"),
+        ("### Input normalisation", "delayed_padding", "input_norm"),
+    ],
+)
+def test_the_controlled_experiments(publish, heading, before, row):
+    rows = printed(RESULTS, heading)
+    assert rows == publish.experiments(publish.lines, row)
+
+    def scores(study, name):
+        found = {(each["study"], each["row"], each["seed"], each["benchmark"]): each for each in publish.lines}
+        return np.array([found[study, name, seed, "middlebury"]["psnr"] for seed in range(5)])
+
+    small, large = (scores(study, row) - scores(study, before) for study in ("medium", "medium_large_crops"))
+    low, high = scipy.stats.ttest_rel(large, small).confidence_interval()
+    assert rows["`medium_large_crops`"][-1].startswith(f"{(low + high) / 2:+.2f} ± {(high - low) / 2:.2f}")
+
+
+def test_the_gains_against_scale(publish):
+    assert printed(RESULTS, "## Gains against scale") == publish.gains_against_scale(publish.lines)
+
+
+def test_the_gains_by_motion():
+    (table,) = build_tables(runs_in("quick"), ["ablation"])
+    (sheet,) = (each for each in sheets(table) if each.title.startswith("PSNR by motion"))
+    shares = [re.search(r"\((.*)\)", group)[1] for group, _ in sheet.groups[1:]]
+    (_, *baseline), *steps = sheet.rows
+    expected = {"Share of the pixels": shares, "baseline, PSNR": baseline[::2]}
+    assert printed(RESULTS, "## Do the gains need motion") == expected | {row: cells[1::2] for row, *cells in steps}
