@@ -148,7 +148,7 @@ def experiments(lines: Lines, row: str) -> Cells:
     lines = [each for each in lines if each["seed"] in seeds]
     medium, table = scores_of(lines, "medium"), {}
     for study in ("medium", *studies):
-        if not (step := steps_of(lines, study)[row]):
+        if len(step := steps_of(lines, study)[row]) < 2:
             continue
         table[f"`{study}`"] = cells = [str(len(step))]
         for name in (ROWS[ROWS.index(row) - 1], row):  # A gain may grow only because the row before it got worse.
