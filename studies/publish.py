@@ -193,6 +193,6 @@ if __name__ == "__main__":
     plot_gains_against_scale(lines).savefig(picture := io.BytesIO(), format="png", dpi=110)
     storage.write_bytes(RESULTS / "gains-against-scale.png", picture.getvalue())
     for name in ("delayed_padding", "input_norm"):
-        columns = ["Seeds", "Without", "With", "Gain", "On the border", "Inside it", "Gain less `medium`'s"]
+        columns = ["Seeds", "Without", "With", "Gain", "On the border", "Inside it", "Change in gain"]
         _print([f"`{name}`", *columns], experiments(lines, name))
     _print(["Gain on Middlebury", *(f"`{scale}`" for scale in SCALES)], gains_against_scale(lines))
