@@ -1,0 +1,65 @@
+"""How one score, gain or count of seeds is written."""
+
+from sepconv_lab.report.records import Column
+from sepconv_lab.report.statistics import Interval
+from sepconv_lab.report.table import Effect, Row, gain
+
+GAP = "-"
+
+
+def digits_of(metric: str) -> int:
+    return 2 if metric.endswith("psnr") or metric in ("ie", "mae") else 4
+
+
+def score_cell(row: Row, column: Column, metric: str) -> str:
+    value = row.mean(column, metric)
+    if value is None:
+        return "OOM" if row.out_of_memory(column) else "plateau" if row.left_out else GAP
+    seeds = len(row.by_seed(column, metric))
+    marks = " ‡" * saw_neighbours(row, column) + f" (n={seeds})" * (seeds != len(row.scored))
+    return f"{value:.{digits_of(metric)}f}{marks}"
+
+
+def saw_neighbours(row: Row, column: Column) -> bool:
+    return any("frames_seen" in run.scores(row.ensemble, column) for run in row.scored)
+
+
+def effect_cell(effect: Effect | None, column: Column, metric: str) -> str:
+    return (
+        interval_cell(effect.interval(column, metric), digits_of(metric)) + shared_seeds(effect, column, metric)
+        if effect
+        else ""
+    )
+
+
+def interval_cell(interval: Interval | None, digits: int) -> str:
+    if interval is None:
+        return GAP
+    is_tested = interval.margin is not None or interval.paired_by == "image"
+    margin = "" if interval.margin is None else f" ± {interval.margin:.{digits}f}"
+    return (
+        f"{round(interval.mean, digits) + 0.0:+.{digits}f}{margin}"  # Adding zero drops the sign of -0.
+        + {"image": " †", "run": " §"}.get(interval.paired_by, "")
+        + " ns" * (is_tested and not interval.excludes_zero)
+    )
+
+
+def shared_seeds(effect: Effect | None, column: Column, metric: str) -> str:
+    """Where rows have different seeds, a gain is not the difference of their means."""
+    seeds = list(map(set, effect.scores(lambda row: row.by_seed(column, metric)).values())) if effect else [set()]
+    shared = set.intersection(*seeds)
+    return f" (n={len(shared)})" if shared and any(each != seeds[0] for each in seeds) else ""
+
+
+def paper_cell(row: Row, column: Column) -> str:
+    if column.name not in row.published:
+        return ""
+    step = effect.published(column) if (effect := gain(row)) else None
+    return f"{row.published[column.name]:.2f}" + ("" if step is None else f" ({step:+.2f})")
+
+
+def seeds_cell(row: Row) -> str:
+    if row.left_out:
+        return f"{len(row.scored)} (+{len(row.left_out)} plateaued)"
+    stuck = sum(run.is_plateaued for run in row.scored)
+    return f"{len(row.scored)} ({stuck} plateaued)" if stuck else str(len(row.scored))

@@ -1,0 +1,68 @@
+"""The notes under a sheet of scores, which explain its marks."""
+
+from sepconv_lab.report.sheets.cells import GAP, digits_of, saw_neighbours, shared_seeds
+from sepconv_lab.report.statistics import Interval
+from sepconv_lab.report.table import Table
+
+
+def footnotes(table: Table, metric: str, shows_published: bool) -> list[str]:
+    intervals: list[Interval] = [
+        each for effect in table.effects for column in table.columns if (each := effect.interval(column, metric))
+    ]
+    notes = []
+    if intervals:
+        notes.append("± is a 95% interval, paired by seed unless marked. ns: not significant.")
+    if any(each.paired_by == "image" for each in intervals):
+        notes.append("†: one seed, so paired by test image. It does not show how much another training would differ.")
+    if any(each.paired_by == "run" for each in intervals):
+        notes.append("§: the variance is estimated from the interactions of three or more techniques.")
+    if any(saw_neighbours(row, column) for row in table.rows for column in table.columns):
+        notes.append("‡: saw four frames, the pair and its neighbours, where the sequence had them. The rest saw two.")
+    if any(shared_seeds(effect, column, metric) for effect in table.effects for column in table.columns):
+        notes.append("(n=): the seeds that a score is over, or that the rows of a gain share.")
+    notes += _references(table)
+    notes += [*table.notes, *_plateau_notes(table, metric)]
+    if not table.metrics[metric]:
+        notes.append(f"Lower {metric.upper()} is better, so a gain below zero is an improvement.")
+    if not all(row.scored or row.left_out for row in table.rows):
+        notes.append(f"{GAP}: not run, not finished, or failed.")
+    if not all(column.complete or column.count is None for column in table.columns):
+        notes.append("A benchmark with samples missing is not the published benchmark.")
+    if shows_published:
+        notes.append(" ".join(filter(None, ["Published: by Niklaus, Mai and Wang, not measured here.", table.warning])))
+    return notes
+
+
+def _references(table: Table) -> list[str]:
+    """What each gain is measured from."""
+    pairs = [(row, before) for row, before in zip(table.rows, [None, *table.rows], strict=False) if row.reference]
+    references = {row.reference.label for row, _ in pairs if row.reference}
+    if len(references) == 1:
+        return [f"Each gain is over {references.pop()}."]
+    others = [
+        f"{row.label} is over {row.reference.label}"
+        for row, before in pairs
+        if row.reference and row.reference is not before
+    ]
+    if not pairs or table.kind == "methods":
+        return []
+    return ["Each gain is over the row above" + (f", except that {'; '.join(others)}." if others else ".")]
+
+
+def _plateau_notes(table: Table, metric: str) -> list[str]:
+    notes = []
+    for row in table.rows:
+        for run in row.left_out:
+            found = ((column, run.scores(row.ensemble, column)) for column in table.columns)
+            scores = ", ".join(
+                f"{column.label} {each[metric]:.{digits_of(metric)}f}" for column, each in found if metric in each
+            )
+            notes.append(f"Plateaued, and left out of means and gains: {row.label}, seed {run.seed} ({scores}).")
+    counted = [run for row in table.rows for run in row.scored if run.trained]
+    if counted and all(run.is_plateaued for run in counted):
+        notes.append(
+            "All runs plateaued: none has learnt motion, so their differences say nothing about the techniques."
+        )
+    elif any(run.is_plateaued for run in counted):
+        notes.append("A run that plateaued has not learnt motion. Such runs count in this table.")
+    return notes
