@@ -43,7 +43,8 @@ def log_to_terminal() -> None:
         logger.addHandler(_TerminalHandler())
     logger.setLevel(logging.INFO)
     logger.propagate = False
-    logging.getLogger("matplotlib").setLevel(logging.WARNING)  # Hydra would pass its chatter on.
+    for name in ("matplotlib", "fontTools"):  # Hydra would print a line for each font table in a report's PDFs.
+        logging.getLogger(name).setLevel(logging.WARNING)
 
 
 def printable(text: str) -> str:

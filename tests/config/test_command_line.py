@@ -153,6 +153,13 @@ def test_a_sweeps_report_goes_to_the_home_folder_that_a_tilde_means(smoke, tmp_p
     assert (len(list(tmp_path.glob("home/runs/sweeps/*/report.html"))), Path("~").exists()) == (1, False)
 
 
+def test_a_sweep_prints_no_logs_of_the_libraries_that_draw_its_report(smoke, tmp_path):
+    out = smoke("-m", "+ablation=network,kernel_norm", "benchmarks=[]").out
+    assert list(tmp_path.glob("runs/sweeps/*/**/*.pdf"))
+    logged = [line.split("[HYDRA]")[1].strip() for line in out.splitlines() if "[HYDRA]" in line]
+    assert [line.split()[0] for line in logged] == ["Launching", "#0", "#1"]
+
+
 def test_the_authors_recipes():
     rife, dain = (plan_of(f"architecture={name}", "scale=paper").identity for name in ("rife", "dain"))
     assert (rife["loss"], rife["sampling"], dain["optimizer"]["halve_by"]) == (
