@@ -60,6 +60,14 @@ def test_the_papers_tables(kind):
         assert [*cells[:2], *cells[3:5]] == expected
 
 
+def test_the_long_run():
+    lines, expected = recorded("long", "ablation"), {}
+    for (row, _), line in lines.items():
+        if line["value"] is not None:
+            expected.setdefault(row, []).extend([score(line), f"{line['published']:.2f}"])
+    assert printed(RESULTS, "## The long run") == expected
+
+
 def test_the_readme():
     lines, rows = recorded("medium", "ablation"), printed("README.md", "Table 1 at")
     assert set(rows) == {row for row, _ in lines}
