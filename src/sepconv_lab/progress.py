@@ -43,7 +43,7 @@ def log_to_terminal() -> None:
         logger.addHandler(_TerminalHandler())
     logger.setLevel(logging.INFO)
     logger.propagate = False
-    for name in ("matplotlib", "fontTools"):  # Hydra would print a line for each font table in a report's PDFs.
+    for name in ("matplotlib", "fontTools"):  # They draw a report, and Hydra would print their INFO messages.
         logging.getLogger(name).setLevel(logging.WARNING)
 
 
