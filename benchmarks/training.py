@@ -25,6 +25,7 @@ from sepconv_lab.inference import devices
 from sepconv_lab.ops.precision import tf32
 from sepconv_lab.tasks.plan import Plan, make_plan
 from sepconv_lab.tasks.train import build_datamodule, build_module
+from sepconv_lab.training.loading import own_cores
 
 STEPS_AT_A_TIME = 40  # SOAP renews its basis once in so many.
 PARTS = {
@@ -59,15 +60,14 @@ def make_step(overrides: list[str], device: torch.device) -> Callable[[], None]:
         module.model.backend = plan.config.backend
     firsts, half = itertools.count(0, size), {"bfloat16": torch.bfloat16, "float16": torch.float16}.get(plan.precision)
     # On a GPU, worker processes make the data while it computes.
+    batches, workers = (range(n, n + size) for n in firsts), 0 if device.type == "cpu" else own_cores() - 1
     loader = iter(
-        torch.utils.data.DataLoader(
-            stream, None, sampler=(range(n, n + size) for n in firsts), num_workers=0 if device.type == "cpu" else 4
-        )
+        torch.utils.data.DataLoader(stream, None, sampler=batches, num_workers=workers, pin_memory=workers > 0)
     )
 
     def step() -> None:
         with torch.profiler.record_function("data"):
-            batch = next(loader).to(device)
+            batch = next(loader).to(device, non_blocking=True)
         with tf32(plan.precision != "float32"):
             with torch.autocast(device.type, half, enabled=half is not None):
                 loss = module.losses(*module(batch))["loss"]
@@ -85,17 +85,11 @@ def shares(step: Callable[[], None], device: torch.device) -> dict[str, float]:
     with torch.profiler.profile() as profile, torch.profiler.record_function("steps"):
         for _ in range(10):
             step()
-    totals = Counter(
-        {
-            event.key: event.cpu_time_total if device.type == "cpu" else event.device_time_total
-            for event in profile.key_averages()
-        }
-    )
-    whole = (
-        totals["steps"]
-        if device.type == "cpu"
-        else sum(event.self_device_time_total for event in profile.key_averages())
-    )
+    # A GPU's kernels are listed twice: by themselves, and under the calls that launched them.
+    calls = [event for event in profile.key_averages() if event.device_type == torch.autograd.DeviceType.CPU]
+    is_cpu = device.type == "cpu"
+    totals = Counter({event.key: event.cpu_time_total if is_cpu else event.device_time_total for event in calls})
+    whole = totals["steps"] if is_cpu else sum(event.self_device_time_total for event in calls)
     return {part: sum(totals[key] for key in keys) / whole for part, keys in PARTS.items()}
 
 
@@ -139,6 +133,7 @@ if __name__ == "__main__":
     arguments = parser.parse_intermixed_args()
     devices.reuse_freed_memory()
     introduce(arguments.device)
+    torch.backends.cudnn.benchmark = True  # As in a real training.
     with tempfile.TemporaryDirectory() as folder:
         overrides = [random_vgg(folder), *arguments.overrides]
         if arguments.against:
