@@ -176,3 +176,10 @@ def test_an_exported_program_with_its_own_conventions(lab, tmp_path):
         for path in (run_folders("runs")[0] / "predictions/ucf101/1.png", "data/ucf101/1/frame_00.png")
     )
     assert np.array_equal(found, first * np.array([0, 1, 1]))
+
+
+def test_the_time_left_counts_only_the_jobs_that_train(smoke):
+    """Seed 0 is finished already, and each ensemble reuses the training before it."""
+    smoke("seed=0", "benchmarks=[]")
+    err = smoke("-m", "seed=0,1,2", "ensemble.size=1,2", "benchmarks=[]").err
+    assert re.findall(r"Job (\d) of 6, about", err) == ["4", "5"]

@@ -60,7 +60,16 @@ class SweepCallback(Callback):
             if config.get("dry_run"):
                 self._preview(config)
                 raise SystemExit(0)  # The only way for a callback to end a sweep.
-            record_count(Path(config.hydra.sweep.dir), len(self.jobs) or config.hydra.sweeper.get("n_trials"))
+            count = len(self.jobs) or config.hydra.sweeper.get("n_trials")
+            record_count(Path(config.hydra.sweep.dir), count, self._trainings())
+
+    def _trainings(self) -> list[int]:
+        """The first job of each run that has no finished model. Later ones reuse it."""
+        firsts = dict[Path, int]()
+        for number, (_, plan) in enumerate(self.jobs):
+            if plan and plan.spec and (plan.config.fresh or not plan.folder.model.exists()):
+                firsts.setdefault(plan.folder.path, number)
+        return list(firsts.values())
 
     def _preview(self, config: DictConfig) -> None:
         from sepconv_lab.tasks.preview import preview

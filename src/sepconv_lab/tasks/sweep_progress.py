@@ -22,8 +22,9 @@ def note_results(paths: Iterable[Path]) -> None:
         found.extend(paths)
 
 
-def record_count(sweep_folder: Path, count: int | None) -> None:
-    runs.write(sweep_folder / _JOBS_FILE, {"count": count})
+def record_count(sweep_folder: Path, count: int | None, trainings: list[int]) -> None:
+    """`trainings` are the numbers of the jobs that are known to train."""
+    runs.write(sweep_folder / _JOBS_FILE, {"count": count, "trainings": trainings})
 
 
 def read_outcomes(sweep_folder: Path) -> dict[int, dict]:
@@ -34,11 +35,14 @@ def read_outcomes(sweep_folder: Path) -> dict[int, dict]:
 def announce(job_folder: Path) -> None:
     if not job_folder.name.isdigit():
         return
-    count, outcomes = runs.read(job_folder.parent / _JOBS_FILE).get("count"), read_outcomes(job_folder.parent)
+    jobs, outcomes = runs.read(job_folder.parent / _JOBS_FILE), read_outcomes(job_folder.parent)
+    count = jobs.get("count")
     text = f"Job {int(job_folder.name) + 1}" + (f" of {count}" if count else "")
-    if count and outcomes:  # By the clock, which also allows for jobs that run side by side.
-        pace = (time.time() - min(each["started"] for each in outcomes.values())) / len(outcomes)
-        text += f", about {tqdm.format_interval(pace * (count - len(outcomes)))} left"
+    slow = set(jobs.get("trainings") or range(count or 0))  # Beside a training, a job that only scores takes little.
+    if (done := slow & set(outcomes)) and done != slow:
+        # By the clock, which also allows for jobs that run side by side.
+        pace = (time.time() - min(outcomes[number]["started"] for number in done)) / len(done)
+        text += f", about {tqdm.format_interval(pace * len(slow - done))} left"
     logger.info("%s", text)
 
 
