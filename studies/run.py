@@ -17,9 +17,18 @@ from publish import RESULTS, add_runs, score_rows
 HERE = Path(__file__).parent
 
 
+def benchmarks_in(overrides: list[str]) -> list[str]:
+    return list(OmegaConf.from_dotlist([each for each in overrides if each.startswith("benchmarks=")]).benchmarks)
+
+
+def is_published(study: str, rows: str, seed: int, overrides: list[str], results: Path) -> bool:
+    """On every benchmark, because another copy may have published the run while it was still being scored."""
+    done = {(each["study"], each["row"], each["seed"], each["benchmark"]) for each in score_rows(results)}
+    return all((study, row, seed, name) in done for row in rows.split(",") for name in benchmarks_in(overrides))
+
+
 def run_job(study: str, rows: str, seed: int, overrides: list[str], run_root: Path, results: Path) -> None:
-    done = {(each["study"], each["row"], each["seed"]) for each in score_rows(results)}
-    if all((study, row, seed) in done for row in rows.split(",")):
+    if is_published(study, rows, seed, overrides, results):
         return
     root = run_root / study
     command = ["-m", "+sweeps=ablation", f"+ablation={rows}", f"seed={seed}", *overrides, f"run_root='{root}'"]

@@ -11,10 +11,11 @@ from fake_runs import fake_run, numbers
 from helpers import lively, make_ucf101, tiny_model
 from scipy import stats
 
+from sepconv_lab import runs
 from sepconv_lab.checkpoints.model_files import save_model
 from sepconv_lab.report import formats
 from sepconv_lab.report.designs import NAMES, build_tables
-from sepconv_lab.report.records import find_runs, write_archive
+from sepconv_lab.report.records import PLAIN, find_runs, write_archive
 from sepconv_lab.report.statistics import contrast
 
 HOSTILE = '=1+<img src=x onerror="window.hit=1">|$\\input{x}%_&#李'
@@ -203,3 +204,15 @@ def test_an_archive_of_records_gives_the_same_report_as_their_folders(tmp_path, 
     assert lab("report", archive, "--pictures", "0").out == lab("report", folders, "--pictures", "0").out
     archive.write_bytes(archive.read_bytes()[:-40])
     assert "damaged" in refused("report", archive)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_of_two_copies_of_a_run_the_one_with_more_benchmarks_is_read(tmp_path, order):
+    (folders := tmp_path / "folders").mkdir()
+    fake_run(folders, [], 0, 30.0)
+    write_archive(archive := tmp_path / "study.jsonl.xz", find_runs([folders]))
+    results = runs.read(path := runs.RunFolder(folders / "0").results())
+    results["benchmarks"]["ucf101"] = results["benchmarks"]["middlebury"]
+    runs.write(path, results)
+    (run,) = find_runs([archive, folders][::order])
+    assert [name for name, _ in run.entries(PLAIN)] == ["middlebury", "ucf101"]

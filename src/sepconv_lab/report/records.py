@@ -134,6 +134,10 @@ class Run:
         yield from results.get("benchmarks", {}).items()
         yield from ((name, entry) for name, entries in results.get("superseded", {}).items() for entry in entries)
 
+    @property
+    def score_count(self) -> int:
+        return sum(1 for ensemble in self.results for _ in self.entries(ensemble))
+
     def scores(self, ensemble: EnsembleKey, column: Column) -> dict[str, Any]:
         matching = (entry for _, entry in self.entries(ensemble) if entry["fingerprint"] == column.fingerprint)
         return next(matching, {})
@@ -188,7 +192,7 @@ def _runs_under(root: Path) -> Iterator[Run]:
 
 
 def find_runs(roots: Iterable[Path]) -> list[Run]:
-    """Every run in these folders and archives, each once."""
+    """Every run in these folders and archives, each once. Of several copies, the first with the most scores."""
     found: dict[str, Run] = {}
     for root in roots:
         if not root.exists() and (archive := root.with_name(root.name + ARCHIVE_SUFFIX)).is_file():
@@ -196,7 +200,7 @@ def find_runs(roots: Iterable[Path]) -> list[Run]:
         if not root.exists():
             raise InputError(f"no such folder or archive: {root}")
         for run in _runs_under(root) if root.is_dir() else read_archive(root):
-            if run.record["id"] not in found or len(run.results) > len(found[run.record["id"]].results):
+            if run.record["id"] not in found or run.score_count > found[run.record["id"]].score_count:
                 found[run.record["id"]] = run
     return list(found.values())
 
