@@ -1,5 +1,5 @@
 # @package _global_
-# The published study, on clips: docs/results.md.
+# The controlled experiments and Tables 2 to 5, on clips: docs/results.md.
 model:
   width: 8
   max_width: 32

@@ -50,10 +50,12 @@ def gain(line):
     return f"{line['gain']:+.2f} ± {line['high'] - line['gain']:.2f}" + ("" if line["excludes_zero"] else " ns")
 
 
-@pytest.mark.parametrize("kind", ["ablation", "ensemble"])
-def test_the_papers_tables(kind):
-    lines = recorded("medium", kind)
-    rows = printed(RESULTS, {"ablation": "## The ablation", "ensemble": "## Self-ensembling"}[kind])
+@pytest.mark.parametrize(
+    ("heading", "study", "kind"),
+    [("## The ablation", "large", "ablation"), ("## Self-ensembling", "medium", "ensemble")],
+)
+def test_the_papers_tables(heading, study, kind):
+    lines, rows = recorded(study, kind), printed(RESULTS, heading)
     assert set(rows) == {row for row, _ in lines}
     for row, cells in rows.items():
         expected = [cell(lines[row, benchmark]) for benchmark in ("middlebury", "ucf101") for cell in (score, gain)]
@@ -69,7 +71,7 @@ def test_the_long_run():
 
 
 def test_the_readme():
-    lines, rows = recorded("medium", "ablation"), printed("README.md", "Table 1 at")
+    lines, rows = recorded("large", "ablation"), printed("README.md", "Table 1 at")
     assert set(rows) == {row for row, _ in lines}
     for row, cells in rows.items():
         middlebury, ucf101 = lines[row, "middlebury"], lines[row, "ucf101"]
@@ -78,7 +80,7 @@ def test_the_readme():
 
 
 def test_the_verdicts():
-    lines, rows = recorded("medium", "ablation"), printed(RESULTS, "ablation-gains.png")
+    lines, rows = recorded("large", "ablation"), printed(RESULTS, "ablation-gains.png")
     assert len(rows) == 6
     for technique, (verdict, _) in rows.items():
         line = lines[f"+ {technique.lower()}", "middlebury"]
@@ -161,8 +163,8 @@ def test_the_gains_against_scale(publish):
 
 
 def test_the_gains_by_motion():
-    (table,) = build_tables(runs_in("quick"), ["ablation"])
-    (sheet,) = (each for each in sheets(table) if each.title.startswith("PSNR by motion"))
+    (table,) = build_tables(runs_in("large"), ["ablation"])
+    (sheet,) = (each for each in sheets(table) if each.title == "PSNR by motion and occlusion on middlebury")
     shares = [re.search(r"\((.*)\)", group)[1] for group, _ in sheet.groups[1:]]
     (_, *baseline), *steps = sheet.rows
     expected = {"Share of the pixels": shares, "baseline, PSNR": baseline[::2]}
