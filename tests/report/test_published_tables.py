@@ -108,9 +108,13 @@ def test_the_warm_up():
 
 
 @pytest.mark.parametrize(
-    ("scale", "rates"), [("quick_generated", (0.00125, 0.0025, 0.005)), ("medium", (0.001, 0.002, 0.004))]
+    ("heading", "scale", "rates"),
+    [
+        ("### The learning rate at this scale", "quick_generated", (0.00125, 0.0025, 0.005)),
+        ("### The learning rate at `medium`", "medium", (0.001, 0.002, 0.004)),
+    ],
 )
-def test_the_learning_rates(scale, rates):
+def test_the_learning_rates(heading, scale, rates):
     expected = {}
     for rate in rates:
         runs = [run for run in (*runs_in("rates"), *runs_in(scale)) if run.identity["optimizer"]["lr"] == rate]
@@ -122,7 +126,7 @@ def test_the_learning_rates(scale, rates):
         for line in csv_rows(table):
             if (line["metric"], line["benchmark"]) == ("psnr", "middlebury") and line["row"] != "+ self-ensembling":
                 expected.setdefault(line["row"], []).append(f"{line['validation_psnr']:.2f} / {score(line)}")
-    assert printed(RESULTS, "optimizer.lr=" + ",".join(map(str, rates))) == expected
+    assert printed(RESULTS, heading) == expected
 
 
 @pytest.fixture(scope="module")
