@@ -31,8 +31,7 @@ from scipy import stats
 from torch import Tensor
 
 import sepconv_lab
-from sepconv_lab.data import broadcast, overlays, staged
-from sepconv_lab.data.synthetic import HELD_OUT_TEXTURES
+from sepconv_lab.data.synthetic import HELD_OUT_TEXTURES, broadcast, overlays, staged
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.evaluation.lpips import Lpips
 from sepconv_lab.evaluation.pictures import to_pixels

@@ -18,7 +18,7 @@ from PIL import Image
 from sepconv_lab.data.clip_cache import cached_clip
 from sepconv_lab.data.videos import find_clips
 from sepconv_lab.media import cut_finder
-from sepconv_lab.progress import progress
+from sepconv_lab.utils.progress import progress
 
 WIDTH, HEIGHT = 320, 180
 

@@ -157,7 +157,7 @@ if __name__ == "__main__":
         os.environ["TRITON_INTERPRET"] = "1"
     import triton
 
-    from sepconv_lab.storage import write_bytes
+    from sepconv_lab.utils.storage import write_bytes
 
     gpu = torch.cuda.get_device_name() if HAS_GPU else None
     report = {"format": 1, "gpu": gpu, "torch": torch.__version__, "triton": triton.__version__, "ok": True}

@@ -3,11 +3,9 @@
 It uses only what every release has.
 """
 
-import math
 import sys
 
 from sepconv_lab.__main__ import main
-from sepconv_lab.training import soap
 from sepconv_lab.training.module import SepConvModule
 
 STEPS = int(sys.argv[1])
@@ -23,7 +21,6 @@ def on_train_batch_end(module: SepConvModule, *_: object) -> None:
 
 
 if __name__ == "__main__":
-    soap._MOST_INPUTS = soap.Soap.most_inputs = math.inf
     SepConvModule.on_train_batch_end = on_train_batch_end
     sys.stdin.readline()
     sys.exit(main([*sys.argv[2:], "trainer.enable_progress_bar=false"]))

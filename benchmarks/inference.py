@@ -17,11 +17,12 @@ import sepconv_lab
 from sepconv_lab.architectures.sepconv import SepConv
 from sepconv_lab.architectures.sepconv.released import plus_plus
 from sepconv_lab.checkpoints.model_files import save_model
-from sepconv_lab.data.benchmarks import open_benchmark
+from sepconv_lab.data.benchmarks.catalogue import open_benchmark
 from sepconv_lab.evaluation.scoring import Scorer
 from sepconv_lab.inference import devices
 from sepconv_lab.inference.ensemble import Ensemble
 from sepconv_lab.nn import layers
+from sepconv_lab.nn.upsampling import upsample
 from sepconv_lab.techniques.input_norm import InputNorm
 
 GFLOP_AT_512 = 250
@@ -46,9 +47,7 @@ class Plain(nn.Module):
         x = skips.pop()
         for block in network.decoder:
             x = block(x) + skips.pop()
-        kernels = [
-            output(head(layers.upsample(x))) for head, output in zip(network.heads, network.head_outputs, strict=True)
-        ]
+        kernels = [output(head(upsample(x))) for head, output in zip(network.heads, network.head_outputs, strict=True)]
         masked = [
             F.pad(torch.cat([frame, torch.ones_like(frame[:, :1])], 1), [TAPS // 2] * 4, "replicate")
             for frame in frames

@@ -3,7 +3,7 @@
     python benchmarks/training.py [--device cuda] [--against OTHER_CHECKOUT] [scale=paper ...]
 
 VGG has random weights here, which take the same time as real ones. With --against, the real command is
-timed in turns with another checkout's, which takes the overrides after --there too. Its SOAP covers all layers.
+timed in turns with another checkout's, as a check that a change has cost no speed.
 """
 
 import contextlib
@@ -18,14 +18,19 @@ from pathlib import Path
 
 import torch
 from common import check, introduce, make_parser, operator_yardsticks, print_row, race
+from pytorch_lightning.utilities import move_data_to_device
 
 from sepconv_lab.config.compose import compose
 from sepconv_lab.config.parsing import parse
+from sepconv_lab.config.plan import Plan
+from sepconv_lab.config.planning import make_plan
 from sepconv_lab.inference import devices
+from sepconv_lab.nn.batch import Batch
 from sepconv_lab.ops.precision import tf32
-from sepconv_lab.tasks.plan import Plan, make_plan
-from sepconv_lab.tasks.train import build_datamodule, build_module
-from sepconv_lab.training.loading import own_cores
+from sepconv_lab.train import build_datamodule, build_module
+from sepconv_lab.training.loading import load, own_cores
+from sepconv_lab.training.module import SepConvModule
+from sepconv_lab.training.stream import Stage, TrainingStream
 
 STEPS_AT_A_TIME = 40  # SOAP renews its basis once in so many.
 PARTS = {
@@ -47,30 +52,32 @@ def random_vgg(folder: str) -> str:
     return f"vgg_weights={folder}/vgg.pth"
 
 
+def loss_of(module: SepConvModule, batch: Batch) -> torch.Tensor:
+    return module.losses(module(batch), batch.target)["loss"]
+
+
 def make_step(overrides: list[str], device: torch.device) -> Callable[[], None]:
     plan = plan_of(overrides)
     module, size = build_module(plan).to(device), plan.config.batch_size
     optimizer = module.configure_optimizers()["optimizer"]
     stream = build_datamodule(plan).stream(module.model, plan.steps).stages[bool(plan.curriculum.steps)].crops
-    sample = stream[range(1)].to(device)
+    sample = move_data_to_device(stream[range(1)], device)
     with torch.no_grad():
-        found = module.losses(*module(sample))["loss"]
+        found = loss_of(module, sample)
         module.model.backend = "reference"
-        check("the loss", found, module.losses(*module(sample))["loss"], 1e-4)
+        check("the loss", found, loss_of(module, sample), 1e-4)
         module.model.backend = plan.config.backend
     firsts, half = itertools.count(0, size), {"bfloat16": torch.bfloat16, "float16": torch.float16}.get(plan.precision)
     # On a GPU, worker processes make the data while it computes.
     batches, workers = (range(n, n + size) for n in firsts), 0 if device.type == "cpu" else own_cores() - 1
-    loader = iter(
-        torch.utils.data.DataLoader(stream, None, sampler=batches, num_workers=workers, pin_memory=workers > 0)
-    )
+    loader = load(TrainingStream([Stage(0, size, stream)]), batches, workers, device)
 
     def step() -> None:
         with torch.profiler.record_function("data"):
-            batch = next(loader).to(device, non_blocking=True)
+            batch = move_data_to_device(next(loader), device)
         with tf32(plan.precision != "float32"):
             with torch.autocast(device.type, half, enabled=half is not None):
-                loss = module.losses(*module(batch))["loss"]
+                loss = loss_of(module, batch)
             loss.backward()
         with torch.profiler.record_function("optimiser"):
             optimizer.step()
@@ -115,12 +122,12 @@ def elsewhere(checkout: Path, overrides: list[str]) -> Iterator[Callable[[], Non
                 process.kill()
 
 
-def compare(checkout: Path, overrides: list[str], theirs: list[str]) -> None:
+def compare(checkout: Path, overrides: list[str]) -> None:
     print_row(["Row", "ms per step", "There", "Times as fast"], heading=True)
     for row in ("baseline", "delayed_padding", "kernel_norm", "contextual"):
         shared = [f"+ablation={row}", *overrides]
-        with elsewhere(Path(__file__).parents[1], shared) as here, elsewhere(checkout, [*shared, *theirs]) as there:
-            times = race({"here": here, "there": there}, torch.device("cpu"), 3)
+        with elsewhere(Path(__file__).parents[1], shared) as here, elsewhere(checkout, shared) as there:
+            times = race({"here": here, "there": there}, torch.device("cpu"), 5)
         milliseconds = [f"{1000 * times[name] / STEPS_AT_A_TIME:.0f}" for name in ("here", "there")]
         print_row([row, *milliseconds, f"{times['there'] / times['here']:.2f}"])
 
@@ -129,7 +136,6 @@ if __name__ == "__main__":
     parser = make_parser(__doc__)
     parser.add_argument("overrides", nargs="*")
     parser.add_argument("--against", type=Path, metavar="CHECKOUT")
-    parser.add_argument("--there", default="", metavar="OVERRIDES")
     arguments = parser.parse_intermixed_args()
     devices.reuse_freed_memory()
     introduce(arguments.device)
@@ -137,7 +143,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         overrides = [random_vgg(folder), *arguments.overrides]
         if arguments.against:
-            sys.exit(compare(arguments.against, overrides, arguments.there.split()))
+            sys.exit(compare(arguments.against, overrides))
         operator_yardsticks(arguments.device)
         steps = {
             row: make_step([f"+ablation={row}", *overrides], arguments.device) for row in ("kernel_norm", "contextual")

@@ -23,7 +23,7 @@ from common import print_row
 
 import sepconv_lab
 from sepconv_lab.runs.status import Heartbeat
-from sepconv_lab.tracking.tracker import Tracker
+from sepconv_lab.runs.tracking.tracker import Tracker
 from sepconv_lab.training import watching
 from sepconv_lab.training.curves import Curves, TrackerLogger
 

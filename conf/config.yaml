@@ -25,6 +25,8 @@ seed: 0
 init: null # weights to start from, whose network's settings are then taken
 freeze: [] # parts of the model that do not learn
 
+early_padding: always # or scoring: without delayed padding, train on bare crops and pad only when scoring
+
 model:
   max_width: null # channels stop doubling here
   head_init: centre # or random
@@ -91,4 +93,4 @@ hydra:
     subdir: ${hydra.job.num}
   callbacks:
     sweep:
-      _target_: sepconv_lab.tasks.sweep.SweepCallback
+      _target_: sepconv_lab.sweep.SweepCallback

@@ -12,6 +12,7 @@ from torch import Tensor
 from sepconv_lab import SepConv
 from sepconv_lab.data import synthetic
 from sepconv_lab.data.triplets import CropStream
+from sepconv_lab.nn.batch import Batch, ModelOutput
 
 
 def statistics(frames: Tensor) -> Tensor:
@@ -44,18 +45,29 @@ def with_statistics(triplets: Any) -> Any:
     return dataclasses.replace(triplets, **wrapped) if wrapped else WithStatistics(triplets)
 
 
+@dataclasses.dataclass
+class StatisticsAsMap:
+    crops: CropStream
+
+    def __getitem__(self, positions: Sequence[int]) -> Batch:
+        triplets = self.crops[positions].triplets
+        batch = Batch.of_triplets(triplets[:, :, :3])
+        batch.maps["statistics"] = triplets[:, 0, 3:, :1, :1]
+        return batch
+
+
 class FrameStatistics(SepConv):
     """With `techniques.input_norm`, a training crop is normalised as its whole frame would be."""
 
     given: Tensor | None = None
 
-    def training_crops(self, triplets: Any, size: int, seed: int) -> CropStream:
-        return CropStream(with_statistics(triplets), size, seed)
+    def training_crops(self, triplets: Any, size: int, seed: int) -> StatisticsAsMap:
+        return StatisticsAsMap(CropStream(with_statistics(triplets), size, seed))
 
-    def attempt_crops(self, batch: Tensor) -> Any:
-        self.given = batch[:, 0, 3:, :1, :1]
+    def forward_batch(self, batch: Batch) -> ModelOutput:
+        self.given = batch.maps.get("statistics")
         try:
-            return super().attempt_crops(batch[:, :, :3])
+            return super().forward_batch(batch)
         finally:
             self.given = None
 

@@ -15,13 +15,13 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from sepconv_lab import storage
 from sepconv_lab.report import published
 from sepconv_lab.report.captions import shown
 from sepconv_lab.report.designs import PAPERS
 from sepconv_lab.report.records import ARCHIVE_SUFFIX, OF_EIGHT, PLAIN, Run, find_runs, write_archive
 from sepconv_lab.report.statistics import Interval, t_interval
-from sepconv_lab.storage import flattened
+from sepconv_lab.utils import storage
+from sepconv_lab.utils.storage import flattened
 
 RESULTS = Path(__file__).parents[1] / "docs/results"
 ROWS = ["baseline", *(each.name for each in PAPERS)]
@@ -38,7 +38,7 @@ Cells = dict[str, list[str]]  # A table's rows, by their labels.
 
 def add_runs(study: str, run_root: Path, results: Path) -> None:
     archive = results / f"{study}{ARCHIVE_SUFFIX}"
-    found = [run for run in find_runs([*[archive] * archive.exists(), run_root]) if run.results]
+    found = [run for run in find_runs([*[archive] * archive.exists(), run_root]) if run.results or run.curves]
     write_archive(archive, map(_for_publication, found))
     storage.write_bytes(results / "scores.csv", scores_csv(results).encode())
 
@@ -67,9 +67,11 @@ def _for_publication(run: Run) -> Run:
     )
 
 
-def _row(run: Run, ensemble: tuple[int, str]) -> str:
+def _row(study: str, run: Run, ensemble: tuple[int, str]) -> str:
     """Its `+ablation=` name where it has one."""
     techniques = run.identity.get("techniques", [])
+    if study.startswith("input_norm_"):
+        return "with" if "input_norm" in techniques else "without"
     is_ablation = run.trained and techniques == ROWS[1 : len(techniques) + 1]
     name = ROWS[len(techniques)] if is_ablation else "+".join(techniques) or run.record["label"]
     if (name, ensemble) == ("contextual", OF_EIGHT):
@@ -77,18 +79,19 @@ def _row(run: Run, ensemble: tuple[int, str]) -> str:
     return name if ensemble == PLAIN else f"{name}, {ensemble[1]} of {ensemble[0]}"
 
 
-def score_rows(results: Path = RESULTS) -> Iterator[dict[str, Any]]:
+def score_rows(results: Path = RESULTS, studies: str = "*") -> Iterator[dict[str, Any]]:
     """One for each run, ensemble and benchmark. `variant` tells apart the runs of a study that share a row and seed."""
-    for archive in sorted(results.glob(f"*{ARCHIVE_SUFFIX}")):
+    for archive in sorted(results.glob(f"{studies}{ARCHIVE_SUFFIX}")):
+        study = archive.name.removesuffix(ARCHIVE_SUFFIX)
         runs = [(run, dict(flattened(run.identity))) for run in find_runs([archive])]
         for run, settings in runs:
-            rivals = [theirs for other, theirs in runs if _row(other, PLAIN) == _row(run, PLAIN)]
+            rivals = [theirs for other, theirs in runs if _row(study, other, PLAIN) == _row(study, run, PLAIN)]
             keys = [key for key in settings if key != "seed" and any(each.get(key) != settings[key] for each in rivals)]
             for ensemble, found in sorted(run.results.items()):
                 for benchmark, scores in found["benchmarks"].items():
                     yield {
-                        "study": archive.name.removesuffix(ARCHIVE_SUFFIX),
-                        "row": _row(run, ensemble),
+                        "study": study,
+                        "row": _row(study, run, ensemble),
                         "variant": " ".join(f"{key}={shown(settings[key])}" for key in keys),
                         "seed": run.seed,
                         "benchmark": benchmark,

@@ -1,4 +1,5 @@
 # The design of the published studies. Each was fixed before any of its runs was scored on a benchmark.
+# A row is an `+ablation=` name, or else has overrides of its own.
 shared:
   - data=videos
   - benchmarks=[middlebury,ucf101]
@@ -9,12 +10,12 @@ shared:
 studies:
   large: # Table 1
     seeds: 5
-    rows: &all [kernel_norm, network, input_norm, delayed_padding, baseline, "contextual,ensemble"] # quickest first
+    rows: &all [kernel_norm, network, input_norm, delayed_padding, baseline, ensemble] # quickest first; the last scores contextual too
     overrides: [scale=large]
 
   long: # The full SepConv++, as large as about five core-hours allow
     seeds: 1
-    rows: ["contextual,ensemble"]
+    rows: [ensemble]
     overrides: [scale=large, model.width=24, model.max_width=96, model.kernel_size=37, trainer.max_steps=22000]
 
   quick: # With medium and large, the gains against scale

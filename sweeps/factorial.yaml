@@ -2,6 +2,7 @@
 # Beyond the paper: all 64 mixes (32 trainings), with main effects and interactions.
 # Fixing a technique on the command line halves it.
 table: factorial
+early_padding: always # the error is estimated as if each mix had a training of its own
 
 hydra:
   sweeper:

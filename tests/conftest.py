@@ -36,7 +36,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if {"lab", "ffmpeg"} & set(item.fixturenames) or item.path.name in ("test_compatibility.py", "test_gpu.py"):
+        if {"lab", "ffmpeg"} & set(item.fixturenames) or item.path.name in ("test_migrations.py", "test_gpu.py"):
             item.add_marker("integration")
 
 

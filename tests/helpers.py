@@ -15,7 +15,7 @@ import torch
 from PIL import Image
 
 from sepconv_lab.architectures.sepconv import SepConv
-from sepconv_lab.nn.model_config import ModelConfig
+from sepconv_lab.checkpoints.model_config import ModelConfig
 from sepconv_lab.nn.technique import built_in_techniques
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -212,11 +212,19 @@ def serving(handler=FileHandler):
 def plan_of(*overrides):
     from sepconv_lab.config.command import Command
     from sepconv_lab.config.compose import compose
-    from sepconv_lab.tasks.job import prepare
-    from sepconv_lab.tasks.plan import make_plan
+    from sepconv_lab.config.planning import make_plan
+    from sepconv_lab.jobs.job import prepare
 
     config = compose(overrides)
     return make_plan(prepare(config, Command.of(config.hydra)))
+
+
+def loss_of(module, batch, one_sided=False):
+    """The loss of one step, on a `Batch` or on [B, 3 frames, 3, H, W]."""
+    from sepconv_lab.training.module import as_batch
+
+    batch = as_batch(batch)
+    return module.losses(module(batch), batch.target, one_sided)["loss"]
 
 
 def validations(folder, key="validation/psnr"):

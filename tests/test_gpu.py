@@ -19,13 +19,13 @@ from sepconv_lab.architectures.swift import Swift
 from sepconv_lab.checkpoints.model_files import save_model
 from sepconv_lab.config.compose import compose
 from sepconv_lab.config.parsing import parse
+from sepconv_lab.config.planning import make_plan
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.media.video import decode_rgb
 from sepconv_lab.nn.neighbours import PairFlows
 from sepconv_lab.ops import sepconv
 from sepconv_lab.ops.precision import tf32
 from sepconv_lab.ops.separable import backends
-from sepconv_lab.tasks.plan import make_plan
 from sepconv_lab.training import SepConvModule
 
 pytestmark = [
@@ -105,7 +105,7 @@ def test_a_run_touches_only_its_own_gpu_and_matches_the_cpu(smoke, monkeypatch, 
 def test_a_run_continues_on_a_gpu(smoke, monkeypatch):
     settings = "optimizer.name=soap", "benchmarks=[]", "workers=0", "trainer.max_steps=5"
     with monkeypatch.context() as patch:
-        patch.setattr("sepconv_lab.tasks.train.save_model", lambda *_: sys.exit(9))
+        patch.setattr("sepconv_lab.training.finishing.save_model", lambda *_: sys.exit(9))
         smoke(*settings, status=9)
     with mock_gpus(monkeypatch):
         assert "Continuing from step 4" in smoke(*settings, PORTABLE).err
@@ -311,7 +311,7 @@ class TestTriton:
 
         def forward(module, batch):
             found = attempt(module, batch)
-            made.extend(found[0].plan if module.training else ())
+            made.extend(found.plan if module.training else ())
             return found
 
         def spy(kernel, programs, *arguments, **options):
@@ -333,7 +333,7 @@ class TestTriton:
         monkeypatch.setattr(SepConvModule, "forward", forward)
         monkeypatch.setattr(SepConvModule, "on_train_batch_start", on_train_batch_start)
         monkeypatch.setattr(launch.triton_common, "launch", spy)
-        monkeypatch.setattr("sepconv_lab.tasks.train.motion_gain", lambda *_: 9.0)
+        monkeypatch.setattr("sepconv_lab.training.finishing.motion_gain", lambda *_: 9.0)
         monkeypatch.setattr(torch.backends.cudnn, "benchmark", False)
         rare = "trainer.log_every_n_steps=9", "trainer.val_check_interval=9", "checkpoint_every=9", "validation_crops=0"
         small = "trainer.max_steps=3", "batch_size=1", "crop=8", "workers=0", "benchmarks=[]"
@@ -345,7 +345,7 @@ class TestTriton:
 
     @pytest.mark.slow
     def test_contextual_training_has_the_losses_of_the_cpu(self, smoke, launch, monkeypatch, real_data):
-        monkeypatch.setattr("sepconv_lab.tasks.train.motion_gain", lambda *_: 9.0)
+        monkeypatch.setattr("sepconv_lab.training.finishing.motion_gain", lambda *_: 9.0)
         Path("clips").mkdir()
         for clip in sorted((real_data / "clips").glob("*.mp4"), key=lambda each: each.stat().st_size)[:2]:
             shutil.copy(clip, "clips")
@@ -388,7 +388,7 @@ class TestTriton:
 
     @pytest.mark.thorough
     def test_the_doctor_times_it_beside_the_published_design(self, launch, gpus, monkeypatch):
-        from sepconv_lab.doctor import computing
+        from sepconv_lab.cli.doctor import computing
 
         monkeypatch.setattr(computing, "_TAPS", 3)  # The interpreter is slow.
         monkeypatch.setattr(
@@ -405,7 +405,7 @@ class TestTriton:
 
 
 def test_the_built_in_model_refuses_a_trace_and_a_compiled_kernel_a_strange_tensor():
-    from sepconv_lab.compiler import runtime
+    from sepconv_lab.ops.compiler import runtime
     from sepconv_lab.ops.separable.cpu.forward_kernel import forward_kernel
     from sepconv_lab.ops.separable.cpu.plan import Plan
 

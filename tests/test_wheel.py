@@ -1,3 +1,4 @@
+import csv
 import os
 import re
 import shutil
@@ -74,6 +75,31 @@ def test_the_examples_train_resume_sweep_and_report_from_the_wheel(site, tmp_pat
     command = [sys.executable, "-c", USE_THE_EXAMPLES, site]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def shell(site, folder, script):
+    """Runs a page's commands with the package from the wheel."""
+    start = f'sepconv-lab() {{ "{sys.executable}" -m sepconv_lab "$@"; }}; set -e\n'
+    environment = os.environ | {"PYTHONPATH": str(site)}
+    done = subprocess.run(["bash", "-c", start + script], cwd=folder, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr + done.stdout
+
+
+@pytest.mark.slow
+def test_softmax_kernels_get_a_row_beside_normalised_ones(site, tmp_path):
+    """The file and the commands of docs/extending.md as they stand, at the smallest scale."""
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    page = (ROOT / "docs/extending.md").read_text()
+    source = (ROOT / "examples/softmax_kernels.py").read_text()
+    assert len(source.splitlines()) < 20 and source[source.index("class ") :] in page
+    (commands,) = (block for block in re.findall(r"```sh\n(.*?)```", page, re.DOTALL) if "softmax" in block)
+    shell(site, tmp_path, commands.replace("seed=0,1,2", "seed=0,1 scale=smoke wandb.mode=disabled"))
+
+    with (tmp_path / "report/report.csv").open(encoding="utf-8-sig") as file:
+        rows = {line["row"].lstrip("'"): line for line in csv.DictReader(file) if line["metric"] == "psnr"}
+    before = float(rows["+ improved network"]["value"])
+    for label in ("+ normalised kernels", "+ softmax kernels, on improved network"):
+        assert float(rows[label]["gain"]) == pytest.approx(float(rows[label]["value"]) - before) != 0
 
 
 @pytest.mark.slow

@@ -3,6 +3,7 @@
 model:
   width: 32
   kernel_size: 51
+early_padding: scoring # as the published code of 2017 has it
 crop: 128
 batch_size: 16
 optimizer:

@@ -5,18 +5,18 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from sepconv_lab.errors import InputError
+from sepconv_lab.utils.errors import InputError
 
 if TYPE_CHECKING:
     from os import PathLike
 
     from sepconv_lab.architectures.sepconv import SepConv
     from sepconv_lab.convert.api import interpolate_file, interpolate_frames
+    from sepconv_lab.jobs.api import results, run
     from sepconv_lab.motion.estimators import Estimator
     from sepconv_lab.nn.architecture import Architecture
     from sepconv_lab.nn.kernel_architecture import KernelArchitecture
     from sepconv_lab.nn.technique import Technique
-    from sepconv_lab.tasks.api import results, run
 
 __all__ = [
     "Architecture", "InputError", "KernelArchitecture", "SepConv", "Technique",
@@ -30,8 +30,8 @@ _HOMES = {
     "Technique": "nn.technique",
     "interpolate_file": "convert.api",
     "interpolate_frames": "convert.api",
-    "results": "tasks.api",
-    "run": "tasks.api",
+    "results": "jobs.api",
+    "run": "jobs.api",
 }
 
 

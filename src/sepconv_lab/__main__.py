@@ -7,7 +7,8 @@ import os
 import sys
 from collections.abc import Sequence
 
-from sepconv_lab.errors import InputError, describe
+from sepconv_lab.utils.errors import InputError, describe
+from sepconv_lab.utils.progress import log_to_terminal
 
 HELP = """\
 sepconv-lab: train, score and use SepConv++ video frame interpolation.
@@ -55,21 +56,19 @@ Tools take ordinary flags, and each has its own --help.
 """
 
 _TOOLS = {
-    "interpolate": "sepconv_lab.convert.cli",
-    "status": "sepconv_lab.runs.cli",
-    "figure": "sepconv_lab.report.figure_cli",
-    "profile": "sepconv_lab.tasks.profile",
-    "report": "sepconv_lab.report.cli",
-    "download": "sepconv_lab.data.download",
-    "dashboard": "sepconv_lab.tracking.dashboard",
-    "export": "sepconv_lab.export.cli",
-    "doctor": "sepconv_lab.doctor.cli",
+    "interpolate": "sepconv_lab.cli.interpolate",
+    "status": "sepconv_lab.cli.status",
+    "figure": "sepconv_lab.cli.figure",
+    "profile": "sepconv_lab.cli.profile",
+    "report": "sepconv_lab.cli.report",
+    "download": "sepconv_lab.cli.download",
+    "dashboard": "sepconv_lab.cli.dashboard",
+    "export": "sepconv_lab.cli.export",
+    "doctor": "sepconv_lab.cli.doctor.command",
 }
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    from sepconv_lab.progress import log_to_terminal
-
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     log_to_terminal()
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -82,7 +81,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         elif arguments == ["--version"]:
             print(importlib.import_module("importlib.metadata").version("sepconv-lab"))
         else:
-            importlib.import_module("sepconv_lab.tasks.job").main(arguments)
+            importlib.import_module("sepconv_lab.jobs.job").main(arguments)
     except (InputError, OSError, MemoryError) as error:
         if os.environ.get("SEPCONV_LAB_DEBUG"):
             raise

@@ -8,7 +8,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 import sepconv_lab
 from sepconv_lab.architectures.crisp.paths import Paths
-from sepconv_lab.data.broadcast import broadcast_data
+from sepconv_lab.data.synthetic.broadcast import broadcast_data
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.inference.ensemble import Ensemble
 from sepconv_lab.nn.neighbours import Neighbours, PairFlows

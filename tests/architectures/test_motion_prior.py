@@ -1,6 +1,7 @@
 """The motion prior, on motion that is known exactly."""
 
 import copy
+import dataclasses
 import itertools
 import random
 from pathlib import Path
@@ -8,18 +9,18 @@ from pathlib import Path
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import lively, read_json, texture, tiny_model
+from helpers import lively, loss_of, read_json, texture, tiny_model
 
 from sepconv_lab import InputError
 from sepconv_lab.data.synthetic import synthetic_data
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.inference import devices
 from sepconv_lab.inference.ensemble import Ensemble
-from sepconv_lab.motion.alignment import Alignment, MotionFeatures, mix
+from sepconv_lab.motion.alignment import AlignedCrops, Alignment, MotionFeatures, mix
 from sepconv_lab.motion.candidates import CANDIDATES, Motion
-from sepconv_lab.motion.crops import AlignedCrops
 from sepconv_lab.motion.estimators import patches
 from sepconv_lab.motion.flow import Flow
+from sepconv_lab.nn.batch import Batch
 from sepconv_lab.techniques.contextual import Contextual
 from sepconv_lab.training.losses import log_mse
 from sepconv_lab.training.module import SepConvModule
@@ -178,29 +179,31 @@ def test_training_sees_what_inference_does():
     """The one weighs stored warps in torch, and the other sums them as it samples."""
     model, frames = lively(tiny_model(**FULL)).requires_grad_(False), waves([0, 1], (5.3, 2), 47, 63)
     alignment = Alignment.at(Motion(*frames, patches), 0.3)
-    crops = AlignedCrops(alignment.inputs(), alignment.warp(), frames[0])
-    torch.testing.assert_close(model.attempt_crops(crops)[0].prediction, model(*frames, 0.3))
+    crops = Batch(*frames, 0.3, motion=AlignedCrops(alignment.inputs(), alignment.warp()))
+    torch.testing.assert_close(model.forward_batch(crops).prediction, model(*frames, 0.3))
 
 
 def test_it_learns_in_every_mix_of_the_other_techniques(batch, vgg_file):
     contextual = Contextual(0.1, vgg_file)
     for *flags, uses_context in itertools.product([False, True], repeat=5):
         model = lively(tiny_model(**dict(zip(FULL, [*flags, True], strict=True))))
-        SepConvModule(model, [contextual] * uses_context).losses(*model.attempt_crops(batch))["loss"].backward()
+        loss_of(SepConvModule(model, [contextual] * uses_context), batch).backward()
         assert all(each.grad is not None and each.grad.isfinite().all() for each in model.parameters()), flags
         assert model.prior.cues.weight.grad.any(), flags
 
 
 def test_every_gradient_matches_float64(batch):
     model = lively(tiny_model(**FULL))
-    batch = batch._replace(truth=1 - batch.truth)  # A residual near zero would be mostly float32's rounding.
+    batch = dataclasses.replace(
+        batch, truth=1 - batch.truth
+    )  # A residual near zero would be mostly float32's rounding.
     exact = copy.deepcopy(model).double()
     exact.backend = "reference"
-    doubled = type(batch)(
-        MotionFeatures(*(each.double() for each in batch.inputs)), *(each.double() for each in batch[1:])
-    )
+    inputs = MotionFeatures(*(maps.double() for maps in batch.motion.inputs))
+    doubled = Batch.of_triplets(batch.triplets.double())
+    doubled.motion = AlignedCrops(inputs, batch.motion.warped.double())
     for each, crops in ((model, batch), (exact, doubled)):
-        SepConvModule(each, loss=log_mse).losses(*each.attempt_crops(crops))["loss"].backward()
+        loss_of(SepConvModule(each, loss=log_mse), crops).backward()
     for (name, ours), theirs in zip(model.named_parameters(), exact.parameters(), strict=True):
         assert (ours.grad - theirs.grad).abs().max() <= 2e-3 * theirs.grad.abs().max(), name
 

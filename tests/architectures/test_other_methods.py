@@ -12,12 +12,11 @@ from omegaconf import OmegaConf
 
 import sepconv_lab
 from sepconv_lab.architectures import adacof, bmbc, cain, ctxsyn, dain, edsc, rife, softsplat
-from sepconv_lab.architectures.dain import model as dain_model
 from sepconv_lab.checkpoints import released
-from sepconv_lab.nn import layers
+from sepconv_lab.checkpoints.model_config import ModelConfig
+from sepconv_lab.nn import fast_cpu
 from sepconv_lab.nn.architecture import Release
-from sepconv_lab.nn.model_config import ModelConfig
-from sepconv_lab.nn.strips import frame_in_strips
+from sepconv_lab.nn.batch import Batch
 from sepconv_lab.techniques.kernel_norm import KernelNorm
 from sepconv_lab.training.losses import expanded, laplacian, laplacian_pyramid
 
@@ -103,20 +102,6 @@ def test_at_the_papers_scale_each_has_its_own_recipe_unless_the_command_says_oth
     assert composed("scale=paper", "optimizer=soap", "loss=l1", "crop=64") == (64, 4, "soap", "l1")
 
 
-@pytest.mark.parametrize("architecture", [adacof.AdaCoF, edsc.EdscM, bmbc.Bmbc, dain.Dain], ids=name_of)
-def test_strips_give_the_whole_frame(architecture, monkeypatch):
-    model, frames = lively(architecture(width=2)).eval().requires_grad_(False), torch.rand(2, 1, 3, 150, 20)
-    whole, calls = model(*frames), []
-    for module in (bmbc, dain_model, sepconv_lab.architectures.deformable):
-        monkeypatch.setattr(
-            module,
-            "frame_in_strips",
-            lambda make, *given: frame_in_strips(lambda rows: calls.append(rows) or make(rows), *given[:2], 1),
-        )
-    torch.testing.assert_close(model(*frames), whole, atol=1e-4, rtol=0)
-    assert len(calls) > 1
-
-
 @pytest.mark.parametrize("architecture", [adacof.AdaCoF, edsc.Edsc, cain.Cain, rife.Rife], ids=name_of)
 def test_an_untrained_one_is_close_to_blending(architecture):
     frames = torch.nn.functional.interpolate(torch.rand(2, 3, 4, 4), scale_factor=16, mode="bilinear")[:, None]
@@ -134,7 +119,7 @@ def test_the_folded_convolutions_are_the_plain_ones():
     for layer, inputs in ((edsc.Mixed(16, 32), 16), (rife.Doubling(16, 5), 16), (cain.Reflected(), 192)):
         features = torch.randn(1, inputs, 33, 34)
         with torch.no_grad():
-            assert layers.suits_winograd(features, torch.empty(32))
+            assert fast_cpu.suits_winograd(features, torch.empty(32))
             torch.testing.assert_close(
                 layer(features), copy.deepcopy(layer).double()(features.double()).float(), atol=1e-4, rtol=0
             )
@@ -142,7 +127,7 @@ def test_the_folded_convolutions_are_the_plain_ones():
 
 def test_normalised_kernels_keep_edscs_constant_images_even_at_the_border():
     model, grey = lively(ModelConfig(edsc.Edsc, {"width": 2}, [KernelNorm()]).build()), torch.full((1, 3, 9, 11), 0.7)
-    torch.testing.assert_close(model.attempt(*torch.rand(2, 1, 3, 9, 11)).carry(grey, grey), grey)
+    torch.testing.assert_close(model.forward_batch(Batch(*torch.rand(2, 1, 3, 9, 11))).carry(grey, grey), grey)
 
 
 def test_the_laplacian_levels_add_up_to_the_image():

@@ -25,7 +25,7 @@ def test_sizes_at_the_papers_scale(network, parameters, convolutions):
 def test_the_improved_network_is_250_gflop_at_512():
     with torch.device("meta"), FlopCounterMode(display=False) as counter:
         model = papers_model(**FULL)
-        model.analyse(*torch.empty(2, 1, 3, 512, 512))
+        model.kernels(*torch.empty(2, 1, 3, 512, 512))
     assert counter.get_total_flops() == pytest.approx(250e9, rel=0.02)
 
 

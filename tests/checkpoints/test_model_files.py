@@ -12,11 +12,12 @@ from PIL import Image
 import sepconv_lab
 from sepconv_lab import InputError
 from sepconv_lab.architectures.sepconv import SepConv
-from sepconv_lab.checkpoints import model_files, old_torch_files, tensor_files
+from sepconv_lab.checkpoints import model_files
+from sepconv_lab.checkpoints.model_config import ModelConfig
 from sepconv_lab.nn.architecture import Release
-from sepconv_lab.nn.model_config import ModelConfig
 from sepconv_lab.techniques.input_norm import InputNorm
 from sepconv_lab.techniques.network import Network
+from sepconv_lab.utils import old_torch_files, tensor_files
 
 
 @pytest.fixture(scope="module")

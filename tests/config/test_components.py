@@ -155,7 +155,7 @@ GOOD = {"inputs": 3, "result": "self.layer(a)"}
         (NET.format(**GOOD | {"result": "self.layer(a) +"}), "seed=0", r"net\.py, line 7: SyntaxError"),
         ("import absent_library", "seed=0", r"net\.py, line 1: .*No module named 'absent_library'"),
         ("class Net: ...", "seed=0", r"must be a subclass of sepconv_lab\.Architecture"),
-        ("class Nett: ...", "seed=0", r"net\.py defines no Net"),
+        ("class Nett: ...", "seed=0", r"net defines no Net"),
     ],
     ids=lambda value: value[-24:].strip(),
 )

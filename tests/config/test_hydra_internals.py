@@ -1,10 +1,9 @@
 """Each of these fails when a release of Hydra changes something that config/hydra_internals.py relies on."""
 
 from hydra._internal import utils
-from hydra._internal.hydra import Hydra
 
+from sepconv_lab import sweep
 from sepconv_lab.config import hydra_internals
-from sepconv_lab.tasks import sweep
 
 
 def test_hydra_builds_its_parser_from_the_class_that_we_replace():
@@ -12,15 +11,7 @@ def test_hydra_builds_its_parser_from_the_class_that_we_replace():
     assert isinstance(utils.get_args_parser(), hydra_internals._HydraParser)
 
 
-def test_hydra_asks_get_mode_and_runs_without_an_answer(lab, monkeypatch):
-    asked = []
-    monkeypatch.setattr(hydra_internals, "_GET_MODE", lambda *_, **__: asked.append(True))
-    monkeypatch.setattr(Hydra, "get_mode", Hydra.get_mode)
-    lab("task=evaluate", "method=blend", "benchmarks=[]", "wandb.mode=disabled", "--config-dir=.")
-    assert asked
-
-
-def test_hydra_reads_files_and_sweeps_through_our_sources(lab, tmp_path):
+def test_hydra_reads_files_through_our_source(lab, tmp_path):
     (tmp_path / "mine").mkdir()
     (tmp_path / "mine/a.yaml").write_bytes("# @package _global_\nseed: 7".encode("utf-16"))
     out = lab("-m", "+mine=a", "+sweeps=ablation", "--config-dir=.", "--cfg", "job").out
@@ -28,7 +19,7 @@ def test_hydra_reads_files_and_sweeps_through_our_sources(lab, tmp_path):
 
 
 def test_the_jobs_that_we_check_are_those_that_hydra_runs(lab, monkeypatch):
-    from sepconv_lab.tasks import job
+    from sepconv_lab.jobs import job
 
     checked, ran = [], []
     monkeypatch.setattr(sweep, "grid_jobs", lambda config: checked.extend(hydra_internals.grid_jobs(config)) or checked)

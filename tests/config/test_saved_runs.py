@@ -13,7 +13,8 @@ def test_a_run_is_continued_or_varied_from_its_folder_alone(smoke, lab, refused,
     (elsewhere := tmp_path / "elsewhere").mkdir()
     monkeypatch.chdir(elsewhere)
     assert "Continuing from step 2" in lab(f"from_run={folder}").err
-    assert "Already trained" in lab("--config-dir", folder, "--config-name", "config").err
+    assert "Already trained" in lab(f"from_run={folder}").err
+    assert "use from_run=" in refused("--config-dir", folder, "--config-name", "config")
     lab(f"from_run={folder}", "trainer.max_steps=1")
     assert sorted(read_json(each / "run.json")["identity"]["steps"] for each in run_folders(folder.parent)) == [1, 4]
     assert "cannot be chosen again" in refused(f"from_run={folder}", "scale=small")

@@ -10,7 +10,7 @@ from skimage.metrics import peak_signal_noise_ratio
 
 import sepconv_lab
 from sepconv_lab.checkpoints.model_files import BUILT_IN, model_file
-from sepconv_lab.data.benchmarks import open_benchmark
+from sepconv_lab.data.benchmarks.catalogue import open_benchmark
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.evaluation.pictures import to_pixels
 from sepconv_lab.motion.estimators import patches

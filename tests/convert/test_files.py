@@ -138,7 +138,7 @@ import resource, sys, sepconv_lab
 for name in ("short", "long"):
     sepconv_lab.interpolate_file(f"{name}.mp4", f"{name}-out.mp4", model=lambda first, last: (first + last) / 2)
     print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
-import sepconv_lab.convert.cli
+import sepconv_lab.cli.interpolate
 assert not {"pytorch_lightning", "wandb", "hydra"} & set(sys.modules)
 """
 

@@ -15,7 +15,7 @@ def crops(tmp_path, monkeypatch):
     monkeypatch.setenv("SEPCONV_LAB_CACHE", str(tmp_path / "cache"))
     root = make_vimeo(tmp_path) / "vimeo_triplet"
     streams = [CropStream(vimeo.vimeo_data(root, 16, 0, cache).train, 16, 3) for cache in (False, True)]
-    return lambda cache: streams[cache][range(12)]
+    return lambda cache: streams[cache][range(12)].triplets
 
 
 def test_the_same_crops_with_no_decoding(crops, monkeypatch):

@@ -40,11 +40,11 @@ def test_generated_layers_occlude_one_another():
 
 def test_a_sample_depends_only_on_the_seed_and_its_position():
     data = synthetic.synthetic_data(12)
-    batch = CropStream(data.train, 16, 0)[range(4, 10)]
+    batch = CropStream(data.train, 16, 0)[range(4, 10)].triplets
     assert batch.shape == (6, 3, 3, 16, 16)
-    torch.testing.assert_close(batch[3:5], CropStream(data.train, 16, 0)[range(7, 9)])
-    assert not torch.equal(batch, CropStream(data.train, 16, 1)[range(4, 10)])
-    assert not torch.equal(batch, CropStream(data.validation, 16, 0)[range(4, 10)])
+    torch.testing.assert_close(batch[3:5], CropStream(data.train, 16, 0)[range(7, 9)].triplets)
+    assert not torch.equal(batch, CropStream(data.train, 16, 1)[range(4, 10)].triplets)
+    assert not torch.equal(batch, CropStream(data.validation, 16, 0)[range(4, 10)].triplets)
 
 
 def test_an_epoch_shows_every_triplet_once_flipped_or_reversed(tmp_path):
@@ -60,7 +60,7 @@ def test_an_epoch_shows_every_triplet_once_flipped_or_reversed(tmp_path):
             for start, axes in variants
             if torch.equal(crop, to_floats(np.stack(frames[start : start + 3])).flip(axes))
         )
-        for crop in stream[range(14)]
+        for crop in stream[range(14)].triplets
     ]
     starts = [start for start, _ in seen]
     assert sorted(starts[:7]) == sorted(starts[7:]) == list(range(7))
@@ -99,7 +99,7 @@ def test_clips_are_decoded_once_split_whole_and_known_by_content(tmp_path, monke
         patch.setattr(clip_cache, "_decode", None)
         assert video_data(tmp_path / "a", 16, 24, 0.4).fingerprint == data.fingerprint
     data.train.clips[0].frames_file.write_bytes(b"short")
-    assert CropStream(video_data(tmp_path / "a", 16, 24, 0.4).train, 16, 0)[range(6)].std() > 0
+    assert CropStream(video_data(tmp_path / "a", 16, 24, 0.4).train, 16, 0)[range(6)].triplets.std() > 0
     (tmp_path / "a/0.mkv").rename(tmp_path / "a/z.mkv")
     assert video_data((tmp_path / "a").rename(tmp_path / "b"), 16, 24, 0.4).fingerprint == data.fingerprint
     save_clip(tmp_path / "b" / data.train.clips[0].source.name.replace("0", "z"), pan(9, 4))
@@ -111,7 +111,7 @@ def test_vimeo_follows_its_list_and_holds_out_whole_videos(tmp_path):
     data = vimeo_data(root, 16, 0.01)
     assert (data.train.count, data.validation.count) == (4, 2)
     assert len({entry[:5] for entry in data.validation.entries}) == 1
-    assert CropStream(data.train, 16, 0)[range(3)].shape == (3, 3, 3, 16, 16)
+    assert CropStream(data.train, 16, 0)[range(3)].triplets.shape == (3, 3, 3, 16, 16)
     with pytest.raises(InputError, match="crop=28 is larger than the 32x24 frames"):
         vimeo_data(root, 28, 0.01)
     (root / "sequences/00001/0001/im2.png").unlink()

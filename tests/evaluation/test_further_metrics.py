@@ -10,7 +10,7 @@ import torch
 from helpers import read_json, read_wandb, run_folders, save_triplet
 from scipy.ndimage import gaussian_filter
 
-from sepconv_lab.data.samples import Benchmark, Sample
+from sepconv_lab.data.benchmarks.samples import Benchmark, Sample
 from sepconv_lab.evaluation import lpips
 from sepconv_lab.evaluation.regions import region_psnr
 from sepconv_lab.evaluation.scoring import Scorer

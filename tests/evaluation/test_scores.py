@@ -5,7 +5,7 @@ from helpers import make_ucf101, pan
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 from sepconv_lab import InputError
-from sepconv_lab.data.benchmarks import open_benchmark
+from sepconv_lab.data.benchmarks.catalogue import open_benchmark
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.evaluation.metrics import IE, MAE, PSNR, SSIM
 from sepconv_lab.evaluation.scoring import Scorer

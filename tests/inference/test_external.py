@@ -9,8 +9,8 @@ import torch
 from helpers import EXAMPLES, make_ucf101, read_json, run_folders
 
 from sepconv_lab import InputError
-from sepconv_lab.checkpoints.state_dicts import fitted
 from sepconv_lab.inference.external import Adapted
+from sepconv_lab.utils.state_dicts import fitted
 
 EVALUATE = "task=evaluate", "wandb.mode=disabled", "benchmarks=[ucf101]"
 WANTED = {"encoder.weight": torch.rand(2), "decoder.weight": torch.rand(3)}

@@ -7,10 +7,10 @@ import torch
 import torch.nn.functional as F
 from helpers import lively, tiny_model
 
-from sepconv_lab.compiler import runtime
-from sepconv_lab.compiler.processor import Processor
 from sepconv_lab.motion.cpu import cell_filter
 from sepconv_lab.ops import synthesize
+from sepconv_lab.ops.compiler import runtime
+from sepconv_lab.ops.compiler.processor import Processor
 
 
 def in_float64(frames, taps, shares, normalize):

@@ -5,8 +5,8 @@ import pytest
 import torch
 from helpers import make_vimeo, pan, save_clip, tiny_model
 
-from sepconv_lab.data.staged import staged_data
 from sepconv_lab.data.synthetic import synthetic_data
+from sepconv_lab.data.synthetic.staged import staged_data
 from sepconv_lab.data.videos import video_data
 from sepconv_lab.data.vimeo import vimeo_data
 from sepconv_lab.motion.alignment import mix
@@ -25,10 +25,10 @@ def data_set(name, folder):
 def test_the_truth_is_where_and_when_the_alignment_says(name, tmp_path):
     """A flip, a reversal or a crop that reached only one of them would show as a large error."""
     crops = tiny_model(motion_prior=True).training_crops(data_set(name, tmp_path).train, 16, 0)[range(12)]
-    frames, shares = mix(crops.inputs.logits, crops.weighted)
+    frames, shares = mix(crops.motion.inputs.logits, crops.motion.weighted)
     errors = ((frames * shares).sum(1) - crops.truth).abs().mean((1, 2, 3))
     assert errors.quantile(0.75) < {"synthetic": 0.02, "videos": 0.005}.get(name, 0.025)
-    times = {round(float(features[-2, 0, 0]), 3) for features in crops.inputs.features}
+    times = {round(float(features[-2, 0, 0]), 3) for features in crops.motion.inputs.features}
     assert len(times) == 1 if name == "vimeo90k" else len(times) > 2
 
 
@@ -40,7 +40,7 @@ def test_a_sample_depends_on_its_position_alone():
     together = stream()[positions]
     for index, position in enumerate(positions):
         alone = stream()[[position]]
-        assert torch.equal(alone.warped[0], together.warped[index])
+        assert torch.equal(alone.motion.warped[0], together.motion.warped[index])
         assert torch.equal(alone.truth[0], together.truth[index])
     assert not torch.equal(together.truth[0], together.truth[1])
     assert not torch.equal(stream(seed=1)[[5]].truth[0], together.truth[0])

@@ -10,12 +10,12 @@ import torch
 from helpers import pan
 
 import sepconv_lab
-from sepconv_lab.compiler import runtime
-from sepconv_lab.compiler.processor import Processor
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.motion.cpu import blocks, cell_filter, patch_search
 from sepconv_lab.motion.sampling import Sampler, to_sources
 from sepconv_lab.ops import pointwise
+from sepconv_lab.ops.compiler import runtime
+from sepconv_lab.ops.compiler.processor import Processor
 from sepconv_lab.ops.separable.cpu.plan import Plan
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"

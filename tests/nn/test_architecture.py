@@ -8,7 +8,7 @@ from torch import nn
 
 import sepconv_lab
 from sepconv_lab import Architecture, InputError, KernelArchitecture, Technique
-from sepconv_lab.nn.model_config import ModelConfig
+from sepconv_lab.checkpoints.model_config import ModelConfig
 from sepconv_lab.ops import sepconv
 from sepconv_lab.techniques.contextual import Contextual
 from sepconv_lab.techniques.delayed_padding import DelayedPadding
@@ -104,10 +104,3 @@ def test_save_refuses_what_load_could_not_open(tmp_path):
         sepconv_lab.save(nn.Linear(1, 1), tmp_path / "x")
     with pytest.raises(InputError, match="is a folder"):
         sepconv_lab.save(Painter(), tmp_path)
-
-
-def test_the_plain_analysis_is_what_the_strips_compute():
-    frames = torch.rand(2, 1, 3, 19, 30)
-    for network in (False, True):
-        model = lively(tiny_model(network=network, input_norm=True, kernel_norm=True))
-        torch.testing.assert_close(Architecture.attempt(model, *frames).prediction, model(*frames))

@@ -3,8 +3,8 @@
 import pytest
 import torch
 
-from sepconv_lab.compiler import runtime
 from sepconv_lab.ops.cellwise import cellwise
+from sepconv_lab.ops.compiler import runtime
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 

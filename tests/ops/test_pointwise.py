@@ -7,7 +7,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from sepconv_lab.compiler import runtime
+from sepconv_lab.ops.compiler import runtime
 from sepconv_lab.ops.pointwise import from_features, from_planes
 
 

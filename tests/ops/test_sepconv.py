@@ -10,10 +10,10 @@ import torch
 import torch.nn.functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from sepconv_lab.errors import InputError
 from sepconv_lab.ops import sepconv, synthesize
 from sepconv_lab.ops.separable import backends, portable
 from sepconv_lab.ops.separable.triton.configurations import candidates, has_tensor_cores
+from sepconv_lab.utils.errors import InputError
 
 TOLERANCE = 2e-5
 

@@ -2,8 +2,8 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from sepconv_lab.compiler import runtime
-from sepconv_lab.compiler.processor import Processor
+from sepconv_lab.ops.compiler import runtime
+from sepconv_lab.ops.compiler.processor import Processor
 from sepconv_lab.ops.winograd import conv3x3
 
 

@@ -176,7 +176,7 @@ def test_profile_counts_what_the_layers_and_the_operator_do(lab):
     model, counted = sepconv_lab.SepConv(width=16, kernel_size=5).double(), []
     for layer in (each for each in model.modules() if isinstance(each, torch.nn.Conv2d)):
         layer.register_forward_hook(lambda layer, _, out: counted.append(2 * out[0, 0].numel() * layer.weight.numel()))
-    model.attempt(*torch.rand(2, 1, 3, 60, 92).double())
+    model(*torch.rand(2, 1, 3, 60, 92).double())
     sepconv_lab.save(model.float(), "model.ckpt")
     names = "model.ckpt", "model.width=16 model.max_width=null model.kernel_size=5", "swift", "blend"
     saved, built, swift, blend = json.loads(lab("profile", *names, "--size", "92x60", "--json").out)

@@ -22,10 +22,14 @@ def test_a_run_that_lacks_a_benchmark_is_not_done(script, tmp_path):
     fake_run(folders, [], 0, 30.0)
     script["add_runs"]("mine", folders, tmp_path)
     both, one = "benchmarks=[middlebury,ucf101]", "benchmarks=[middlebury]"
-    assert script["is_published"]("mine", "baseline", 0, [both, "scale=quick", one], tmp_path)
-    assert not script["is_published"]("mine", "baseline", 0, [both], tmp_path)
-    assert not script["is_published"]("mine", "baseline", 1, [one], tmp_path)
-    assert not script["is_published"]("mine", "baseline,network", 0, [one], tmp_path)
+
+    def is_published(*job):
+        return script["is_published"](script["Job"]("mine", *job), tmp_path)
+
+    assert is_published("baseline", 0, [both, "scale=quick", one])
+    assert not is_published("baseline", 0, [both])
+    assert not is_published("baseline", 1, [one])
+    assert not is_published("network", 0, [one])
 
 
 def test_every_published_row_has_all_of_its_studys_benchmarks(script):

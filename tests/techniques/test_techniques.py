@@ -6,17 +6,13 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import lively, tiny_model, vgg_state
+from helpers import lively, loss_of, tiny_model, vgg_state
 
 from sepconv_lab.inference.ensemble import Ensemble
 from sepconv_lab.ops import sepconv
 from sepconv_lab.techniques.contextual import Contextual
 from sepconv_lab.techniques.input_norm import InputNorm
 from sepconv_lab.training import Schedule, SepConvModule
-
-
-def kernels_of(model, frame0, frame1):
-    return model.plan(frame0, frame1, 0.5)
 
 
 @pytest.mark.parametrize(
@@ -37,7 +33,7 @@ def test_the_size_that_the_network_sees(monkeypatch, network, delayed, seen):
 def test_input_norm_makes_kernels_blind_to_brightness_and_contrast(input_norm):
     model, frames = lively(tiny_model(network=True, input_norm=input_norm)), torch.rand(2, 1, 3, 12, 14)
     changed = frames * torch.tensor([0.3, 0.5, 0.2])[:, None, None] + 0.4
-    difference = (torch.stack(kernels_of(model, *frames)) - torch.stack(kernels_of(model, *changed))).abs().max()
+    difference = (torch.stack(model.kernels(*frames)) - torch.stack(model.kernels(*changed))).abs().max()
     assert difference < 1e-5 if input_norm else difference > 1e-4
 
 
@@ -83,7 +79,7 @@ def test_the_contextual_loss_filters_the_inputs_features(vgg_file):
             x = F.conv2d(x, state[f"{layer}.weight"], state[f"{layer}.bias"], padding=1).relu()
         return torch.cat([frame, 0.1 * x, torch.ones_like(frame[:, :1])], 1)
 
-    kernels = kernels_of(model, first, last)
+    kernels = model.kernels(first, last)
     filtered = sum(
         sepconv(F.pad(with_context(frame), [2] * 4, "replicate"), *kernels[n::2], "reference")
         for n, frame in enumerate((first, last))
@@ -91,7 +87,7 @@ def test_the_contextual_loss_filters_the_inputs_features(vgg_file):
     papers_norm = (filtered / filtered[:, -1:] - with_context(truth)).abs().sum() / truth.numel()
     perceptual = (with_context(model(first, last)) - with_context(truth)).abs().sum() / truth.numel()
     module = SepConvModule(model, [Contextual(0.1, vgg_file)])
-    loss = module.losses(*module(triplets))["loss"]
+    loss = loss_of(module, triplets)
     torch.testing.assert_close(loss, papers_norm)
     assert abs(loss - perceptual) > 0.01
     loss.backward()
@@ -108,8 +104,26 @@ def test_every_mix_takes_a_finite_step(flags, vgg_file):
         [torch.rand(1, 3, 3, 10, 10), *(torch.full((1, 3, 3, 10, 10), level) for level in (0.0, 0.3, 1.0))]
     )
     before, optimizer = model.network.head_outputs[0].weight.clone(), module.configure_optimizers()["optimizer"]
-    module.losses(*module(batch))["loss"].backward()
+    loss_of(module, batch).backward()
     optimizer.step()
     assert all(parameter.isfinite().all() and parameter.grad.isfinite().all() for parameter in model.parameters())
     assert not torch.equal(before, model.network.head_outputs[0].weight)
     assert Ensemble(8 if flags[5] else 1).predict(model, batch[:1, 0], batch[:1, 2]).isfinite().all()
+
+
+@pytest.mark.parametrize("mode", ["joint_channel", "joint_global", "frame_channel", "frame_global"])
+@pytest.mark.parametrize("window", [4, 7, 100])
+def test_a_window_gives_each_pixel_the_statistics_of_the_crop_around_it(mode, window):
+    frames = torch.rand(2, 2, 3, 9, 12) * torch.rand(2, 2, 3, 1, 1)
+    found, reach = torch.stack(InputNorm(mode, window).prepare(*frames)), window // 2
+    for y, x in itertools.product(range(9), range(12)):
+        top, left = max(y - reach, 0), max(x - reach, 0)
+        crop = frames[..., top : y + reach + 1, left : x + reach + 1].double()
+        expected = torch.stack(InputNorm(mode).prepare(*crop))[..., y - top, x - left]
+        torch.testing.assert_close(found[..., y, x], expected.float(), atol=1e-3, rtol=0)
+
+
+def test_a_window_leaves_flat_parts_flat():
+    frames = torch.rand(2, 1, 3, 40, 20)
+    frames[..., :20, :] = 0
+    assert torch.stack(InputNorm(window=8).prepare(*frames))[..., :16, :].abs().max() < 1e-3

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import make_vimeo, read_json, run_folders, tiny_model
+from helpers import loss_of, make_vimeo, read_json, run_folders, tiny_model
 
 from sepconv_lab.data.selection import Hardest, Mixed, Turned
 from sepconv_lab.data.synthetic import synthetic_data
@@ -44,10 +44,13 @@ def test_a_crop_depends_on_its_position_alone_and_the_warm_up_ends_on_time(tmp_p
     )
     for first in (4, 8):
         torch.testing.assert_close(
-            stream[range(first, first + 4)], torch.cat([stream[[n]] for n in range(first, first + 4)])
+            stream[range(first, first + 4)].triplets, torch.cat([stream[[n]].triplets for n in range(first, first + 4)])
         )
     plain = TripletDataModule(data, 16, 4, 1, curriculum=MotionCurriculum(2)).stream(None, 9)
-    assert [torch.equal(plain[[n]], CropStream(data.train, 16, 1)[[n]]) for n in (7, 8)] == [False, True]
+    assert [torch.equal(plain[[n]].triplets, CropStream(data.train, 16, 1)[[n]].triplets) for n in (7, 8)] == [
+        False,
+        True,
+    ]
 
 
 @pytest.mark.parametrize("kernel_norm", [False, True])
@@ -59,7 +62,7 @@ def test_the_one_sided_loss_sees_what_blending_hides(kernel_norm):
         SepConvModule(model),
         torch.tensor([0.2, 0.5, 0.8]).view(1, 3, 1, 1, 1).expand(1, 3, 3, 8, 8),
     )
-    assert [module.losses(*module(batch), one_sided)["loss"].item() for one_sided in (False, True)] == pytest.approx(
+    assert [loss_of(module, batch, one_sided).item() for one_sided in (False, True)] == pytest.approx(
         [0, 0.3], abs=1e-6
     )
 

@@ -46,10 +46,12 @@ def test_one_batch_can_be_overfitted(smoke, monkeypatch):
     from sepconv_lab.training.module import SepConvModule
 
     seen, real = [], SepConvModule.training_step
-    monkeypatch.setattr(SepConvModule, "training_step", lambda self, batch: seen.append(batch) or real(self, batch))
+    monkeypatch.setattr(
+        SepConvModule, "training_step", lambda self, batch: seen.append(batch.triplets) or real(self, batch)
+    )
     validate = SepConvModule.validation_step
     monkeypatch.setattr(
-        SepConvModule, "validation_step", lambda self, batch: seen.append(batch) or validate(self, batch)
+        SepConvModule, "validation_step", lambda self, batch: seen.append(batch.triplets) or validate(self, batch)
     )
     smoke("+trainer.overfit_batches=1", "warm_up.steps=2", UNSCORED)
     assert len(seen) == 6
@@ -87,12 +89,23 @@ def test_a_stock_trainer_resumes_with_the_same_batches_and_rates(lab):
 
 def test_accumulated_batches_and_growing_crops_use_each_sample_once(lab):
     seen, data = [], TripletDataModule(crop=16, batch_size=4, crop_schedule=[CropStage(0.5, 24, 2)], validation_crops=0)
-    watch = LambdaCallback(on_train_batch_start=lambda _, __, batch, ___: seen.extend(batch))
+    watch = LambdaCallback(on_train_batch_start=lambda _, __, batch, ___: seen.extend(batch.triplets))
     pl.Trainer(max_steps=4, accumulate_grad_batches=2, callbacks=[watch], **QUIET).fit(
         SepConvModule(tiny_model()), data
     )
     small, large = (CropStream(data.data.train, size, 0) for size in (16, 24))
-    torch.testing.assert_close(seen, [*small[range(8)], *large[range(8, 12)]])
+    torch.testing.assert_close(seen, [*small[range(8)].triplets, *large[range(8, 12)].triplets])
+
+
+def test_a_loader_of_ones_own_may_give_plain_triplets(lab):
+    def fit(*loader):
+        torch.manual_seed(0)
+        pl.Trainer(max_steps=2, enable_checkpointing=False, **QUIET).fit(module := SepConvModule(tiny_model()), *loader)
+        return module.state_dict()
+
+    data = TripletDataModule(crop=16, batch_size=2, validation_crops=0)
+    triplets = CropStream(data.data.train, 16, 0)[range(4)].triplets
+    torch.testing.assert_close(fit(torch.utils.data.DataLoader(triplets, 2)), fit(data), rtol=0, atol=0)
 
 
 def test_the_module_refuses_what_it_cannot_train():

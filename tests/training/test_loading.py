@@ -10,8 +10,9 @@ import pytest
 import torch
 from helpers import run_folders, tiny_model, weights
 
-from sepconv_lab.data.opencv import opencv
+from sepconv_lab.data.synthetic.opencv import opencv
 from sepconv_lab.motion import crops as aligned
+from sepconv_lab.nn.batch import Batch
 from sepconv_lab.training import TripletDataModule, loading
 from sepconv_lab.training.stream import Stage, TrainingStream
 
@@ -21,7 +22,8 @@ class Levels(torch.utils.data.Dataset):
         self.make = make
 
     def __getitem__(self, positions):
-        return self.make(100 + positions[0])
+        frame = torch.from_numpy(self.make(100 + positions[0]))
+        return Batch(frame, frame)
 
 
 def convert_by_pyav(level):
@@ -62,7 +64,7 @@ def test_each_windows_motion_is_estimated_once_for_any_number_of_workers(monkeyp
     def first_batches(count):
         stream = TripletDataModule(crop=16, batch_size=batch_size).stream(tiny_model(motion_prior=True), 100)
         loader = loading.load(stream, map(stream.positions, itertools.count()), count, torch.device("cpu"))
-        return [next(loader) for _ in range(8)]
+        return [vars(next(loader)) for _ in range(8)]
 
     monkeypatch.setattr(aligned, "_SLOTS", 12)
     monkeypatch.setattr(aligned, "_WINDOW_MARGIN", 16)
@@ -81,7 +83,7 @@ def test_a_worker_does_not_wait_for_threads_that_only_its_parent_has(monkeypatch
     monkeypatch.setattr(loading, "_ignore_stop_signals", None)  # So that a stuck worker can be ended.
     stream = TrainingStream([Stage(0, 1, Levels(make))])
     loader = loading.load(stream, map(stream.positions, itertools.count()), 1, torch.device("cpu"))
-    assert all(np.array_equal(next(loader), make(100 + position)) for position in range(3))
+    assert all(np.array_equal(next(loader).frame0, make(100 + position)) for position in range(3))
 
 
 @pytest.mark.parametrize(

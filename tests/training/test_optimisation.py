@@ -2,7 +2,7 @@ import copy
 
 import pytest
 import torch
-from helpers import tiny_model
+from helpers import loss_of, tiny_model
 
 from sepconv_lab.data.synthetic import synthetic_data
 from sepconv_lab.data.triplets import CropStream
@@ -15,7 +15,7 @@ def losses(model, batches, optimizer=torch.optim.Adamax, rate=0.01):
     optimizer = module.configure_optimizers()["optimizer"]
     for batch in batches:
         optimizer.zero_grad()
-        found.append(loss := module.losses(*module(batch))["loss"])
+        found.append(loss := loss_of(module, batch))
         loss.backward()
         optimizer.step()
     return torch.stack(found).detach().cpu()
@@ -37,7 +37,7 @@ def test_training_through_triton_and_cpu_gives_the_same_losses():
 
 
 def test_a_model_learns_to_beat_blending():
-    batch = CropStream(synthetic_data(6).train, 16, 0)[range(4)]
+    batch = CropStream(synthetic_data(6).train, 16, 0)[range(4)].triplets
     model = tiny_model(delayed_padding=True, input_norm=True, network=True, kernel_norm=True, width=4)
     assert losses(model, [batch] * 50, Soap, 0.004)[-1] < 0.7 * (batch[:, ::2].mean(1) - batch[:, 1]).abs().mean()
 

@@ -11,10 +11,10 @@ from helpers import plan_of, read_json, run_folders, validations, weights
 from sepconv_lab.data.maps import Unpacked
 from sepconv_lab.data.triplets import CropStream, TimedCropStream
 from sepconv_lab.data.user_training import user_data
-from sepconv_lab.errors import InputError
 from sepconv_lab.training.module import SepConvModule
 from sepconv_lab.training.settings import Sampling
 from sepconv_lab.training.stream import sampled
+from sepconv_lab.utils.errors import InputError
 
 TORCHS = "optimizer.schedule._target_=torch.optim.lr_scheduler."
 SHORT = "benchmarks=[]", "trainer.max_steps=7"
@@ -172,8 +172,8 @@ def test_a_flow_still_leads_to_the_same_colours_after_any_flip_turn_or_reversal(
         "red": frames[1, 0].numpy(),
     }
     data = user_data([item] * 2, 16, 0)
-    batch, maps = Unpacked(stream(sampled(data.train, Sampling(True, 2)), 16, 0), data.maps)[range(64)]
-    crops = batch if torch.is_tensor(batch) else batch[0]
+    batch = Unpacked(stream(sampled(data.train, Sampling(True, 2)), 16, 0), data.maps)[range(64)]
+    crops, maps = batch.triplets, batch.maps
     assert torch.equal(maps["red"], crops[:, 1, :1]) and torch.equal(maps["flow"], maps["flows"].diff(dim=1)[:, 0])
     assert len(maps["flow"][..., 0, 0].unique(dim=0)) == 8
     for (first, truth, last), flows in zip(crops, maps["flows"][..., 0, 0].long(), strict=True):

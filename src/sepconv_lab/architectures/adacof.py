@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from sepconv_lab.architectures.deformable import Deformable, Maps, renames
+from sepconv_lab.checkpoints.model_config import ModelConfig
 from sepconv_lab.checkpoints.released import take_weights
 from sepconv_lab.nn.architecture import Release
+from sepconv_lab.nn.heads import Enlarge, deferred_heads
 from sepconv_lab.nn.layers import HeadInit, doubling
-from sepconv_lab.nn.model_config import ModelConfig
 from sepconv_lab.ops.deformable import deform
 
 _MEAN = (0.4631, 0.4352, 0.3990)
@@ -49,27 +50,30 @@ class AdaCoF(Deformable):
         for name in ("weights0", "weights1") if head_init == "centre" else ():
             self.head_outputs[name].bias.data[taps**2 // 2] = math.log(taps**2)  # type: ignore[index,operator]
 
-    def analyse(self, frame0: Tensor, frame1: Tensor, *t: Tensor) -> Maps:
-        mean = frame0.new_tensor(_MEAN)[:, None, None]
-        return Maps(self, dict.fromkeys(self.heads, self.trunk.features(frame0 - mean, frame1 - mean)))
+    def analyse(self, frame0: Tensor, frame1: Tensor, *t: Tensor) -> Sequence[Tensor]:
+        def heads(features: Tensor, upsample: Enlarge) -> list[Tensor]:
+            return [self.run_head(name, features, upsample) for name in self.heads]
 
-    def sample(self, maps: Maps, frames: Sequence[Tensor], rows: slice) -> Tensor:
+        mean = frame0.new_tensor(_MEAN)[:, None, None]
+        features = self.trunk.features(frame0 - mean, frame1 - mean)
+        return deferred_heads(heads, features, self.trunk.head_shape)
+
+    def sample(self, maps: Maps, frames: Sequence[Tensor], first_row: int) -> Tensor:
         reach = self.dilation * (self.taps - 1) // 2
         first, last = (
-            deform(frame, *self._taps(maps, n, rows), "truncated", self.dilation, rows.start - reach, -reach)
+            deform(frame, *_taps(maps, n), "truncated", self.dilation, first_row - reach, -reach)
             for n, frame in enumerate(frames)
         )
-        return torch.lerp(last, first, maps.get("visible", rows).sigmoid().to(last.dtype))
+        return torch.lerp(last, first, maps["visible"].sigmoid().to(last.dtype))
 
-    def _taps(self, maps: Maps, frame: int, rows: slice | None = None) -> tuple[Tensor, Tensor, Tensor]:
-        weights, down, across = (maps.get(f"{name}{frame}", rows) for name in ("weights", "down", "across"))
-        return weights.contiguous().softmax(1), down, across
-
-    def penalty(self, plan: Maps) -> Tensor:
+    def penalty(self, plan: Sequence[Tensor]) -> Tensor:
         """The authors' smoothness terms."""
-        taps = [self._taps(plan, frame) for frame in (0, 1)]
-        flows = torch.cat([(weights * each).mean(1, keepdim=True) for weights, *offsets in taps for each in offsets], 1)
-        return 0.005 * _roughness(plan.get("visible").sigmoid()) + 0.01 * 4 * _roughness(flows)
+        maps = self.named(plan)
+        flows = []
+        for frame in (0, 1):
+            weights, *offsets = _taps(maps, frame)
+            flows += [(weights * offset).mean(1, keepdim=True) for offset in offsets]
+        return 0.005 * _roughness(maps["visible"].sigmoid()) + 0.01 * 4 * _roughness(torch.cat(flows, 1))
 
     @classmethod
     def from_released(cls, state: Mapping[str, Any]) -> tuple[ModelConfig, dict[str, Tensor]] | None:
@@ -81,6 +85,10 @@ class AdaCoF(Deformable):
         return take_weights(
             "AdaCoF", model_config, state, renames(_TAP_HEADS | {"visible": "Occlusion"}, "get_kernel.module")
         )
+
+
+def _taps(maps: Maps, frame: int) -> tuple[Tensor, Tensor, Tensor]:
+    return maps[f"weights{frame}"].contiguous().softmax(1), maps[f"down{frame}"], maps[f"across{frame}"]
 
 
 def _roughness(maps: Tensor) -> Tensor:

@@ -10,18 +10,19 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from sepconv_lab.architectures import pwc_net
-from sepconv_lab.backbones.resnet import Context
+from sepconv_lab.checkpoints.model_config import ModelConfig
 from sepconv_lab.checkpoints.released import take_weights
-from sepconv_lab.errors import InputError
 from sepconv_lab.nn.architecture import Architecture, Release
+from sepconv_lab.nn.backbones.resnet import Context
 from sepconv_lab.nn.layers import HeadInit, scaled
-from sepconv_lab.nn.model_config import ModelConfig
-from sepconv_lab.nn.strips import frame_in_strips
+from sepconv_lab.nn.strips import in_strips
 from sepconv_lab.ops.correlation import bilateral_correlation
 from sepconv_lab.ops.warp import resize, warp
+from sepconv_lab.utils.errors import InputError
 
 _RADII = {6: 6, 5: 4, 4: 4, 3: 2, 2: 2}
 _LEAST_INSIDE = 0.999
+_STRIP_PIXELS = 1 << 18
 _FILTER_REACH = 28  # The 3x3 convolutions in a row.
 _RENAMES = [
     *pwc_net.renames("motion", "BMNet_weights"),
@@ -102,11 +103,12 @@ class Bmbc(Architecture):
         del pyramids
         described = [torch.cat([each, self.context(each).relu()], 1) for each in (frame0, frame1)]
 
-        def filters(rows: slice) -> Tensor:
+        def filters(rows: slice) -> list[Tensor]:
             candidates = _candidates(described, [each[:, :, rows] for each in flows], rows.start)
-            return self.filters(torch.cat([frame0[:, :, rows], *candidates, frame1[:, :, rows]], 1))
+            return [self.filters(torch.cat([frame0[:, :, rows], *candidates, frame1[:, :, rows]], 1))]
 
-        return flows, frame_in_strips(filters, frame0, _FILTER_REACH)
+        step = self.strip_height(frame0, _STRIP_PIXELS, 4 * _FILTER_REACH)
+        return flows, in_strips(filters, size[0], step, _FILTER_REACH)
 
     def _motion(self, pyramids: list[dict[int, Tensor]], t: Tensor) -> Tensor:
         """Half of it, as it is seen from time t."""

@@ -7,10 +7,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from sepconv_lab.checkpoints.model_config import ModelConfig
 from sepconv_lab.checkpoints.released import take_weights
-from sepconv_lab.nn.architecture import Architecture, Release, Time
-from sepconv_lab.nn.layers import Conv, HeadInit, suits_winograd, winograd
-from sepconv_lab.nn.model_config import ModelConfig
+from sepconv_lab.nn.architecture import Architecture, Release
+from sepconv_lab.nn.batch import Batch
+from sepconv_lab.nn.fast_cpu import suits_winograd, winograd
+from sepconv_lab.nn.layers import Conv, HeadInit
 
 _CELL = 8
 _CHANNELS = 3 * _CELL**2
@@ -104,10 +106,10 @@ class Cain(Architecture):
         rows, columns = (-size % (_CELL if self.training else 128) for size in (height, width))
         return columns // 2, columns - columns // 2, rows // 2, rows - rows // 2
 
-    def plan(self, frame0: Tensor, frame1: Tensor, t: Time, margin: int = 0) -> Tensor:
+    def plan(self, batch: Batch) -> Tensor:
         """Each frame loses its own mean, to which the padding does not count."""
-        seen = self.preprocess(frame0, frame1)
-        means = [self.cropped(each, frame0).mean((2, 3), keepdim=True) for each in seen]
+        seen = self.preprocess(batch.frame0, batch.frame1)
+        means = [self.cropped(each, batch.frame0).mean((2, 3), keepdim=True) for each in seen]
         return self.analyse(seen[0] - means[0], seen[1] - means[1]) + (means[0] + means[1]) / 2
 
     def analyse(self, frame0: Tensor, frame1: Tensor, *t: Tensor) -> Tensor:

@@ -11,14 +11,14 @@ from torch import Tensor
 
 from sepconv_lab.architectures.grid_net import Adapter, Grid
 from sepconv_lab.architectures.softsplat import SlimFlow, standardised, swapped
-from sepconv_lab.backbones.resnet import Context
 from sepconv_lab.checkpoints.model_files import model_file, read_model
-from sepconv_lab.errors import InputError
 from sepconv_lab.motion.estimators import patches
 from sepconv_lab.nn.architecture import Architecture, Release
+from sepconv_lab.nn.backbones.resnet import Context
 from sepconv_lab.nn.layers import HeadInit, scaled
 from sepconv_lab.ops.splat import soft_splat
 from sepconv_lab.ops.warp import warp
+from sepconv_lab.utils.errors import InputError
 
 _IMAGENET_MEAN, _IMAGENET_DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 

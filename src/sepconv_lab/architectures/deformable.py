@@ -6,27 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from sepconv_lab.architectures.sepconv.original_network import Layer, OriginalNetwork, block, head_window
+from sepconv_lab.architectures.sepconv.original_network import Layer, OriginalNetwork, block
 from sepconv_lab.architectures.sepconv.released import trunk_renames
 from sepconv_lab.nn.architecture import Architecture
-from sepconv_lab.nn.layers import Conv, HeadInit, initialise, upsample
-from sepconv_lab.nn.strips import frame_in_strips
+from sepconv_lab.nn.deferred import use_in_strips
+from sepconv_lab.nn.heads import Enlarge
+from sepconv_lab.nn.layers import Conv, HeadInit, initialise
 
+Maps = Mapping[str, Tensor]  # Each head's output, by its name.
 
-class Maps:
-    """A plan whose maps are made for the rows that are asked for, since a large frame's would take gigabytes."""
-
-    def __init__(self, model: "Deformable", inputs: Mapping[str, Tensor]) -> None:
-        self.model, self.inputs = model, inputs
-        self.whole: dict[str, Tensor] = {}  # In training, where the losses share them.
-
-    def get(self, name: str, rows: slice | None = None) -> Tensor:
-        head, output, features = self.model.heads[name], self.model.head_outputs[name], self.inputs[name]
-        if rows is not None and not torch.compiler.is_exporting() and rows.stop - rows.start < 2 * features.shape[2]:
-            return head_window(head, output, features, (rows, slice(0, 2 * features.shape[3])))
-        if name not in self.whole:
-            self.whole[name] = output(upsample(head(features), align_corners=True))
-        return self.whole[name]
+_STRIP_PIXELS = 1 << 18
 
 
 class Deformable(Architecture):
@@ -47,11 +36,23 @@ class Deformable(Architecture):
                 output.weight.data.mul_(0.1)  # type: ignore[operator]
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
-    def sample(self, maps: Maps, frames: Sequence[Tensor], rows: slice) -> Tensor:
+    def run_head(self, name: str, features: Tensor, upsample: Enlarge) -> Tensor:
+        return self.head_outputs[name](upsample(self.heads[name](features)))
+
+    def named(self, maps: Sequence[Tensor]) -> Maps:
+        """A plan's maps are in the order of the heads."""
+        return dict(zip(self.heads, maps, strict=False))
+
+    def sample(self, maps: Maps, frames: Sequence[Tensor], first_row: int) -> Tensor:
+        """The rows of the frame that these maps cover."""
         raise NotImplementedError
 
     def synthesise(self, plan: Any, frame0: Tensor, frame1: Tensor) -> Tensor:
-        return frame_in_strips(lambda rows: self.sample(plan, (frame0, frame1), rows), frame0, 0)
+        def sample_rows(maps: Sequence[Tensor], rows: slice) -> Tensor:
+            return self.sample(self.named(maps), (frame0, frame1), rows.start)
+
+        step = self.strip_height(frame0, _STRIP_PIXELS, 32)
+        return use_in_strips(sample_rows, plan, frame0.shape[2], step)
 
 
 def renames(heads: Mapping[str, str], prefix: str) -> list[tuple[str, str]]:

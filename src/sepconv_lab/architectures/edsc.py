@@ -1,7 +1,8 @@
 """EDSC (Cheng and Chen, TPAMI 2021): separable kernels whose taps have offsets and masks, and a bias."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -9,10 +10,13 @@ from torch import Tensor, nn
 
 from sepconv_lab.architectures.deformable import Deformable, Maps, renames
 from sepconv_lab.architectures.sepconv.released import from_bgr
+from sepconv_lab.checkpoints.model_config import ModelConfig
 from sepconv_lab.checkpoints.released import take_weights
+from sepconv_lab.nn import upsampling
 from sepconv_lab.nn.architecture import Release
-from sepconv_lab.nn.layers import Conv, HeadInit, doubling, suits_winograd, winograd
-from sepconv_lab.nn.model_config import ModelConfig
+from sepconv_lab.nn.fast_cpu import suits_winograd, winograd
+from sepconv_lab.nn.heads import Enlarge, deferred_heads
+from sepconv_lab.nn.layers import Conv, HeadInit, doubling
 from sepconv_lab.ops.deformable import deform
 from sepconv_lab.ops.separable.window import guarded_divisor
 
@@ -53,6 +57,11 @@ def _layer(inputs: int, outputs: int) -> nn.Module:
     return Conv(inputs, outputs) if inputs % _GROUPS else Mixed(inputs, outputs)  # The first has two frames' colours.
 
 
+class Plan(NamedTuple):
+    taps: Sequence[Tensor]  # In the order of `_TAP_HEADS`.
+    bias: Tensor
+
+
 class Edsc(Deformable):
     builds_on_meta = True
     normalises_kernels = False
@@ -72,29 +81,37 @@ class Edsc(Deformable):
         for name in (name for name, count in outputs.items() if count == taps and head_init == "centre"):
             self.head_outputs[name].bias.data[min(taps // 2 + 1, taps - 1)] = 1  # type: ignore[index,operator]
 
-    def analyse(self, frame0: Tensor, frame1: Tensor, *t: Tensor) -> Maps:
-        features = self.trunk.features(frame0, frame1)
-        if not t:
-            return Maps(self, dict.fromkeys(self.heads, features))
-        timed = [torch.cat([features, each.to(features).expand_as(features[:, :1])], 1) for each in (t[0], 1 - t[0])]
-        return Maps(self, {name: timed[int(name[-1])] for name in _TAP_HEADS} | {"bias": features})
+    def analyse(self, frame0: Tensor, frame1: Tensor, *t: Tensor) -> Plan:
+        def heads(features: Tensor, upsample: Enlarge) -> list[Tensor]:
+            by_frame = [features, features]
+            if t:  # Each frame's heads are told how far it is from the new one.
+                planes = [time.to(features).expand_as(features[:, :1]) for time in (t[0], 1 - t[0])]
+                by_frame = [torch.cat([features, plane], 1) for plane in planes]
+            return [self.run_head(name, by_frame[int(name[-1])], upsample) for name in _TAP_HEADS]
 
-    def sample(self, maps: Maps, frames: Sequence[Tensor], rows: slice) -> Tensor:
+        features = self.trunk.features(frame0, frame1)
+        bias = self.run_head("bias", features, partial(upsampling.upsample, align_corners=True))
+        return Plan(deferred_heads(heads, features, self.trunk.head_shape), bias)
+
+    def synthesise(self, plan: Plan, frame0: Tensor, frame1: Tensor) -> Tensor:
+        return super().synthesise(plan.taps, frame0, frame1)
+
+    def sample(self, maps: Maps, frames: Sequence[Tensor], first_row: int) -> Tensor:
         corner = -(self.taps // 2) - 1  # The authors' window is a pixel up and to the left.
         filtered = []
         for n, frame in enumerate(frames):
-            vertical, horizontal, mask, down, across = (maps.get(f"{name}{n}", rows).contiguous() for name in _NAMES)
+            vertical, horizontal, mask, down, across = (maps[f"{name}{n}"].contiguous() for name in _NAMES)
             taps = (vertical[:, :, None] * horizontal[:, None]).flatten(1, 2) * mask.sigmoid(), down, across
             if self.normalises_kernels:  # With a mask of ones, as in the paper.
                 frame = F.pad(frame, (0, 0, 0, 0, 0, 1), value=1.0)
-            filtered.append(deform(frame, *taps, "doubled", 1, rows.start + corner, corner))
+            filtered.append(deform(frame, *taps, "doubled", 1, first_row + corner, corner))
         total = filtered[0] + filtered[1]
         return total[:, :-1] / guarded_divisor(total[:, -1:]) if self.normalises_kernels else total
 
-    def make(self, plan: Maps, frames: Sequence[Tensor]) -> Tensor:
+    def render_frame(self, plan: Plan, frames: Sequence[Tensor]) -> Tensor:
         """The bias is for the colours alone."""
-        bias = F.pad(self.cropped(plan.get("bias"), frames[0]), (0, 0, 0, 0, 0, frames[0].shape[1] - 3))
-        return self.finished(self.carry(plan, *frames) + bias, frames)
+        bias = F.pad(self.cropped(plan.bias, frames[0]), (0, 0, 0, 0, 0, frames[0].shape[1] - 3))
+        return self.carry(plan, *frames) + bias
 
     @classmethod
     def from_released(cls, state: Mapping[str, Any]) -> tuple[ModelConfig, dict[str, Tensor]] | None:

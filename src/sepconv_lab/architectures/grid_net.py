@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
-from sepconv_lab.nn.layers import Up
+from sepconv_lab.nn.upsampling import Up
 
 
 def conv(inputs: int, outputs: int, stride: int = 1) -> nn.Conv2d:

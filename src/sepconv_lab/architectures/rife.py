@@ -7,12 +7,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from sepconv_lab.checkpoints.model_config import ModelConfig
 from sepconv_lab.checkpoints.released import take_weights
-from sepconv_lab.errors import InputError
 from sepconv_lab.nn.architecture import Architecture, Release
-from sepconv_lab.nn.layers import Conv, HeadInit, scaled, suits_winograd, winograd
-from sepconv_lab.nn.model_config import ModelConfig
+from sepconv_lab.nn.fast_cpu import suits_winograd, winograd
+from sepconv_lab.nn.layers import Conv, HeadInit, scaled
 from sepconv_lab.ops.warp import pixel_grid, resize, sample, warp
+from sepconv_lab.utils.errors import InputError
 
 _SLOPE = 0.2
 _TERMS = "RIFE: by Zhewei Huang and co-authors, under the MIT licence"

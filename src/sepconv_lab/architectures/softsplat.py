@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from sepconv_lab.architectures.grid_net import Adapter, Grid, conv
 from sepconv_lab.architectures.sepconv.released import with_net_for_module
+from sepconv_lab.checkpoints.model_config import ModelConfig
 from sepconv_lab.checkpoints.released import take_weights
 from sepconv_lab.nn.architecture import Architecture, Release
 from sepconv_lab.nn.layers import scaled
-from sepconv_lab.nn.model_config import ModelConfig
 from sepconv_lab.ops.correlation import correlation
 from sepconv_lab.ops.splat import soft_splat
 from sepconv_lab.ops.warp import resize, warp

@@ -9,15 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sepconv_lab import storage
 from sepconv_lab.checkpoints import released
-from sepconv_lab.checkpoints.state_dicts import tensor_sets
-from sepconv_lab.checkpoints.tensor_files import FORMAT, HEADER_KEY, read_tensors, write_tensors
-from sepconv_lab.errors import InputError, first_line
+from sepconv_lab.checkpoints.model_config import ModelConfig
 from sepconv_lab.nn.architecture import Architecture
 from sepconv_lab.nn.component import Component, T, defined, find, is_plain
-from sepconv_lab.nn.model_config import ModelConfig
 from sepconv_lab.nn.technique import Technique
+from sepconv_lab.runs import migrations
+from sepconv_lab.utils import storage
+from sepconv_lab.utils.errors import InputError, first_line
+from sepconv_lab.utils.state_dicts import tensor_sets
+from sepconv_lab.utils.tensor_files import FORMAT, HEADER_KEY, read_tensors, write_tensors
 
 MODEL_FILE = "model.ckpt"
 DEFAULT_MODEL = "swift"
@@ -97,8 +98,7 @@ def read_model(path: Path, given: Mapping[str, Any] | None = None) -> tuple[Mode
     try:
         if HEADER_KEY not in content:
             return _read_released(path, content)
-        stored = content[HEADER_KEY]
-        stored = _from_format_1(stored["model"]) if stored["format"] == 1 else stored
+        stored = migrations.checkpoint_header(content[HEADER_KEY])
         techniques = [_restored(Technique, each, path, given or {}) for each in stored["techniques"]]
         model_config = ModelConfig(
             *_restored(Architecture, stored["architecture"], path, given or {}),
@@ -127,17 +127,6 @@ def _restored(
             f"never runs code: give it as {key[:40]}=, to the experiment or to sepconv_lab.load"
         )
     return found, stored["settings"] | objects
-
-
-def _from_format_1(fields: dict[str, Any]) -> dict[str, Any]:
-    """It held the paper's model alone: its sizes, each technique's flag, and their settings as `flag_setting`."""
-    estimator, techniques = fields.get("estimator", "patches"), []
-    for flag in (name for name, value in fields.items() if value is True):
-        settings = {key.removeprefix(f"{flag}_"): value for key, value in fields.items() if key.startswith(f"{flag}_")}
-        needs_one = estimator != "patches" and (find(Technique, flag) or Technique).takes("estimator")
-        techniques.append({"name": flag, "settings": settings, "needs": {"estimator": estimator} if needs_one else {}})
-    sizes = {key: fields[key] for key in ("width", "kernel_size", "max_width", "size_multiple") if key in fields}
-    return {"architecture": {"name": "sepconv", "settings": sizes, "needs": {}}, "techniques": techniques}
 
 
 @torch.random.fork_rng([])

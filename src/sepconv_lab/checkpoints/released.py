@@ -8,12 +8,12 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from sepconv_lab import storage
-from sepconv_lab.checkpoints.tensor_files import read_tensors
-from sepconv_lab.errors import InputError
+from sepconv_lab.checkpoints.model_config import ModelConfig
 from sepconv_lab.nn.architecture import Architecture, Release
 from sepconv_lab.nn.component import defined
-from sepconv_lab.nn.model_config import ModelConfig
+from sepconv_lab.utils import storage
+from sepconv_lab.utils.errors import InputError
+from sepconv_lab.utils.tensor_files import read_tensors
 
 logger = logging.getLogger(__name__)
 
@@ -41,7 +41,7 @@ def fetch_release(name: str) -> Path:
     if not (path.exists() or release.url):
         raise InputError(f"{name} has no direct download: {how_to_get(name)}")
     if release.url and not path.exists():
-        from sepconv_lab.fetch import download
+        from sepconv_lab.utils.fetch import download
 
         # The authors publish no checksums, so the check is that the file reads as plain tensors.
         download(release.url, path, check=read_tensors)

@@ -14,14 +14,13 @@ class Command:
 
     @classmethod
     def of(cls, hydra: Any) -> "Command":
-        pairs = (re.fullmatch(r"\+{0,2}([^=~]+)=(.*)", each, re.DOTALL) for each in hydra.overrides.task)
-        sources = hydra.runtime.config_sources
-        return cls(
-            {found[1]: found[2] for found in pairs if found},
-            dict(hydra.runtime.choices),
-            [Path(each.path) for each in sources if each.schema == "file" and each.provider != "main"],
-        )
-
-    def sets(self, key: str) -> bool:
-        """That key, or one under it."""
-        return any(each == key or each.startswith(f"{key}.") for each in self.keys)
+        keys = {}
+        for override in hydra.overrides.task:
+            assignment = re.fullmatch(r"\+{0,2}([^=~]+)=(.*)", override, re.DOTALL)
+            if assignment:
+                keys[assignment[1]] = assignment[2]
+        folders = []
+        for source in hydra.runtime.config_sources:
+            if source.schema == "file" and source.provider != "main":
+                folders.append(Path(source.path))
+        return cls(keys, dict(hydra.runtime.choices), folders)

@@ -1,20 +1,17 @@
 """The command line as people and W&B's agent write it, turned into Hydra's."""
 
+import argparse
 import re
-from itertools import accumulate, pairwise
 from pathlib import Path
 
 from sepconv_lab.config.files import resource_root
 from sepconv_lab.config.saved_runs import GROUPS
-from sepconv_lab.errors import InputError
-from sepconv_lab.limits import MAX_CONFIG_DEPTH
+from sepconv_lab.utils.errors import InputError
+from sepconv_lab.utils.limits import MAX_CONFIG_DEPTH
 
-_HYDRAS_FLAGS = {
-    "cfg", "config-dir", "config-name", "config-path", "experimental-rerun", "help", "hydra-help", "info", "multirun",
-    "package", "resolve", "run", "shell-completion", "version",
-}  # fmt: skip
+_HYDRAS_FLAGS = ("cfg", "help", "info", "multirun", "package", "resolve", "run", "version")
 # Any argument of the Trainer or of a user's class may be given, though the configs list few.
-_OPEN = (
+_OPEN_SECTIONS = (
     "trainer.",
     "method.model.",
     "method.arguments.",
@@ -23,55 +20,78 @@ _OPEN = (
     "augmentation.",
     "optimizer.schedule.",
 )
-_FOLDER_FLAGS, _NAME_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp"), ("--config-name", "-cn")
 
 
 def as_overrides(arguments: list[str]) -> list[str]:
-    for each in arguments:  # Hydra's parser recurses.
-        depths = accumulate((character in "[{(") - (character in "]})") for character in each)
-        if max(depths, default=0) > MAX_CONFIG_DEPTH or each.partition("=")[0].count(".") > MAX_CONFIG_DEPTH:
-            raise InputError(f"the argument {each[:40]}... is nested past the limit of {MAX_CONFIG_DEPTH} levels")
-    words = (f"+{each}" if each.startswith("augmentation=") else each for each in map(_from_flag, arguments))
-    return [f"++{each}" if each.startswith(_OPEN) else each for each in words]
+    overrides = []
+    for argument in arguments:
+        _check_nesting(argument)
+        override = _from_agents_flag(argument)
+        if override.startswith("augmentation="):  # Our config has no such group to choose from again.
+            override = f"+{override}"
+        elif override.startswith(_OPEN_SECTIONS):
+            override = f"++{override}"
+        overrides.append(override)
+    return overrides
 
 
-def _from_flag(argument: str) -> str:
+def _check_nesting(argument: str) -> None:
+    """Hydra's parser recurses."""
+    deepest = argument.partition("=")[0].count(".")
+    depth = 0
+    for character in argument:
+        if character in "[{(":
+            depth += 1
+        elif character in "]})":
+            depth -= 1
+        deepest = max(deepest, depth)
+    if deepest > MAX_CONFIG_DEPTH:
+        raise InputError(f"the argument {argument[:40]}... is nested past the limit of {MAX_CONFIG_DEPTH} levels")
+
+
+def _from_agents_flag(argument: str) -> str:
     """An agent passes `--key=value`, with values as Python prints them."""
-    found = re.fullmatch(r"--(\+*[A-Za-z_][\w./]*)=(.*)", argument, re.DOTALL)
-    if not found or found[1] in _HYDRAS_FLAGS:
+    flag = re.fullmatch(r"--(\+*[A-Za-z_][\w./]*)=(.*)", argument, re.DOTALL)
+    if not flag or flag[1] in _HYDRAS_FLAGS:
         return argument
-    key, value = found[1], "null" if found[2] == "None" else found[2]
-    is_added = key not in GROUPS and key in ("technique", *(each.name for each in (resource_root() / "conf").iterdir()))
-    return f"{'+' * is_added}{key}={value}"
+    key, value = flag.groups()
+    if value == "None":
+        value = "null"
+    groups = [path.name for path in (resource_root() / "conf").iterdir()]
+    if key in groups and key not in GROUPS:
+        return f"+{key}={value}"
+    return f"{key}={value}"
 
 
 def take_saved_run(arguments: list[str]) -> tuple[list[str], Path | None]:
-    """`from_run=RUN`, or Hydra's flags on a run's folder, where our own `config` would hide the run's."""
-    rest, folder, name = [], None, "config"
-    words = iter(word for each in arguments for word in (each.split("=", 1) if each.startswith("-") else [each]))
-    for word in words:
-        if word.startswith("from_run="):
-            folder = Path(word.partition("=")[2].strip("'\"")).expanduser()
-        elif word in _NAME_FLAGS:
-            name = next(words, "")
-        elif word in _FOLDER_FLAGS:
-            if ((path := Path(next(words, ""))) / "run.json").is_file():
-                folder = path
-            else:
-                rest += [word, str(path)]
+    """The other arguments, and the folder that `from_run=` names."""
+    rest = []
+    folder = None
+    for argument in arguments:
+        key, _, value = argument.partition("=")
+        if key == "from_run":
+            folder = Path(value.strip("'\"")).expanduser()
         else:
-            rest.append(word)
+            rest.append(argument)
     if folder is None:
-        _refuse_a_hidden_config(arguments, rest, name)
         return arguments, None
-    for group in (word.partition("=")[0] for word in rest):
-        if group in GROUPS:
-            raise InputError(f"{group}= cannot be chosen again for a saved run: set its keys one by one")
+    for argument in rest:
+        key = argument.partition("=")[0]
+        if key in GROUPS:
+            raise InputError(f"{key}= cannot be chosen again for a saved run: set its keys one by one")
     return rest, folder
 
 
-def _refuse_a_hidden_config(arguments: list[str], rest: list[str], name: str) -> None:
-    is_asked_for = any(each.startswith(_NAME_FLAGS) for each in arguments) and name.removesuffix(".yaml") == "config"
-    for flag, folder in pairwise(rest):
-        if is_asked_for and flag in _FOLDER_FLAGS[:2] and Path(folder, "config.yaml").is_file():
-            raise InputError(f"the package's config.yaml hides the one in {folder}: rename yours, or use from_run=RUN")
+def refuse_a_hidden_config(arguments: list[str]) -> None:
+    """Hydra looks in our own folder first, so it would quietly take our `config.yaml` for the user's."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--config-dir", "-cd", nargs="?")
+    parser.add_argument("--config-name", "-cn", nargs="?")
+    parser.add_argument("--cfg", "-c", nargs="?")  # Or it would be taken for the start of those two.
+    flags, _ = parser.parse_known_args(arguments)
+    if flags.config_dir is None or flags.config_name not in ("config", "config.yaml"):
+        return
+    if Path(flags.config_dir, "config.yaml").is_file():
+        raise InputError(
+            f"the package's config.yaml hides the one in {flags.config_dir}: rename yours, or use from_run=RUN"
+        )

@@ -3,23 +3,21 @@
 import contextlib
 import copy
 import functools
-import inspect
 import os
-import typing
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from hydra.utils import instantiate
-from pydantic import PydanticUserError, TypeAdapter, ValidationError
+from hydra.utils import get_object, instantiate
 from pydantic_core import to_jsonable_python
 
-from sepconv_lab import storage, user_code
-from sepconv_lab.config.parsing import did_you_mean
+from sepconv_lab.config import signatures
 from sepconv_lab.config.schema import Config
-from sepconv_lab.errors import InputError
 from sepconv_lab.nn.component import is_built_in, name_of
+from sepconv_lab.utils import storage, user_code
+from sepconv_lab.utils.errors import InputError
+from sepconv_lab.utils.text import read_text
 
 
 @dataclass(frozen=True)
@@ -37,38 +35,51 @@ class ComponentSpec:
         return name_of(self.target)
 
     def explained(self) -> contextlib.AbstractContextManager[None]:
-        return contextlib.nullcontext() if is_built_in(self.target) else user_code.explained(self.where)
+        if is_built_in(self.target):
+            return contextlib.nullcontext()
+        return user_code.explained(self.where)
 
     def arguments(self) -> dict[str, Any]:
         with self.explained():
-            return self.offered | {key: _made(value) for key, value in self.settings.items()}
+            return self.offered | {key: _instantiated(value) for key, value in self.settings.items()}
 
     def build(self, *inputs: Any, **more: Any) -> Any:
+        # `instantiate` would pass the checked settings through a config again, and read `${` in their text once more.
         arguments = self.arguments() | more
         with self.explained():
             return self.target(*inputs, **arguments)
 
     def callable(self) -> Any:
         """A class is made with the settings, and a function is called with them."""
-        return self.build() if isinstance(self.target, type) else functools.partial(self.target, **self.arguments())
+        if isinstance(self.target, type):
+            return self.build()
+        return functools.partial(self.target, **self.arguments())
 
     @property
     def identity(self) -> dict[str, Any]:
         """A file counts by its content."""
-        settings = {
-            key: storage.file_digest(value) if isinstance(value, Path) and value.is_file() else value
-            for key, value in self.settings.items()
-        }
-        files = files_digest(self.settings) if self.reads_files else None
-        return to_jsonable_python(settings) | self.code | ({"files": files} if files else {})
+        settings = dict(self.settings)
+        for key, value in settings.items():
+            if _is_file(value):
+                settings[key] = storage.file_digest(value)
+        identity = to_jsonable_python(settings) | self.code
+        named_files = files_digest(self.settings) if self.reads_files else None
+        if named_files:
+            identity["files"] = named_files
+        return identity
 
     @property
     def code(self) -> dict[str, str]:
-        return {"code": f"{self.name}-{user_code.code_digest(self.files)}"} if self.files else {}
+        if not self.files:
+            return {}
+        return {"code": f"{self.name}-{user_code.code_digest(self.files)}"}
 
     @property
     def named_identity(self) -> str | dict[str, Any]:
-        return {"name": self.name, **self.identity} if self.identity else self.name
+        identity = self.identity
+        if not identity:
+            return self.name
+        return {"name": self.name, **identity}
 
 
 def resolve_component(
@@ -79,97 +90,120 @@ def resolve_component(
     offered: Mapping[str, Any] | None = None,
     inputs: int = 0,
 ) -> ComponentSpec:
-    """`inputs` counts the leading arguments of a function that come from us, or with -1 the first of a class."""
-    if not isinstance(section, dict) or not isinstance(named := section.get("_target_"), str):
+    """Finds a section's `_target_`, and checks its other keys against that one's parameters. Nothing is built.
+
+    Args:
+        kind: the base class that it must have.
+        offered: values of the run, which it gets if it has parameters of their names.
+        inputs: see `signatures.settable_parameters`.
+    """
+    if not isinstance(section, dict) or not isinstance(section.get("_target_"), str):
         raise InputError(f"{key}._target_ is not set: its YAML file must name a class or function, as module.Name")
+    path = section["_target_"]
+    file = _yaml_file(path, config.code_path)
     user_code.add_to_path([*config.code_path, Path.cwd()])
-    file = "" if named.startswith("sepconv_lab.") else _yaml_file(named, config.code_path)
-    with user_code.explained(f"{file}{key}._target_={named}"):
-        target = user_code.locate(named)
-        if not (isinstance(target, type) and issubclass(target, kind)) if kind else not callable(target):
-            raise InputError(f"must be a subclass of sepconv_lab.{kind.__name__}" if kind else "cannot be called")
-    keys = {name: f"{key}.{name}" for name in section if name not in ("_target_", "_from_")} | section.get("_from_", {})
-    given = {name: section[name] if name in section else config.value(keys[name]) for name in keys}
-    parameters = list(_signature(target).parameters.values())
-    parameters = parameters[1 if inputs < 0 else 0 if isinstance(target, type) else inputs :]
-    by_name = {each.name: each for each in parameters if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)}
-    offered = {name: value for name, value in (offered or {}).items() if name in by_name and name not in given}
-    if not any(each.kind is each.VAR_KEYWORD for each in parameters):
-        for name in (each for each in given if each not in by_name):
-            hint = did_you_mean(name, by_name) or f": it takes {', '.join(by_name) or 'no settings'}"
-            raise InputError(f"{file}{keys[name]} is unknown to {named}{hint}")
-    for name, parameter in by_name.items():
-        if parameter.default is parameter.empty and name not in given and name not in offered:
-            raise InputError(f"{file}{key}.{name} is not set, and {named} needs it")
-    settings = {name: _checked(target, name, value, f"{file}{keys[name]}") for name, value in given.items()}
-    with user_code.explained(f"{file}{key}"):
-        nested = [user_code.locate(each) for each in _targets(list(given.values()))]
-    files = [path for each in (target, *nested) for path in user_code.source_files(each)]
-    return ComponentSpec(
-        f"{file}{key}", target, settings, keys, offered, files, not key.startswith("trainer.") and bool(files)
-    )
+    with user_code.explained(f"{file}{key}._target_={path}"):
+        target = find_target(path)
+        _check_kind(target, kind)
+
+    # `_from_` names settings that stand elsewhere in the config.
+    keys = {name: f"{key}.{name}" for name in section if name not in ("_target_", "_from_")}
+    keys |= section.get("_from_", {})
+    given = {name: section.get(name, config.value(keys[name])) for name in keys}
+
+    parameters = signatures.settable_parameters(target, inputs)
+    wanted = {name: value for name, value in (offered or {}).items() if name in parameters.named and name not in given}
+    for name in given:
+        parameters.check_known(name, f"{file}{keys[name]} is unknown to {path}")
+    for name in parameters.required:
+        if name not in given and name not in wanted:
+            raise InputError(f"{file}{key}.{name} is not set, and {path} needs it")
+
+    settings = {}
+    files = user_code.source_files(target)
+    for name, value in given.items():
+        inner_paths = _targets_in(value)
+        if inner_paths:
+            settings[name] = value
+        else:
+            settings[name] = signatures.checked_value(target, name, value, f"{file}{keys[name]}")
+        for inner_path in inner_paths:
+            with user_code.explained(f"{file}{key}"):
+                files += user_code.source_files(find_target(inner_path))
+
+    reads_files = bool(files) and not key.startswith("trainer.")
+    return ComponentSpec(f"{file}{key}", target, settings, keys, wanted, files, reads_files)
 
 
-def _signature(target: Any) -> inspect.Signature:
-    if not isinstance(target, type):
-        with contextlib.suppress(ValueError):  # A compiled function has none.
-            return inspect.signature(target)
-        return inspect.signature(lambda *inputs, **settings: None)
-    # A class's own would be that of `__new__`.
-    return inspect.signature(functools.partial(target.__init__, None))  # type: ignore[misc]
-
-
-def _checked(target: Any, name: str, value: Any, where: str) -> Any:
-    """Against its annotation, where that is one of plain values."""
-    if any(_targets(value)):
-        return value
-    function = inspect.getattr_static(target, "__init__") if isinstance(target, type) else target
+def find_target(path: str) -> Any:
+    """Hydra finds it. An error inside the module is raised as itself, so that its line can be shown."""
     try:
-        wanted = typing.get_type_hints(function, include_extras=True)[name]
-        adapter = TypeAdapter(wanted)
-    except (KeyError, NameError, TypeError, PydanticUserError):
-        return value
-    try:
-        # Hydra reads a folder called 2024 as a number.
-        is_text = type(value) in (int, float) and wanted in (str, Path, str | None, Path | None)
-        checked = adapter.validate_python(str(value) if is_text else value)
-    except ValidationError as error:
-        raise InputError(f"{where}={value}: {error.errors()[0]['msg'].removeprefix('Input ')}") from error
-    return checked.expanduser() if isinstance(checked, Path) else checked
+        return get_object(path)
+    except ImportError as error:
+        cause = error.__cause__ or error
+        missing = cause.name if isinstance(cause, ModuleNotFoundError) else None
+        if not missing or not f"{path}.".startswith(f"{missing}."):
+            raise cause from None
+        module, _, name = missing.rpartition(".")
+        if module:
+            raise InputError(f"{module} defines no {name}") from None
+        raise InputError(f"there is no {name}.py in --config-dir, in this folder or on Python's path") from None
+
+
+def _check_kind(target: Any, kind: type | None) -> None:
+    if kind is None and not callable(target):
+        raise InputError("cannot be called: write it as module.Name, for the file module.py")
+    if kind is not None and not (isinstance(target, type) and issubclass(target, kind)):
+        raise InputError(f"must be a subclass of sepconv_lab.{kind.__name__}")
 
 
 def files_digest(settings: Mapping[str, Any]) -> str | None:
     """Of the files and finished runs that settings name at any depth, but for those that count as themselves."""
-
-    def named(value: Any) -> Iterator[Path]:
-        if isinstance(value, str | Path) and str(value):
-            path = os.path.expanduser(value)  # noqa: PTH111  # Unlike pathlib, these take any text.
-            yield from map(Path, filter(os.path.isfile, (path, f"{path}/model.ckpt")))
-        for each in value.values() if isinstance(value, dict) else value if isinstance(value, list | tuple) else ():
-            yield from named(each)
-
-    values = [
-        each for key, each in settings.items() if key != "_target_" and not (isinstance(each, Path) and each.is_file())
-    ]
-    return storage.file_digest(*files)[:16] if (files := list(named(values))) else None
-
-
-def _targets(value: Any) -> Iterator[str]:
-    if isinstance(value, dict) and isinstance(value.get("_target_"), str):
-        yield value["_target_"]
-    for each in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
-        yield from _targets(each)
+    values = [value for key, value in settings.items() if key != "_target_" and not _is_file(value)]
+    files: list[str] = []
+    for value in _at_any_depth(values):
+        if not isinstance(value, str | Path) or not str(value):
+            continue
+        # Unlike pathlib, these take any text.
+        path = os.path.expanduser(value)  # noqa: PTH111
+        files += filter(os.path.isfile, [path, f"{path}/model.ckpt"])
+    if not files:
+        return None
+    return storage.file_digest(*map(Path, files))[:16]
 
 
-def _made(value: Any) -> Any:
+def _is_file(value: Any) -> bool:
+    return isinstance(value, Path) and value.is_file()
+
+
+def _at_any_depth(value: Any) -> Iterator[Any]:
+    yield value
+    if isinstance(value, dict):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        for inner in value:
+            yield from _at_any_depth(inner)
+
+
+def _targets_in(value: Any) -> list[str]:
+    sections = [inner for inner in _at_any_depth(value) if isinstance(inner, dict)]
+    return [section["_target_"] for section in sections if isinstance(section.get("_target_"), str)]
+
+
+def _instantiated(value: Any) -> Any:
     """A setting may have a `_target_` of its own."""
-    return instantiate({"value": value}, _convert_="all")["value"] if any(_targets(value)) else copy.deepcopy(value)
+    if _targets_in(value):
+        return instantiate({"value": value}, _convert_="all")["value"]
+    return copy.deepcopy(value)
 
 
 def _yaml_file(target: str, folders: list[Path]) -> str:
-    """Hydra does not say where a value came from."""
-    for path in (path for folder in folders for pattern in ("*.yaml", "*/*.yaml") for path in folder.glob(pattern)):
-        with contextlib.suppress(OSError):
-            if target.encode() in path.read_bytes().replace(b"\0", b""):  # In UTF-16 too.
-                return f"{path}: "
+    """The start of a message, with the user's file that names this target. Hydra does not say where a value is from."""
+    if target.startswith("sepconv_lab."):
+        return ""
+    for folder in folders:
+        for path in (*folder.glob("*.yaml"), *folder.glob("*/*.yaml")):
+            with contextlib.suppress(OSError, InputError):
+                if target in read_text(path):
+                    return f"{path}: "
     return ""

@@ -14,30 +14,31 @@ from omegaconf import DictConfig, ListConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from sepconv_lab.config import saved_runs
-from sepconv_lab.config.command_line import as_overrides, take_saved_run
+from sepconv_lab.config.command_line import as_overrides, refuse_a_hidden_config, take_saved_run
 from sepconv_lab.config.files import resource_root
 from sepconv_lab.config.hydra_internals import patch_hydra
-from sepconv_lab.config.parsing import unknown_key
-from sepconv_lab.errors import InputError, first_line
+from sepconv_lab.config.messages import unknown_key
 from sepconv_lab.training.settings import MotionCurriculum, Sampling
-from sepconv_lab.variables import environment_variables
+from sepconv_lab.utils.errors import InputError, first_line
+from sepconv_lab.utils.variables import environment_variables
 
+# The extra that brings each of Hydra's plugins.
 _EXTRAS = {"joblib": "joblib", "submitit_slurm": "slurm", "submitit_local": "slurm", "optuna": "optuna"}
 
 
 def run_hydra(task: Callable[[DictConfig], Any], arguments: list[str]) -> None:
     """Call `task` with the composed config: once, or for each job of a multirun."""
-    arguments, saved = take_saved_run(as_overrides(arguments))
-    _register(any(each.startswith(("-c", "--config", "hydra.mode", "hydra.searchpath")) for each in arguments))
-    if saved:
-        saved_runs.register_saved(saved, any(each.lstrip("+").startswith(("data.", "data_root")) for each in arguments))
-    if {"--cfg", "-c"} & {each.partition("=")[0] for each in arguments}:  # It shows one job's config.
-        arguments = [each for each in arguments if each not in ("-m", "--multirun")]
-    elif any(each.startswith("+sweeps=") for each in arguments):
-        arguments = ["--multirun", *arguments]
-    name = saved_runs.CONFIG_NAME if saved else "config"
-    application = hydra.main(str(resource_root() / "conf"), name, version_base="1.3")(task)
-    original, sys.argv = sys.argv, ["sepconv-lab", *arguments]
+    _register()
+    arguments, saved_run = take_saved_run(as_overrides(arguments))
+    refuse_a_hidden_config(arguments)
+    config_name = "config"
+    if saved_run:
+        changes_data = any(argument.lstrip("+").startswith(("data.", "data_root")) for argument in arguments)
+        config_name = saved_runs.register_saved(saved_run, changes_data)
+
+    application = hydra.main(str(resource_root() / "conf"), config_name, version_base="1.3")(task)
+    original_arguments = sys.argv
+    sys.argv = ["sepconv-lab", *_with_mode(arguments)]
     try:
         with environment_variables(HYDRA_FULL_ERROR="1"):
             application()
@@ -48,7 +49,16 @@ def run_hydra(task: Callable[[DictConfig], Any], arguments: list[str]) -> None:
             raise
         raise InputError(f"{first_line(error)} The other jobs go on, and `sepconv-lab report` shows them.") from error
     finally:
-        sys.argv = original
+        sys.argv = original_arguments
+
+
+def _with_mode(arguments: list[str]) -> list[str]:
+    keys = {argument.partition("=")[0] for argument in arguments}
+    if keys & {"--cfg", "-c"}:  # It shows one job's config.
+        return [argument for argument in arguments if argument not in ("-m", "--multirun")]
+    if "+sweeps" in keys:
+        return ["--multirun", *arguments]
+    return arguments
 
 
 def compose(overrides: Sequence[str]) -> DictConfig:
@@ -56,6 +66,24 @@ def compose(overrides: Sequence[str]) -> DictConfig:
     _register()
     with hydra.initialize_config_dir(str(resource_root() / "conf"), version_base="1.3"):
         return hydra.compose("config", as_overrides(list(overrides)), return_hydra_config=True)
+
+
+def _register() -> None:
+    patch_hydra()
+    OmegaConf.register_new_resolver("releases_at_hand", _cached_releases, replace=True)
+    OmegaConf.register_new_resolver("expanduser", _expanduser, replace=True)
+    OmegaConf.register_new_resolver("count_devices", _count_devices, replace=True)
+
+    store = ConfigStore.instance()
+    defaults = {"warm_up": dataclasses.asdict(MotionCurriculum()), "sampling": dataclasses.asdict(Sampling())}
+    store.store("training_settings", defaults)
+    # With their parent folder on its search path, Hydra would take a checkout's benchmarks/ for a config group.
+    for path in (resource_root() / "sweeps").glob("*.yaml"):
+        store.store(path.stem, OmegaConf.load(path), group="sweeps", package="_global_")
+
+
+def _expanduser(path: object) -> str:
+    return os.path.expanduser(str(path))  # noqa: PTH111
 
 
 def _count_devices(devices: object) -> int:
@@ -67,17 +95,8 @@ def _count_devices(devices: object) -> int:
     raise InputError(f"trainer.devices={devices}: Slurm needs the number of GPUs on each node, such as 4")
 
 
-def _register(may_set_mode: bool = True) -> None:
-    patch_hydra(may_set_mode)
-    OmegaConf.register_new_resolver("releases_at_hand", _cached_releases, replace=True)
-    defaults = {"warm_up": dataclasses.asdict(MotionCurriculum()), "sampling": dataclasses.asdict(Sampling())}
-    OmegaConf.register_new_resolver("expanduser", lambda path: os.path.expanduser(str(path)), replace=True)  # noqa: PTH111
-    OmegaConf.register_new_resolver("count_devices", _count_devices, replace=True)
-    ConfigStore.instance().store("training_settings", defaults)
-
-
 def _cached_releases() -> str:
-    from sepconv_lab.checkpoints.released import kept_path, releases
+    from sepconv_lab.checkpoints.released import kept_path, releases  # Late, since it brings torch.
 
     return "".join(f",{name}" for name in releases() if kept_path(name).exists())
 
@@ -85,15 +104,16 @@ def _cached_releases() -> str:
 def explain(error: Exception) -> str:
     message = first_line(error)
     if isinstance(error, MissingConfigException):
-        missing = error.missing_cfg_file or ""
-        if extra := _EXTRAS.get(missing.rpartition("/")[2]):
-            return f"this needs sepconv-lab's `{extra}` extra: pip install '.[{extra}]'"
-        group, _, option = missing.rpartition("/")
-        return f"unknown {group} {option!r}: choose from {', '.join(error.options)}" if error.options else message
+        group, _, option = (error.missing_cfg_file or "").rpartition("/")
+        if option in _EXTRAS:
+            return f"this needs sepconv-lab's `{_EXTRAS[option]}` extra: pip install '.[{_EXTRAS[option]}]'"
+        if error.options:
+            return f"unknown {group} {option!r}: choose from {', '.join(error.options)}"
     if isinstance(error, OverrideParseException):
         return f"cannot read the argument {error.override!r}: write key=value, or \"key='a (1)'\"; see --help"
-    if found := re.match(r"Could not override '(.*?)'", message):
-        return unknown_key(found[1])
+    not_overridden = re.match(r"Could not override '(.*?)'", message)
+    if not_overridden:
+        return unknown_key(not_overridden[1])
     if message.startswith("Ambiguous value"):
         return f"{message.rstrip('.')}: add -m to run each value, or write a list as key=[a,b]"
     return message

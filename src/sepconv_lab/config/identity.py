@@ -1,6 +1,10 @@
-"""What makes a training the run that it is: everything that affects its weights, and nothing else."""
+"""What makes a training the run that it is: everything that affects its model, and nothing else.
+
+A setting enters only when it is in use, so that adding one changes no existing run's hash.
+"""
 
 import dataclasses
+import math
 import re
 from typing import Any
 
@@ -11,10 +15,12 @@ from sepconv_lab.config.schema import Config
 from sepconv_lab.config.training import TrainingSpec, waits_for_validation
 from sepconv_lab.data import synthetic
 from sepconv_lab.data.triplets import TrainingData
-from sepconv_lab.errors import InputError
 from sepconv_lab.inference.devices import Precision
 from sepconv_lab.nn.technique import Technique, built_in_techniques
 from sepconv_lab.training.settings import Sampling
+from sepconv_lab.utils.errors import InputError
+
+Identity = dict[str, Any]
 
 # Where and how fast a run trains changes its weights by rounding alone, so a run may move between machines.
 _NEUTRAL_TRAINER_ARGUMENTS = {
@@ -25,62 +31,43 @@ _NEUTRAL_TRAINER_ARGUMENTS = {
 _WATCHING_CALLBACKS = ("Monitor", "ModelCheckpoint", "ModelSummary", "ProgressBar")  # Ends of Lightning's own names.
 
 
-def training_identity(config: Config, spec: TrainingSpec, data: TrainingData, precision: Precision) -> dict[str, Any]:
-    """A setting enters only when it is in use, so that adding one changes no existing run's hash."""
-    steps = config.trainer.max_steps
-    if config.trainer.max_epochs:
-        if data.train.count is None:
-            raise InputError("generated data has no epochs: use trainer.max_steps")
-        steps = -(-config.trainer.max_epochs * data.train.count // config.batch_size)
-    architecture, techniques = spec.architecture, spec.build_techniques()
-    spec.model_config(list(techniques.values())).adapted()  # Refuses a technique that does not apply.
-    schedule = config.optimizer.model_dump(
-        mode="json", exclude_defaults=True, exclude={*config.optimizer.others, *config.optimizer.unused}
-    )
-    if spec.scheduler:
-        schedule["schedule"] = spec.scheduler.named_identity
-    identity: dict[str, Any] = {
+def training_identity(
+    config: Config, spec: TrainingSpec, techniques: list[Technique], data: TrainingData, precision: Precision
+) -> Identity:
+    steps = _steps(config, data)
+    identity: Identity = {
         "task": "train",
-        "techniques": list(techniques),
-        "model": {key: value for key, value in architecture.offered.items() if value is not None},
+        "techniques": list(spec.techniques),
+        "model": {key: value for key, value in spec.architecture.offered.items() if value is not None},
         "data": {"name": config.data_name, "fingerprint": data.fingerprint},
         "crop": config.crop,
         "batch_size": config.batch_size,
         "steps": steps,
-        "optimizer": schedule | spec.optimizer.identity | {"name": spec.optimizer.target.__name__.lower()},
+        "optimizer": _optimizer(config, spec),
         "trainer": _trainer(config, spec.callbacks),
         "precision": precision,
         "seed": config.seed,
     }
-    if config.architecture != read_yaml(resource_root() / "conf/architecture/sepconv.yaml"):
-        identity["architecture"] = {"name": architecture.name, **architecture.identity}
-    for flag, technique in techniques.items():
-        if settings := _technique(spec.techniques[flag], technique, spec):
-            identity[flag] = settings
-    # However short a run is, it meets its own data.
-    if warm_up_steps := 0 if config.trainer.overfit_batches else min(config.warm_up.steps, steps // 2):
-        identity["warm_up"] = dataclasses.asdict(config.warm_up) | {"steps": warm_up_steps, "scenes": synthetic.VERSION}
-    unused = set() if config.sampling.generated_share else {"generated_motion"}
-    changed = dataclasses.asdict(config.sampling).items() - dataclasses.asdict(Sampling()).items()
-    if sampling := {key: value for key, value in sorted(changed) if key not in unused}:
-        identity["sampling"] = sampling | ({} if unused else {"scenes": synthetic.VERSION})
+    optional = {"architecture": _architecture(config, spec.architecture)}
+    for (flag, component), technique in zip(spec.techniques.items(), techniques, strict=True):
+        optional[flag] = _technique(component, technique, spec)
+    optional["warm_up"] = _curriculum(config, steps)
+    optional["sampling"] = _sampling(config.sampling)
+    identity |= {key: value for key, value in optional.items() if value}
+
     if config.crop_schedule:
         identity["crop_schedule"] = list(map(dataclasses.asdict, config.crop_schedule))
     if spec.loss.named_identity != "l1":
         identity["loss"] = spec.loss.named_identity
     if spec.augmentation:
         identity["augmentation"] = spec.augmentation.named_identity
-    if config.ema_decay:
-        identity["ema"] = config.ema_decay
+    if config.ema:
+        identity["ema"] = config.ema
     if config.keep_best:
         identity["keep_best"] = True
     if config.keep_best or waits_for_validation(spec.scheduler):  # Validation then decides the weights.
         identity["trainer"]["val_check_interval"] = config.trainer.val_check_interval
-        identity["validation"] = {
-            "data": (data.validation_fingerprint or data.fingerprint)[:16],
-            "samples": {"frames": config.validation_frames} if config.validation_frames else config.validation_crops,
-            "limit": config.trainer.others.get("limit_val_batches"),
-        }
+        identity["validation"] = _validation(config, data)
     if spec.init:
         identity["init"] = model_digest(spec.init)[:16]
     if config.freeze:
@@ -88,33 +75,104 @@ def training_identity(config: Config, spec: TrainingSpec, data: TrainingData, pr
     return identity
 
 
-def _technique(component: ComponentSpec, technique: Technique, spec: TrainingSpec) -> dict[str, Any]:
-    settings = component.identity if (own := technique.identity()) is None else own | component.code
-    takes_estimator = spec.estimator and technique.takes("estimator")
-    return settings | ({"estimator": spec.estimator.identity} if spec.estimator and takes_estimator else {})
+def _steps(config: Config, data: TrainingData) -> int:
+    if not config.trainer.max_epochs:
+        return config.trainer.max_steps
+    if data.train.count is None:
+        raise InputError("generated data has no epochs: use trainer.max_steps")
+    return math.ceil(config.trainer.max_epochs * data.train.count / config.batch_size)
 
 
-def _trainer(config: Config, callbacks: list[ComponentSpec]) -> dict[str, Any]:
-    given = config.trainer.others.items()
-    identity = {name: value for name, value in given if name not in _NEUTRAL_TRAINER_ARGUMENTS and value is not None}
+def _optimizer(config: Config, spec: TrainingSpec) -> Identity:
+    left_out = {*config.optimizer.others, *config.optimizer.unused}
+    identity = config.optimizer.model_dump(mode="json", exclude_defaults=True, exclude=left_out)
+    if spec.scheduler:
+        identity["schedule"] = spec.scheduler.named_identity
+    return identity | spec.optimizer.identity | {"name": spec.optimizer.target.__name__.lower()}
+
+
+def _trainer(config: Config, callbacks: list[ComponentSpec]) -> Identity:
+    identity = {}
+    for name, value in config.trainer.others.items():
+        if name not in _NEUTRAL_TRAINER_ARGUMENTS and value is not None:
+            identity[name] = value
     if config.trainer.overfit_batches:
         identity["overfit_batches"] = config.trainer.overfit_batches
-    acting = [each for each in callbacks if each.files or not each.target.__name__.endswith(_WATCHING_CALLBACKS)]
+    acting = [callback.named_identity for callback in callbacks if not _only_watches(callback)]
     if acting:  # They may act on a validation, so its timing now matters.
-        identity["callbacks"] = [each.named_identity for each in acting]
+        identity["callbacks"] = acting
         identity["val_check_interval"] = config.trainer.val_check_interval
     return identity
 
 
-def training_name(identity: dict[str, Any]) -> str:
-    """Only characters that Hydra's grammar and every shell accept, so that a printed path can be pasted."""
-    techniques, ladder = identity["techniques"], [each.name for each in built_in_techniques() if each.changes_weights()]
-    if techniques == ladder[: len(techniques)]:
-        row = techniques[-1] if techniques else "baseline"
+def _only_watches(callback: ComponentSpec) -> bool:
+    return not callback.files and callback.target.__name__.endswith(_WATCHING_CALLBACKS)
+
+
+def _architecture(config: Config, architecture: ComponentSpec) -> Identity:
+    if config.architecture == read_yaml(resource_root() / "conf/architecture/sepconv.yaml"):
+        return {}
+    return {"name": architecture.name, **architecture.identity}
+
+
+def _technique(component: ComponentSpec, technique: Technique, spec: TrainingSpec) -> Identity:
+    own_identity = technique.identity()
+    identity = component.identity if own_identity is None else own_identity | component.code
+    for name in technique.scoring_settings:
+        if component.settings.get(name) is None:
+            identity.pop(name, None)
+        else:
+            identity[name] = component.identity[name]
+    if spec.estimator and technique.takes("estimator"):
+        identity["estimator"] = spec.estimator.identity
+    return identity
+
+
+def _curriculum(config: Config, steps: int) -> Identity:
+    curriculum_steps = min(config.warm_up.steps, steps // 2)  # However short a run is, it meets its own data.
+    if not curriculum_steps or config.trainer.overfit_batches:
+        return {}
+    return dataclasses.asdict(config.warm_up) | {"steps": curriculum_steps, "scenes": synthetic.VERSION}
+
+
+def _sampling(sampling: Sampling) -> Identity:
+    identity = {}
+    for key, value in sorted(dataclasses.asdict(sampling).items()):
+        if value != getattr(Sampling(), key):
+            identity[key] = value
+    if sampling.generated_share:
+        identity["scenes"] = synthetic.VERSION
     else:
-        row = "only_" + ".".join(techniques)
+        identity.pop("generated_motion", None)
+    return identity
+
+
+def _validation(config: Config, data: TrainingData) -> Identity:
+    samples = {"frames": config.validation_frames} if config.validation_frames else config.validation_crops
+    return {
+        "data": (data.validation_fingerprint or data.fingerprint)[:16],
+        "samples": samples,
+        "limit": config.trainer.others.get("limit_val_batches"),
+    }
+
+
+def training_name(identity: Identity) -> str:
+    """Only characters that Hydra's grammar and every shell accept, so that a printed path can be pasted."""
+    row = _row_name(identity["techniques"])
     if "architecture" in identity:
         row = f"{identity['architecture']['name']}.{row}"
-    size = "".join(f"{key[0]}{identity['model'][key]}" for key in ("width", "kernel_size") if key in identity["model"])
-    pieces = row[:150], identity["data"]["name"][:40], size, f"seed{identity['seed']}"
-    return "-".join(re.sub(r"[^A-Za-z0-9_.]+", "_", each) for each in pieces if each)
+    size = ""
+    for key, letter in (("width", "w"), ("kernel_size", "k")):
+        if key in identity["model"]:
+            size += f"{letter}{identity['model'][key]}"
+    pieces = [row[:150], identity["data"]["name"][:40], size, f"seed{identity['seed']}"]
+    return "-".join(re.sub(r"[^A-Za-z0-9_.]+", "_", piece) for piece in pieces if piece)
+
+
+def _row_name(flags: list[str]) -> str:
+    if not flags:
+        return "baseline"
+    ladder = [technique.name for technique in built_in_techniques() if technique.changes_weights()]
+    if flags == ladder[: len(flags)]:
+        return flags[-1]
+    return "only_" + ".".join(flags)

@@ -18,31 +18,52 @@ from pydantic import (
     model_validator,
 )
 
-from sepconv_lab.tracking.account import Request
+from sepconv_lab.runs.tracking.account import Request
 from sepconv_lab.training.settings import CropStage, MotionCurriculum, Sampling
 
-# Strict, so that neither `true` nor 2.5 passes, but a number in quotes does.
-_Whole = Annotated[
-    int, Field(strict=True), BeforeValidator(lambda x: int(x) if isinstance(x, str) and x.strip().isdecimal() else x)
-]
+
+def _unquoted(value: Any) -> Any:
+    if isinstance(value, str) and value.strip().isdecimal():
+        return int(value)
+    return value
+
+
+def number_as_text(value: Any) -> Any:
+    """Hydra reads a folder called 2024 as a number."""
+    if type(value) in (int, float):
+        return str(value)
+    return value
+
+
+def _as_list(value: Any) -> Any:
+    if isinstance(value, str):
+        return [value]
+    return value or []
+
+
+_Whole = Annotated[int, Field(strict=True), BeforeValidator(_unquoted)]  # Neither `true` nor 2.5 passes, but "3" does.
 Count = Annotated[_Whole, Field(gt=0)]
 Natural = Annotated[_Whole, Field(ge=0)]
 Share = Annotated[float, Field(ge=0, lt=1)]
-# Hydra reads a folder called 2024 as a number.
-Text = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value)]
-Location = Annotated[
-    Path,
-    BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value),
-    AfterValidator(Path.expanduser),
-]
-Texts = Annotated[list[Text], BeforeValidator(lambda value: [value] if isinstance(value, str) else value or [])]
+Text = Annotated[str, BeforeValidator(number_as_text)]
+Texts = Annotated[list[Text], BeforeValidator(_as_list)]
+Location = Annotated[Path, BeforeValidator(number_as_text), AfterValidator(Path.expanduser)]
+Locations = Annotated[list[Location], BeforeValidator(_as_list)]
 
 # Trainer arguments that would break exact resuming, or a run's identity.
 _RESERVED_TRAINER_ARGUMENTS = (
-    "barebones", "check_val_every_n_epoch", "default_root_dir", "enable_checkpointing", "fast_dev_run",
-    "limit_train_batches", "min_epochs", "min_steps", "plugins",
-    "reload_dataloaders_every_n_epochs", "use_distributed_sampler",
-)  # fmt: skip
+    "barebones",
+    "check_val_every_n_epoch",
+    "default_root_dir",
+    "enable_checkpointing",
+    "fast_dev_run",
+    "limit_train_batches",
+    "min_epochs",
+    "min_steps",
+    "plugins",
+    "reload_dataloaders_every_n_epochs",
+    "use_distributed_sampler",
+)
 
 
 class Section(BaseModel):
@@ -94,14 +115,12 @@ class Optimizer(Open):
     @property
     def unused(self) -> set[str]:
         """The keys that this schedule replaces."""
-        steps = {"halve_at", "halve_by", "decay_share"}
-        return (
-            {"min_lr"}
-            if self.schedule is None
-            else steps
-            if self.schedule == "cosine"
-            else {*steps, "warmup_steps", "min_lr"}
-        )
+        if self.schedule is None:
+            return {"min_lr"}
+        of_halving = {"halve_at", "halve_by", "decay_share"}
+        if self.schedule == "cosine":
+            return of_halving
+        return of_halving | {"warmup_steps", "min_lr"}
 
 
 class Ensembling(Open):
@@ -153,7 +172,15 @@ class ExternalMethod(Section):
 
 
 def _kind_of_method(method: Any) -> str:
-    return "external" if isinstance(method, dict | BaseModel) and dict(method).get("name") == "external" else "named"
+    if isinstance(method, dict | BaseModel) and dict(method).get("name") == "external":
+        return "external"
+    return "named"
+
+
+Method = Annotated[
+    Annotated[NamedMethod, Tag("named")] | Annotated[ExternalMethod, Tag("external")],
+    Discriminator(_kind_of_method),
+]
 
 
 class PatchesEstimator(Section):
@@ -187,8 +214,9 @@ class Trainer(Open):
 
     @model_validator(mode="after")
     def _leaves_ours_alone(self) -> "Trainer":
-        for name in set(self.model_extra or ()) & set(_RESERVED_TRAINER_ARGUMENTS):
-            raise ValueError(f"{name} is set by sepconv-lab, which counts in steps; see docs/configuration.md")
+        for name in self.others:
+            if name in _RESERVED_TRAINER_ARGUMENTS:
+                raise ValueError(f"{name} is set by sepconv-lab, which counts in steps; see docs/configuration.md")
         return self
 
 
@@ -215,11 +243,16 @@ class Config(Open):
 
     task: Literal["train", "evaluate"]
     seed: Annotated[Natural, Field(lt=2**32)]
+
+    # The model.
     architecture: dict[str, Any]
     init: Location | None
     freeze: Texts
     techniques: dict[str, StrictBool]
+    early_padding: Literal["always", "scoring"] = "always"
     model: Model
+
+    # Its training.
     crop: Annotated[Count, Field(ge=8, le=4096)]
     batch_size: Annotated[Count, Field(le=65536)]
     crop_schedule: tuple[CropStage, ...] = ()
@@ -227,8 +260,7 @@ class Config(Open):
     warm_up: MotionCurriculum = MotionCurriculum()
     sampling: Sampling = Sampling()
     augmentation: dict[str, Any] | None = None
-    # A section of this name is that of a user's own technique.
-    ema: Annotated[float, Field(ge=0, lt=1)] | dict[str, Any] | None = None
+    ema: Share | None = None
     keep_best: StrictBool = False
     loss: dict[str, Any]
     estimator: Annotated[PatchesEstimator | ExternalEstimator, Field(discriminator="name")]
@@ -237,10 +269,9 @@ class Config(Open):
     validation_crops: Annotated[Natural, Field(le=65536)]
     validation_frames: Annotated[Natural, Field(le=65536)] = 0
     checkpoint_every: Count
-    method: Annotated[
-        Annotated[NamedMethod, Tag("named")] | Annotated[ExternalMethod, Tag("external")],
-        Discriminator(_kind_of_method),
-    ]
+
+    # Scoring.
+    method: Method
     checkpoint: Location | None
     ensemble: Ensembling
     benchmarks: Texts
@@ -249,9 +280,11 @@ class Config(Open):
     benchmark_every: Count | None = None
     lpips_weights: Location | None
     save_predictions: Literal["images", "middlebury"] | None
+
+    # Where and how it runs.
     data_root: Location
     run_root: Location
-    code_path: Annotated[list[Location], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
+    code_path: Locations
     from_run: Location | None
     accept_changes: list[Literal["data", "code"]] = []
     fresh: StrictBool
@@ -265,10 +298,12 @@ class Config(Open):
     table: str | None
 
     def value(self, key: str) -> Any:
-        """By its dotted key."""
+        """By its dotted key, or None."""
         found: Any = self
         for name in key.split("."):
-            found = dict(found).get(name) if isinstance(found, dict | BaseModel) else None
+            if not isinstance(found, dict | BaseModel):
+                return None
+            found = dict(found).get(name)
         return found
 
     @property
@@ -277,33 +312,30 @@ class Config(Open):
         return self.table == "transfer"
 
     @property
-    def ema_decay(self) -> float:
-        return self.ema if isinstance(self.ema, float) else 0.0
-
-    @property
     def data_name(self) -> str:
         return self.data.name or self.data.target.rpartition(".")[2].lower()
 
     @property
     def largest_crop(self) -> int:
-        return max([self.crop, *(each.crop for each in self.crop_schedule)])
+        later_crops = [stage.crop for stage in self.crop_schedule]
+        return max([self.crop, *later_crops])
 
     @field_validator("crop_schedule")
     @classmethod
     def _is_in_order(cls, stages: tuple[CropStage, ...]) -> tuple[CropStage, ...]:
-        if any(later.at <= earlier.at for earlier, later in itertools.pairwise(stages)):
-            raise ValueError("each stage's `at` must be larger than the one before")
+        for earlier, later in itertools.pairwise(stages):
+            if later.at <= earlier.at:
+                raise ValueError("each stage's `at` must be larger than the one before")
         return stages
 
     @model_validator(mode="after")
     def _task_fits_method(self) -> "Config":
-        if isinstance(self.ema, dict) and "ema" not in self.techniques:
-            raise ValueError("ema is one number, the average's decay, such as ema=0.999")
-        if self.task == "train" and (self.checkpoint or self.method.name != "model"):
+        names_a_method = self.method.name != "model"
+        if self.task == "train" and (self.checkpoint or names_a_method):
             raise ValueError("checkpoint= and method= are for scoring: add task=evaluate")
         # In the methods table, the other methods' jobs share a command line with the model's.
-        if self.checkpoint and self.method.name != "model" and self.table != "methods":
+        if self.checkpoint and names_a_method and self.table != "methods":
             raise ValueError(f"give either checkpoint= or method={self.method.name}, not both")
-        if self.task == "evaluate" and self.method.name == "model" and not self.checkpoint:
+        if self.task == "evaluate" and not names_a_method and not self.checkpoint:
             raise ValueError("task=evaluate needs checkpoint=PATH, or a method such as method=blend")
         return self

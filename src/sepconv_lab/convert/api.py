@@ -18,11 +18,11 @@ from sepconv_lab.convert.read.footage import check_same_size
 from sepconv_lab.convert.read.inventory import of_image
 from sepconv_lab.convert.timeline import Excerpt, Retiming, Timed, intervals
 from sepconv_lab.convert.write.losses import warn_of_losses
-from sepconv_lab.errors import InputError
 from sepconv_lab.inference.recursion import DEFAULT_TOLERANCE
 from sepconv_lab.media import colour, images
 from sepconv_lab.media.colour import Native
 from sepconv_lab.media.picture import Picture
+from sepconv_lab.utils.errors import InputError
 
 
 def interpolate_file(

@@ -5,10 +5,10 @@ import dataclasses
 import numpy as np
 from PIL import ImageColor
 
-from sepconv_lab.errors import InputError
 from sepconv_lab.media import colour
 from sepconv_lab.media.colour import Native
 from sepconv_lab.media.picture import Picture
+from sepconv_lab.utils.errors import InputError
 
 Colour = tuple[int, int, int]
 

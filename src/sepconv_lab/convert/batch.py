@@ -6,10 +6,10 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from sepconv_lab import storage
 from sepconv_lab.convert.write.encoding import CONTAINERS
-from sepconv_lab.errors import InputError, describe
 from sepconv_lab.media.images import ALL_FORMATS
+from sepconv_lab.utils import storage
+from sepconv_lab.utils.errors import InputError, describe
 
 _KEPT_SUFFIXES = (*CONTAINERS, ".webp", ".avif", ".png")
 

@@ -10,7 +10,6 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from sepconv_lab import storage
 from sepconv_lab.convert import paths
 from sepconv_lab.convert.background import BLACK, composite
 from sepconv_lab.convert.interpolate.engine import Engine, Summary
@@ -36,10 +35,11 @@ from sepconv_lab.convert.write.video_writer import (
     VideoSettings,
     VideoWriter,
 )
-from sepconv_lab.errors import InputError
 from sepconv_lab.media import colour, images
 from sepconv_lab.media.picture import Picture
-from sepconv_lab.progress import progress
+from sepconv_lab.utils import storage
+from sepconv_lab.utils.errors import InputError
+from sepconv_lab.utils.progress import progress
 
 # A part that was cut off is encoded again, so it is no more than a slow encoder does in half a minute.
 _MOST_PART_PIXELS = 150 * 1920 * 1080

@@ -5,7 +5,7 @@ from fractions import Fraction
 
 from sepconv_lab.convert.background import Colour
 from sepconv_lab.convert.timeline import Excerpt, Retiming
-from sepconv_lab.errors import InputError
+from sepconv_lab.utils.errors import InputError
 
 Number = int | float | str | Fraction
 

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from sepconv_lab import storage
 from sepconv_lab.convert.read.images import is_animated
 from sepconv_lab.convert.write.encoding import CONTAINERS
-from sepconv_lab.errors import InputError, first_line
 from sepconv_lab.media import images
 from sepconv_lab.media.video import VIDEO_SUFFIXES
+from sepconv_lab.utils import storage
+from sepconv_lab.utils.errors import InputError, first_line
 
 Location = str | os.PathLike[str]
 

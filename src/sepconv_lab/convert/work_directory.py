@@ -17,11 +17,11 @@ import av
 import numpy as np
 from filelock import FileLock, Timeout
 
-from sepconv_lab import storage
-from sepconv_lab.errors import InputError
 from sepconv_lab.media import colour
 from sepconv_lab.media.colour import Native
 from sepconv_lab.media.picture import Picture
+from sepconv_lab.utils import storage
+from sepconv_lab.utils.errors import InputError
 
 FORMAT = 1
 WORTH_KEEPING_SECONDS = 3.0  # Of work. Less is quicker to do again than to store.

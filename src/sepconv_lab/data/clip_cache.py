@@ -11,9 +11,9 @@ import numpy as np
 from filelock import FileLock
 from PIL import Image
 
-from sepconv_lab import storage
-from sepconv_lab.errors import InputError
 from sepconv_lab.media import cuts, images, video
+from sepconv_lab.utils import storage
+from sepconv_lab.utils.errors import InputError
 
 FORMAT = 1
 _REPEAT = "repeated frames"

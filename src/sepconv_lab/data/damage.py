@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from sepconv_lab.data.triplets import StoredTriplets, Window
-from sepconv_lab.errors import DataError, describe, is_out_of_memory
-from sepconv_lab.limits import DAMAGED_SAMPLES_ALWAYS_ALLOWED, MAX_DAMAGED_SHARE
+from sepconv_lab.utils.errors import DataError, describe, is_out_of_memory
+from sepconv_lab.utils.limits import DAMAGED_SAMPLES_ALWAYS_ALLOWED, MAX_DAMAGED_SHARE
 
 T = TypeVar("T")
 

@@ -6,20 +6,16 @@ each pixel's first x, y and time, from which a flow's vectors are turned at the 
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sepconv_lab.errors import InputError
+from sepconv_lab.nn.batch import Batch
+from sepconv_lab.utils.errors import InputError
 
 Layout = tuple[tuple[str, tuple[int, ...]], ...]  # Each map's name, and its shape without the rows and columns.
-
-
-class WithMaps(NamedTuple):
-    batch: Any
-    maps: dict[str, Tensor]
 
 
 def pack(frames: Tensor, given: Mapping[str, Any], index: int) -> tuple[Tensor, Layout]:
@@ -55,18 +51,17 @@ class Unpacked:
     crops: Any
     layout: Layout
 
-    def __getitem__(self, positions: Sequence[int]) -> WithMaps:
-        batch = self.crops[positions]
-        packed, *times = [batch] if isinstance(batch, Tensor) else batch
-        frames, *planes, places = packed.split([3, *(shape[-1] for _, shape in self.layout), 3], 2)
+    def __getitem__(self, positions: Sequence[int]) -> Batch:
+        packed = self.crops[positions]
+        frames, *planes, places = packed.triplets.split([3, *(shape[-1] for _, shape in self.layout), 3], 2)
         corner = places[:, 0, :, 0, 0]
         # Each new axis, in the old ones. A turn's transpose is its inverse.
         turn = torch.stack([places[:, 0, :2, 0, 1], places[:, 0, :2, 1, 0]], 1) - corner[:, None, :2]
-        maps = {}
+        batch = Batch.of_triplets(frames, packed.t)
         for (name, shape), values in zip(self.layout, planes, strict=True):
             is_pair = len(shape) == 2
             if _is_flow(name):
                 values = torch.einsum("bij,btjyx->btiyx", turn, values)
                 values = values if is_pair else values * (1 - corner[:, 2]).view(-1, 1, 1, 1, 1)  # Backwards in time.
-            maps[name] = (values[:, ::2] if is_pair else values[:, 1]).contiguous()
-        return WithMaps((frames.contiguous(), *times) if times else frames.contiguous(), maps)
+            batch.maps[name] = (values[:, ::2] if is_pair else values[:, 1]).contiguous()
+        return batch

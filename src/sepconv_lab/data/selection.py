@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from sepconv_lab.data.triplets import Triplets, Window
-from sepconv_lab.errors import InputError
-from sepconv_lab.user_code import explained
+from sepconv_lab.utils.errors import InputError
+from sepconv_lab.utils.user_code import explained
 
 
 @dataclass(frozen=True)

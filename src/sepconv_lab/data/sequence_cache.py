@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from sepconv_lab import storage
-from sepconv_lab.errors import describe
+from sepconv_lab.utils import storage
+from sepconv_lab.utils.errors import describe
 
 FORMAT = 1
 _HEADER_BYTES = 8  # The height and the width. Then come the frames, as [frame, H, W, 3] uint8.

@@ -11,6 +11,8 @@ import torch
 from annotated_types import Interval
 from torch import Tensor
 
+from sepconv_lab.nn.batch import Batch
+
 GENERATED_FRAME_SIDE = 256
 # The limits of the built-in data sets' settings.
 MaxMotion = Annotated[float, Interval(ge=0, le=1000)]
@@ -72,28 +74,29 @@ def to_floats(pixels: np.ndarray) -> Tensor:
     return torch.from_numpy(np.ascontiguousarray(np.moveaxis(pixels, -1, -3))).float().div_(255)
 
 
-class CropStream(torch.utils.data.Dataset[Tensor]):
+class CropStream(torch.utils.data.Dataset[Batch]):
     """Sample n is a function of the seed and n alone, so no resume, worker or device count can change it."""
 
     def __init__(self, triplets: Triplets, size: int, seed: int) -> None:
         self.triplets, self.size, self.seed = triplets, size, seed
 
-    def __getitem__(self, positions: Sequence[int]) -> Tensor:
+    def __getitem__(self, positions: Sequence[int]) -> Batch:
         items = [item_at(self.seed, position, self.triplets.count) for position in positions]
         generators = [np.random.default_rng([self.seed, 1, position]) for position in positions]
         crops = self.triplets.crops(items, generators, self.size)
-        return torch.stack([frames for frames, _ in map(flip_at_random, crops, generators)])
+        flipped = [frames for frames, _ in map(flip_at_random, crops, generators)]
+        return Batch.of_triplets(torch.stack(flipped))
 
 
-class TimedCropStream(torch.utils.data.Dataset[tuple[Tensor, Tensor]]):
+class TimedCropStream(torch.utils.data.Dataset[Batch]):
     """For a model that takes a time: crops as `CropStream`'s, and the time of each middle frame."""
 
     def __init__(self, triplets: Triplets, size: int, seed: int) -> None:
         self.triplets, self.size, self.seed = triplets, size, seed
 
-    def __getitem__(self, positions: Sequence[int]) -> tuple[Tensor, Tensor]:
+    def __getitem__(self, positions: Sequence[int]) -> Batch:
         crops, times = zip(*map(self._crop, positions), strict=True)
-        return torch.stack(crops), torch.tensor(times)
+        return Batch.of_triplets(torch.stack(crops), torch.tensor(times))
 
     def _crop(self, position: int) -> tuple[Tensor, float]:
         generator = np.random.default_rng([self.seed, 6, position])

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sepconv_lab import storage
 from sepconv_lab.data import maps
 from sepconv_lab.data.triplets import (
     StoredTriplets,
@@ -22,7 +21,8 @@ from sepconv_lab.data.triplets import (
     random_corner,
     random_window,
 )
-from sepconv_lab.errors import InputError
+from sepconv_lab.utils import storage
+from sepconv_lab.utils.errors import InputError
 
 _SAMPLED_ITEMS = 16
 

@@ -12,7 +12,6 @@ import torch
 from annotated_types import Gt
 from torch import Tensor
 
-from sepconv_lab import storage
 from sepconv_lab.data import clip_cache
 from sepconv_lab.data.clip_cache import Clip, cached_clip
 from sepconv_lab.data.lists import read_list
@@ -28,10 +27,11 @@ from sepconv_lab.data.triplets import (
 )
 from sepconv_lab.data.vimeo import TRAINING_LISTS
 from sepconv_lab.data.walking import walk
-from sepconv_lab.errors import InputError
 from sepconv_lab.media.images import is_image
 from sepconv_lab.media.video import VIDEO_SUFFIXES
-from sepconv_lab.progress import progress
+from sepconv_lab.utils import storage
+from sepconv_lab.utils.errors import InputError
+from sepconv_lab.utils.progress import progress
 
 logger = logging.getLogger(__name__)
 

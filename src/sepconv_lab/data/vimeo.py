@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
-from sepconv_lab import storage
 from sepconv_lab.data import sequence_cache
 from sepconv_lab.data.lists import read_list
 from sepconv_lab.data.triplets import (
@@ -22,9 +21,10 @@ from sepconv_lab.data.triplets import (
     random_window,
     to_floats,
 )
-from sepconv_lab.errors import InputError
 from sepconv_lab.media.images import read_rgb
-from sepconv_lab.progress import progress
+from sepconv_lab.utils import storage
+from sepconv_lab.utils.errors import InputError
+from sepconv_lab.utils.progress import progress
 
 FRAMES = ("im1.png", "im2.png", "im3.png")
 TRAINING_LISTS = {"tri_trainlist.txt": 3, "sep_trainlist.txt": 7}  # And the frames in each of their sequences.

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import statistics
+import sys
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -13,23 +14,26 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from sepconv_lab.data import synthetic
-from sepconv_lab.errors import is_out_of_memory
 from sepconv_lab.inference import costs
+from sepconv_lab.utils.errors import is_out_of_memory
 
-_ROUNDS, _ENOUGH_SECONDS = 5, 5.0
+_ROUNDS = 5
+_ENOUGH_SECONDS = 5.0
 
 
 def frame_cost(model: Any, width: int, height: int, device: torch.device) -> dict[str, Any]:
     """The peak counts the weights and both inputs, and not Python or its libraries."""
     weights = list(model.parameters()) if isinstance(model, torch.nn.Module) else []
-    found: dict[str, Any] = {"parameters": sum(each.numel() for each in weights)}
+    found: dict[str, Any] = {"parameters": sum(weight.numel() for weight in weights)}
     try:
-        predict, times = partial(model, *(frames := _frames(width, height, device))), list[float]()
+        frames = _frames(width, height, device)
+        predict = partial(model, *frames)
         predict()  # Compiles and tunes kernels.
+        times: list[float] = []
         peak = costs.peak_bytes(lambda: times.append(costs.seconds(predict, device)), device)
         while len(times) < _ROUNDS and sum(times) < _ENOUGH_SECONDS:
             times.append(costs.seconds(predict, device, 0.05))
-        held = sum(each.nbytes for each in (*weights, *frames))
+        held = sum(tensor.nbytes for tensor in (*weights, *frames))
         return found | {"flops": _flops(model, frames), "seconds": statistics.median(times), "peak_bytes": peak + held}
     except (MemoryError, RuntimeError) as error:
         if not is_out_of_memory(error):
@@ -48,6 +52,7 @@ def _flops(model: Any, frames: Sequence[Tensor]) -> int:
     """Without doing them, unless the model's path depends on the frames' content."""
     with contextlib.suppress(Exception):
         hollow = copy.deepcopy(model).to("meta")
-        hollow.backend, hollow.strip_rows = "portable", frames[0].shape[2]
-        return costs.flops(lambda: hollow(*(each.to("meta") for each in frames)))
+        hollow.backend = "portable"
+        hollow.strip_rows = sys.maxsize  # In one piece, so that no row is counted twice.
+        return costs.flops(lambda: hollow(frames[0].to("meta"), frames[1].to("meta")))
     return costs.flops(lambda: model(*frames))

@@ -1,10 +1,15 @@
-"""The scores as torchmetrics metrics. Each takes a prediction and its truth, [B, 3, H, W] in 0..1."""
+"""The scores as torchmetrics metrics, for validation and for benchmarks alike.
+
+Each takes a prediction and its truth, [B, 3, H, W] in 0..1. torchmetrics' own PSNR and SSIM follow other protocols.
+"""
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from sepconv_lab.evaluation.protocol import SCORES, quantise
+from sepconv_lab.evaluation import protocol
 
 __all__ = ["IE", "MAE", "PSNR", "SSIM"]
 
@@ -12,7 +17,7 @@ __all__ = ["IE", "MAE", "PSNR", "SSIM"]
 class _MeanOverImages(Metric):
     is_differentiable = False
     full_state_update = False
-    score: str
+    score: Callable[[Tensor, Tensor], Tensor]
     total: Tensor
     count: Tensor
 
@@ -22,7 +27,9 @@ class _MeanOverImages(Metric):
         self.add_state("count", torch.zeros((), dtype=torch.int64), "sum")
 
     def update(self, prediction: Tensor, truth: Tensor) -> None:
-        self.total += SCORES[self.score](quantise(prediction), quantise(truth)).sum().to(self.total.device)
+        device = protocol.scoring_device(prediction.device)
+        scores = self.score(protocol.quantise(prediction, device), protocol.quantise(truth, device))
+        self.total += scores.sum().to(self.total)
         self.count += len(truth)
 
     def compute(self) -> Tensor:
@@ -30,16 +37,24 @@ class _MeanOverImages(Metric):
 
 
 class PSNR(_MeanOverImages):
-    score, higher_is_better = "psnr", True
+    score = staticmethod(protocol.psnr)
+    higher_is_better = True
 
 
 class SSIM(_MeanOverImages):
-    score, higher_is_better = "ssim", True
+    score = staticmethod(protocol.ssim)
+    higher_is_better = True
 
 
 class IE(_MeanOverImages):
-    score, higher_is_better = "ie", False
+    score = staticmethod(protocol.interpolation_error)
+    higher_is_better = False
 
 
 class MAE(_MeanOverImages):
-    score, higher_is_better = "mae", False
+    score = staticmethod(protocol.absolute_error)
+    higher_is_better = False
+
+
+def usual_metrics() -> dict[str, Metric]:
+    return {"psnr": PSNR(), "ssim": SSIM(), "ie": IE(), "mae": MAE()}

@@ -12,4 +12,6 @@ from sepconv_lab.motion.flow import Flow
 
 def open_named(name: str, device: torch.device | str = "cpu", backend: str = "auto") -> Method:
     plain: dict[str, Method] = {**BASELINES, "flow": Flow()}
-    return plain[name] if name in plain and not Path(name).exists() else load_model(name, backend).to(device)
+    if name in plain and not Path(name).exists():
+        return plain[name]
+    return load_model(name, backend).to(device)

@@ -23,11 +23,13 @@ def error_map(prediction: Tensor, truth: Tensor) -> np.ndarray:
 
 def kernel_picture(model: object, frame0: Tensor, frame1: Tensor, points: list[tuple[int, int]]) -> np.ndarray | None:
     """A column for each (y, x), with the first frame's weights above the second's. Red adds; blue subtracts."""
-    found = model.pixel_weights(frame0[None], frame1[None], points) if isinstance(model, Architecture) else []
+    if not isinstance(model, Architecture):
+        return None
+    found = model.pixel_weights(frame0[None], frame1[None], points)
     if not found:
         return None
     columns = []
-    for weights in (each.cpu() for each in found):
+    for weights in torch.stack(found).cpu():
         shade = (weights.abs() / weights.abs().max().clamp_min(1e-9)).sqrt()  # The root shows the small ones.
         colours = torch.stack([1 - shade * (weights < 0), 1 - shade, 1 - shade * (weights > 0)])
         columns.append(F.pad(colours, (1, 1, 1, 1), value=0.6).flatten(1, 2))
@@ -60,6 +62,7 @@ def describe(prediction: Tensor, triplet: Tensor, model: object) -> dict[str, np
         "truth": to_pixels(truth),
         "error": error_map(prediction, truth),
     }
-    if (kernels := kernel_picture(model, first, last, busiest_points(first, last))) is not None:
+    kernels = kernel_picture(model, first, last, busiest_points(first, last))
+    if kernels is not None:
         pictures["kernels"] = kernels
     return pictures

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from sepconv_lab.data.synthetic import HELD_OUT_TEXTURES
-from sepconv_lab.data.textures import atlas
+from sepconv_lab.data.synthetic.textures import atlas
 from sepconv_lab.evaluation.protocol import psnr, quantise
 from sepconv_lab.inference.baselines import blend
 from sepconv_lab.inference.ensemble import Method
@@ -12,16 +12,22 @@ from sepconv_lab.inference.ensemble import Method
 # In dB. On these pans the best filter that ignores motion gains under 2, and one that follows it 8 or more.
 LEAST_MOTION_GAIN = 4.0
 
-_SIDE, _RIM = 64, 8
+_SIDE = 64
+_RIM = 8
 _HALF_STEPS = ((0, 2), (2, 0), (0, -2), (-2, 0), (1, 1), (-1, 1), (2, -1), (-1, -2))  # In pixels.
 
 
 def slow_pans() -> Tensor:
     """[pan, 3 frames, 3, H, W]."""
-    texture, pans = atlas(HELD_OUT_TEXTURES)[0, :3].clamp(0, 1), []
-    for index, (dy, dx) in enumerate(_HALF_STEPS):
-        top, left = 96 + 256 * (index % 6), 96 + 256 * (index // 2)
-        pans.append(torch.stack([texture[:, top + n * dy :, left + n * dx :][:, :_SIDE, :_SIDE] for n in (-1, 0, 1)]))
+    texture = atlas(HELD_OUT_TEXTURES)[0, :3].clamp(0, 1)
+    pans = []
+    for index, (down, across) in enumerate(_HALF_STEPS):
+        frames = []
+        for step in (-1, 0, 1):
+            top = 96 + 256 * (index % 6) + step * down
+            left = 96 + 256 * (index // 2) + step * across
+            frames.append(texture[:, top : top + _SIDE, left : left + _SIDE])
+        pans.append(torch.stack(frames))
     return torch.stack(pans)
 
 
@@ -29,6 +35,10 @@ def slow_pans() -> Tensor:
 def motion_gain(method: Method, device: torch.device) -> float:
     """Its PSNR above blending's, on pans of 3 or 4 pixels."""
     first, truth, last = slow_pans().unbind(1)
-    predictions = method(first.to(device), last.to(device)), blend(first, last), truth
-    own, blended, wanted = (quantise(each)[..., _RIM:-_RIM, _RIM:-_RIM] for each in predictions)
-    return (psnr(own, wanted) - psnr(blended, wanted)).nan_to_num(0).mean().item()
+    own = psnr(_inside(method(first.to(device), last.to(device))), _inside(truth))
+    blended = psnr(_inside(blend(first, last)), _inside(truth))
+    return (own - blended).nan_to_num(0).mean().item()
+
+
+def _inside(frames: Tensor) -> Tensor:
+    return quantise(frames)[..., _RIM:-_RIM, _RIM:-_RIM]

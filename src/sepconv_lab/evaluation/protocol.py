@@ -3,10 +3,15 @@
 import torch
 from torch import Tensor
 
-from sepconv_lab.errors import InputError
+from sepconv_lab.utils.errors import InputError
 
 PSNR_CAP = 100.0  # For a perfect prediction, whose PSNR is infinite.
-_WINDOW = 7
+SSIM_WINDOW = 7
+
+
+def scoring_device(device: torch.device) -> torch.device:
+    """GPUs other than CUDA's lack the float64 of the means."""
+    return device if device.type == "cuda" else torch.device("cpu")
 
 
 def quantise(frames: Tensor, device: torch.device | str = "cpu") -> Tensor:
@@ -34,25 +39,31 @@ def absolute_error(predicted: Tensor, truth: Tensor) -> Tensor:
 
 def ssim(predicted: Tensor, truth: Tensor) -> Tensor:
     """scikit-image's default: a 7x7 box, sample covariance, and only windows that lie inside the image."""
-    if min(truth.shape[2:]) < _WINDOW:
+    if min(truth.shape[2:]) < SSIM_WINDOW:
         raise InputError(
-            f"SSIM needs images of at least {_WINDOW}x{_WINDOW} pixels, not {truth.shape[3]}x{truth.shape[2]}"
+            f"SSIM needs images of at least {SSIM_WINDOW}x{SSIM_WINDOW} pixels, not {truth.shape[3]}x{truth.shape[2]}"
         )
     # Whole numbers up to the last step, all below 2^31, so nothing cancels.
-    x, y, count = predicted.int(), truth.int(), _WINDOW**2
-    sum_x, sum_y, squares, products = map(_box_sum, (x, y, x * x + y * y, x * y))
-    mean_product, mean_squares = sum_x * sum_y, sum_x * sum_x + sum_y * sum_y
-    covariance, variances = count * products - mean_product, count * squares - mean_squares
-    c1, c2 = (0.01 * 255 * count) ** 2, (0.03 * 255) ** 2 * count * (count - 1)
+    x = predicted.int()
+    y = truth.int()
+    count = SSIM_WINDOW**2
+    sum_x = _box_sum(x)
+    sum_y = _box_sum(y)
+    mean_product = sum_x * sum_y
+    mean_squares = sum_x * sum_x + sum_y * sum_y
+    covariance = count * _box_sum(x * y) - mean_product
+    variances = count * _box_sum(x * x + y * y) - mean_squares
+    c1 = (0.01 * 255 * count) ** 2
+    c2 = (0.03 * 255) ** 2 * count * (count - 1)
     similarity = (2 * mean_product + c1) * (2 * covariance + c2) / ((mean_squares + c1) * (variances + c2))
     return similarity.mean((1, 2, 3), dtype=torch.float64)
 
 
 def _box_sum(values: Tensor) -> Tensor:
     for axis in (2, 3):
-        length = values.shape[axis] - _WINDOW + 1
+        length = values.shape[axis] - SSIM_WINDOW + 1
         total = values.narrow(axis, 0, length) + values.narrow(axis, 1, length)
-        for shift in range(2, _WINDOW):
+        for shift in range(2, SSIM_WINDOW):
             total += values.narrow(axis, shift, length)
         values = total
     return values

@@ -6,8 +6,8 @@ import torch
 from annotated_types import Ge
 from torch import Tensor
 
-from sepconv_lab.errors import InputError
 from sepconv_lab.evaluation.protocol import psnr, quantise
+from sepconv_lab.utils.errors import InputError
 
 
 def region_psnr(prediction: Tensor, truth: Tensor, interior: bool, width: Annotated[int, Ge(1)] = 16) -> Tensor:
@@ -18,4 +18,5 @@ def region_psnr(prediction: Tensor, truth: Tensor, interior: bool, width: Annota
         )
     is_inside = torch.zeros(truth.shape[2:], dtype=torch.bool, device="cpu")
     is_inside[width:-width, width:-width] = True
-    return psnr(*(quantise(each)[:, :, is_inside == interior, None] for each in (prediction, truth)))
+    region = is_inside == interior
+    return psnr(quantise(prediction)[:, :, region, None], quantise(truth)[:, :, region, None])

@@ -5,66 +5,41 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
-from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torchmetrics import Metric
 
-from sepconv_lab.data.samples import Benchmark, Sample
+from sepconv_lab.data.benchmarks.samples import Benchmark, Sample
 from sepconv_lab.data.triplets import to_floats
-from sepconv_lab.errors import InputError, is_out_of_memory
 from sepconv_lab.evaluation import splits
-from sepconv_lab.evaluation.protocol import PSNR_CAP, SCORES, quantise
+from sepconv_lab.evaluation.extra_metric import ExtraMetric
+from sepconv_lab.evaluation.metrics import usual_metrics
+from sepconv_lab.evaluation.protocol import PSNR_CAP, SSIM_WINDOW, quantise, scoring_device
+from sepconv_lab.evaluation.store import Scores
+from sepconv_lab.inference.any_time import at_time
 from sepconv_lab.inference.ensemble import Ensemble, Method, predict_members
-from sepconv_lab.inference.recursion import RecursiveInterpolator
 from sepconv_lab.media import cut_finder
 from sepconv_lab.nn.neighbours import Neighbours
-from sepconv_lab.ops.precision import full_precision
-from sepconv_lab.progress import progress
+from sepconv_lab.utils.errors import InputError, is_out_of_memory
+from sepconv_lab.utils.progress import progress
 
-Scores = dict[str, Any]  # One benchmark's entry in results.json.
 OUT_OF_MEMORY = "out of memory"
 _SAMPLES_AHEAD = 4
 
-
-@dataclass(frozen=True)
-class ExtraMetric:
-    """One beside the usual four."""
-
-    score: Callable[[Tensor, Tensor], Tensor | float]  # Of a prediction and its truth, [1, 3, H, W] in 0..1.
-    identity: str
-    higher_is_better: bool
-
-    def __call__(self, predicted: Tensor, truth: Tensor) -> float:
-        """From whole levels, like the usual four."""
-        if isinstance(self.score, torch.nn.Module):
-            self.score.to(truth.device).eval()
-        with torch.no_grad(), full_precision(truth.device):
-            value = torch.as_tensor(self.score(predicted / 255, truth / 255))
-        if value.numel() != 1:
-            raise InputError(f"a metric must return one number for an image, not {tuple(value.shape)}")
-        if not value.isfinite():
-            raise InputError(f"a metric returned {value.item()}")
-        return float(value.item())
+_Row = dict[str, Any]  # One sample's scores, under one ensemble.
+_Share = dict[str, list[_Row]]  # By the sample's name, a row for each ensemble.
 
 
-def at_time(method: Method, first: Tensor, last: Tensor, t: float) -> tuple[Method, Tensor, Tensor, float | None]:
-    """The arguments of `Ensemble.predict`. A method that makes only midpoints halves its way there."""
-    if t == 0.5 or getattr(method, "takes_time", False):
-        return method, first, last, None if t == 0.5 else t
-
-    def halved(firsts: Tensor, lasts: Tensor, times: Tensor) -> Tensor:
-        pairs = zip(firsts.split(1), lasts.split(1), times.tolist(), strict=True)
-        return torch.cat(
-            [RecursiveInterpolator(a, b, method).at(Fraction(time), Fraction(1, 64)) for a, b, time in pairs]
-        )
-
-    return halved, first, last, t
+class _Decoded(NamedTuple):
+    triplet: Tensor  # [3 frames, 3, H, W].
+    before: np.ndarray | None
+    after: np.ndarray | None
 
 
 @dataclass(frozen=True)
@@ -74,122 +49,145 @@ class Scorer:
     on_prediction: Callable[[Sample, Ensemble, Tensor], None] | None = None
     metrics: Mapping[str, ExtraMetric] = field(default_factory=dict)
     split: bool = False  # By motion and occlusion too.
+    usual: dict[str, Metric] = field(default_factory=usual_metrics)
 
     def score(self, benchmark: Benchmark, ensembles: Sequence[Ensemble], label: str = "") -> dict[Ensemble, Scores]:
         """Processes take turns over the samples, with no padding, so their number changes no score or count."""
-        rank, processes = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
-        mine: dict[str, list[dict[str, Any]]] | None
+        rank = dist.get_rank() if dist.is_initialized() else 0
+        processes = dist.get_world_size() if dist.is_initialized() else 1
+        own_share = self._score_share(benchmark.samples[rank::processes], ensembles, label + benchmark.name)
+        # Every sample's scores are stored, so they are gathered whole, and not as the metrics' sums.
+        shares = [own_share] * processes
+        if processes > 1:
+            dist.all_gather_object(shares, own_share)
+
+        described = {"fingerprint": benchmark.fingerprint, "published_count": benchmark.published_count}
+        if benchmark.folder:
+            described["folder"] = str(benchmark.folder)
+        by_sample: _Share = {}
+        for share in shares:
+            if share is None:
+                return {ensemble: {"error": OUT_OF_MEMORY, **described} for ensemble in ensembles}
+            by_sample |= share
+
+        found = {}
+        for index, ensemble in enumerate(ensembles):
+            rows = {sample.name: by_sample[sample.name][index] for sample in benchmark.samples}
+            found[ensemble] = self._summarise(rows, benchmark.published_count) | described
+        return found
+
+    def _score_share(self, samples: Sequence[Sample], ensembles: Sequence[Ensemble], label: str) -> _Share | None:
+        """None if memory runs out."""
+        for metric in self.usual.values():
+            metric.to(scoring_device(self.device))
+        share: _Share = {}
         try:
-            samples = benchmark.samples[rank::processes]
-            shown = progress(samples, desc=f"Scoring {label}{benchmark.name}", unit="image")
-            with contextlib.closing(self._decoded(samples)) as decoded:
-                mine = {
-                    sample.name: self._score_sample(sample, *frames, ensembles, sample is samples[0])
-                    for sample, frames in zip(shown, decoded, strict=True)
-                }
+            shown = progress(samples, desc=f"Scoring {label}", unit="image")
+            with contextlib.closing(self._decode_all(samples)) as all_decoded:
+                for sample, decoded in zip(shown, all_decoded, strict=True):
+                    share[sample.name] = self._score_sample(sample, decoded, ensembles, warm_up=not share)
         except (MemoryError, RuntimeError) as error:
             if not is_out_of_memory(error):
                 raise
-            mine = None
-        shares = [mine] * processes
-        if processes > 1:
-            dist.all_gather_object(shares, mine)
-        described = {"fingerprint": benchmark.fingerprint, "published_count": benchmark.published_count}
-        described |= {"folder": str(benchmark.folder)} if benchmark.folder else {}
-        if any(share is None for share in shares):
-            return {ensemble: {"error": OUT_OF_MEMORY, **described} for ensemble in ensembles}
-        by_name = {name: scores for share in shares for name, scores in (share or {}).items()}
-        return {
-            ensemble: _summarise(
-                {sample.name: by_name[sample.name][index] for sample in benchmark.samples}, benchmark, self.metrics
-            )
-            | described
-            for index, ensemble in enumerate(ensembles)
-        }
+            return None
+        return share
 
-    def _decoded(self, samples: Sequence[Sample]) -> Generator[tuple[Tensor, list[np.ndarray | None]], None, None]:
+    def _decode(self, sample: Sample) -> _Decoded:
+        before = after = None
+        if getattr(self.method, "sees_neighbours", False):
+            before = sample.before() if sample.before else None
+            after = sample.after() if sample.after else None
+        return _Decoded(to_floats(sample.load()), before, after)
+
+    def _decode_all(self, samples: Sequence[Sample]) -> Generator[_Decoded, None, None]:
         """Ahead of a GPU. On a CPU that would only take cores from the method, and spoil its timing."""
-        sees_neighbours = getattr(self.method, "sees_neighbours", False)
-
-        def decode(sample: Sample) -> tuple[Tensor, list[np.ndarray | None]]:
-            outer = [read() if read and sees_neighbours else None for read in (sample.before, sample.after)]
-            return to_floats(sample.load()), outer
-
         if self.device.type == "cpu":
-            yield from map(decode, samples)
+            yield from map(self._decode, samples)
             return
+        waiting: deque[Future[_Decoded]] = deque()
         with ThreadPoolExecutor(_SAMPLES_AHEAD) as pool:
-            waiting = deque(pool.submit(decode, each) for each in samples[:_SAMPLES_AHEAD])
-            for following in range(_SAMPLES_AHEAD, len(samples) + _SAMPLES_AHEAD):
-                waiting.extend(pool.submit(decode, each) for each in samples[following : following + 1])
+            for sample in samples:
+                waiting.append(pool.submit(self._decode, sample))
+                if len(waiting) > _SAMPLES_AHEAD:
+                    yield waiting.popleft().result()
+            while waiting:
                 yield waiting.popleft().result()
 
     def _score_sample(
-        self,
-        sample: Sample,
-        frames: Tensor,
-        outer: list[np.ndarray | None],
-        ensembles: Sequence[Ensemble],
-        warm_up: bool,
-    ) -> list[dict[str, Any]]:
-        first, truth, last = frames[:, None]
-        if min(truth.shape[2:]) < 7:
+        self, sample: Sample, decoded: _Decoded, ensembles: Sequence[Ensemble], warm_up: bool
+    ) -> list[_Row]:
+        first, truth, last = decoded.triplet[:, None]
+        if min(truth.shape[2:]) < SSIM_WINDOW:
             raise InputError(f"{sample.files[1 % len(sample.files)]} is too small to score: SSIM needs 7x7 pixels")
-        before, after = map(_in_same_shot, outer, (first, last))
-        around = Neighbours(before, after).changed(lambda each: each.to(self.device))
-        scored_on = self.device if self.device.type == "cuda" else "cpu"  # Other GPUs lack the float64 of the means.
-        first, last, truth = first.to(self.device), last.to(self.device), quantise(truth, scored_on)
+        around = Neighbours(_in_same_shot(decoded.before, first), _in_same_shot(decoded.after, last))
+        around = around.changed(lambda frame: frame.to(self.device))
+        first = first.to(self.device)
+        last = last.to(self.device)
+        truth = truth.to(scoring_device(self.device))
         if warm_up:  # So that compilation is not counted as time per frame.
             self.method(first, last)
+
         started = time.perf_counter()
         method, first, last, t = at_time(self.method, first, last, sample.t)
         size = max(ensemble.size for ensemble in ensembles)
         members = list(predict_members(method, first, last, size, t, around if around.how_many else None))
-        finite = all(bool(member.sum().isfinite()) for member in members)  # Also waits for a GPU.
-        seconds = (time.perf_counter() - started) / len(members)
-        if not finite:
+        if not all(member.sum().isfinite() for member in members):  # This also waits for a GPU.
             raise InputError(f"the method predicted NaN or infinity for sample {sample.name}")
-        scores: list[dict[str, Any]] = []
-        parts = splits.estimate_parts(frames, sample.t) if self.split else None
+        seconds_per_member = (time.perf_counter() - started) / size
+
+        parts = splits.estimate_parts(decoded.triplet, sample.t) if self.split else None
+        rows = []
         for ensemble in ensembles:
-            predicted = quantise(ensemble.combine(members), scored_on)
+            prediction = ensemble.combine(members).to(truth.device)
             if self.on_prediction:
-                self.on_prediction(sample, ensemble, predicted.cpu())
-            scores.append({name: score(predicted, truth).item() for name, score in SCORES.items()})
-            for name, metric in self.metrics.items():
-                scores[-1][name] = metric(predicted.to(self.device), truth.to(self.device))
-            if parts is not None:
-                scores[-1]["splits"] = splits.squared_errors(predicted, truth, parts)
-            scores[-1]["seconds"] = seconds * ensemble.size
-            scores[-1]["frames_seen"] = 2 + around.how_many
+                self.on_prediction(sample, ensemble, quantise(prediction))
+            row = self._score_prediction(prediction, truth, parts)
+            row["seconds"] = seconds_per_member * ensemble.size
+            row["frames_seen"] = 2 + around.how_many
+            rows.append(row)
+        return rows
+
+    def _score_prediction(self, prediction: Tensor, truth: Tensor, parts: Tensor | None) -> _Row:
+        row: _Row = {name: metric(prediction, truth).item() for name, metric in self.usual.items()}
+        if not self.metrics and parts is None:
+            return row
+        predicted_levels = quantise(prediction, self.device)
+        true_levels = quantise(truth, self.device)
+        for name, extra_metric in self.metrics.items():
+            row[name] = extra_metric(predicted_levels, true_levels)
+        if parts is not None:
+            row["splits"] = splits.squared_errors(predicted_levels, true_levels, parts)
+        return row
+
+    def _summarise(self, rows: dict[str, _Row], published_count: int) -> Scores:
+        def mean(key: str) -> float:
+            return math.fsum(row[key] for row in rows.values()) / len(rows)
+
+        names = [*self.usual, *self.metrics]
+        scores: Scores = {name: mean(name) for name in names}
+        if self.split:
+            scores["splits"] = splits.pooled(row["splits"] for row in rows.values())
+        frames_seen = max(row["frames_seen"] for row in rows.values())
+        if frames_seen > 2:
+            scores["frames_seen"] = frames_seen
+        for name, metric in self.metrics.items():
+            described = {"identity": metric.identity, "higher_is_better": metric.higher_is_better}
+            scores.setdefault("metrics", {})[name] = described
+        scores["count"] = len(rows)
+        scores["complete"] = len(rows) == published_count
+        scores["perfect"] = sum(row["psnr"] >= PSNR_CAP for row in rows.values())
+        scores["seconds_per_frame"] = mean("seconds")
+        scores["samples"] = {sample: {name: row[name] for name in names} for sample, row in rows.items()}
         return scores
 
 
 def _in_same_shot(pixels: np.ndarray | None, beside: Tensor) -> Tensor | None:
-    if pixels is None or (frame := to_floats(pixels[None])).shape != beside.shape:
+    """A neighbouring frame, unless it has another size or there is a cut between the two."""
+    if pixels is None:
         return None
-    return None if cut_finder.is_cut(*(cut_finder.preview(each[0].numpy()) for each in (frame, beside))) else frame
-
-
-def _summarise(samples: dict[str, dict[str, Any]], benchmark: Benchmark, metrics: Mapping[str, ExtraMetric]) -> Scores:
-    names = [*SCORES, *metrics]
-    described = {
-        name: {"identity": each.identity, "higher_is_better": each.higher_is_better} for name, each in metrics.items()
-    }
-
-    def mean(key: str) -> float:
-        return math.fsum(scores[key] for scores in samples.values()) / len(samples)
-
-    frames_seen = max(scores["frames_seen"] for scores in samples.values())
-    by_part = [scores["splits"] for scores in samples.values() if "splits" in scores]
-    return {
-        **{name: mean(name) for name in names},
-        **({"splits": splits.pooled(by_part)} if by_part else {}),
-        **({"frames_seen": frames_seen} if frames_seen > 2 else {}),
-        **({"metrics": described} if metrics else {}),
-        "count": len(samples),
-        "complete": len(samples) == benchmark.published_count,
-        "perfect": sum(scores["psnr"] >= PSNR_CAP for scores in samples.values()),
-        "seconds_per_frame": mean("seconds"),
-        "samples": {name: {key: scores[key] for key in names} for name, scores in samples.items()},
-    }
+    frame = to_floats(pixels[None])
+    if frame.shape != beside.shape:
+        return None
+    if cut_finder.is_cut(cut_finder.preview(frame[0].numpy()), cut_finder.preview(beside[0].numpy())):
+        return None
+    return frame

@@ -27,9 +27,11 @@ def part_of(motion: Tensor, is_occluded: Tensor) -> Tensor:
 
 def estimate_parts(frames: Tensor, t: float = 0.5) -> Tensor:
     """[H, W], of the middle one of [3, 3, H, W] frames on a CPU."""
-    inputs, truth = frames[::2], frames[1:2].expand(2, -1, -1, -1)
+    inputs = frames[::2]
+    truth = frames[1:2].expand(2, -1, -1, -1)
     with full_precision(frames.device):
-        flows, back = patches(truth, inputs), patches(inputs, truth)
+        flows = patches(truth, inputs)
+        back = patches(inputs, truth)
         elapsed = frames.new_tensor([-t, 1 - t]).view(2, 1, 1, 1)
 
         def errors(flows: Tensor) -> Tensor:
@@ -49,14 +51,17 @@ def estimate_parts(frames: Tensor, t: float = 0.5) -> Tensor:
 def squared_errors(predicted: Tensor, truth: Tensor, parts: Tensor) -> Tensor:
     """[2, parts]: their sum, and the number of pixels. Frames are [1, 3, H, W] in whole levels."""
     errors = (predicted - truth).square().mean(1).flatten().cpu().double()
-    return torch.stack([parts.flatten().bincount(each, len(PARTS)) for each in (errors, torch.ones_like(errors))])
+    sums = parts.flatten().bincount(errors, len(PARTS))
+    counts = parts.flatten().bincount(minlength=len(PARTS))
+    return torch.stack([sums, counts.double()])
 
 
 def pooled(samples: Iterable[Tensor]) -> dict[str, dict[str, float]]:
     """Over all of a benchmark's pixels, since one image may have only a few of a kind."""
     errors, counts = torch.stack(list(samples)).sum(0).tolist()
-    return {
-        name: {"psnr": min(10 * math.log10(255**2 * count / (error or 1e-30)), PSNR_CAP), "share": count / sum(counts)}
-        for name, error, count in zip(PARTS, errors, counts, strict=True)
-        if count
-    }
+    found = {}
+    for name, error, count in zip(PARTS, errors, counts, strict=True):
+        if count:
+            psnr = 10 * math.log10(255**2 * count / (error or 1e-30))
+            found[name] = {"psnr": min(psnr, PSNR_CAP), "share": count / sum(counts)}
+    return found

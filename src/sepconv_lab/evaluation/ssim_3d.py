@@ -10,10 +10,14 @@ _C1, _C2 = 0.01**2, 0.03**2
 
 def ssim_3d(prediction: Tensor, truth: Tensor) -> Tensor:
     """From two [B, 3, H, W] in 0..1 to [B]."""
-    x, y = prediction - 0.5, truth - 0.5  # Centred, so that the variances lose fewer digits.
-    mean_x, mean_y, squares, products = map(_blur, (x, y, x * x + y * y, x * y))
-    covariance, variances = products - mean_x * mean_y, squares - mean_x**2 - mean_y**2
-    mean_x, mean_y = mean_x + 0.5, mean_y + 0.5
+    x = prediction - 0.5  # Centred, so that the variances lose fewer digits.
+    y = truth - 0.5
+    mean_x = _blur(x)
+    mean_y = _blur(y)
+    covariance = _blur(x * y) - mean_x * mean_y
+    variances = _blur(x * x + y * y) - mean_x**2 - mean_y**2
+    mean_x = mean_x + 0.5
+    mean_y = mean_y + 0.5
     similarity = (
         (2 * mean_x * mean_y + _C1) * (2 * covariance + _C2) / ((mean_x**2 + mean_y**2 + _C1) * (variances + _C2))
     )
@@ -23,8 +27,9 @@ def ssim_3d(prediction: Tensor, truth: Tensor) -> Tensor:
 def _blur(volume: Tensor) -> Tensor:
     weights = (-(torch.arange(-_RADIUS, _RADIUS + 1.0) ** 2) / (2 * _SIGMA**2)).softmax(0).tolist()
     for axis in (1, 2, 3):
-        padding = [_RADIUS * (axis == each) for each in (3, 3, 2, 2, 1, 1)]
-        padded, length = F.pad(volume[:, None], padding, mode="replicate")[:, 0], volume.shape[axis]
+        padding = [_RADIUS * (axis == padded_axis) for padded_axis in (3, 3, 2, 2, 1, 1)]
+        padded = F.pad(volume[:, None], padding, mode="replicate")[:, 0]
+        length = volume.shape[axis]
         volume = torch.zeros_like(volume)
         for shift, weight in enumerate(weights):
             volume.add_(padded.narrow(axis, shift, length), alpha=weight)

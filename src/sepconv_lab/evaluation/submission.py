@@ -6,13 +6,13 @@ from pathlib import Path
 
 import torch
 
-from sepconv_lab import storage
 from sepconv_lab.data.triplets import to_floats
-from sepconv_lab.errors import InputError
 from sepconv_lab.evaluation.pictures import to_pixels
 from sepconv_lab.inference.ensemble import Method
 from sepconv_lab.media.images import Picture, encode_picture, read_rgb
-from sepconv_lab.progress import progress
+from sepconv_lab.utils import storage
+from sepconv_lab.utils.errors import InputError
+from sepconv_lab.utils.progress import progress
 
 HIDDEN_SCENES = ("Backyard", "Basketball", "Dumptruck", "Evergreen", "Mequon", "Schefflera", "Teddy", "Urban")
 
@@ -22,7 +22,8 @@ logger = logging.getLogger(__name__)
 def find_hidden_scenes(data_root: Path) -> dict[str, list[Path]]:
     folder = data_root / "middlebury" / "eval-data"
     scenes = {scene: [folder / scene / f"frame{number}.png" for number in (10, 11)] for scene in HIDDEN_SCENES}
-    if missing := [scene for scene, files in scenes.items() if not all(path.is_file() for path in files)]:
+    missing = [scene for scene, files in scenes.items() if not all(map(Path.is_file, files))]
+    if missing:
         raise InputError(f"{folder} lacks {', '.join(missing)}: run `sepconv-lab download middlebury_hidden`")
     return scenes
 

@@ -12,8 +12,8 @@ from typing import Literal
 
 import torch
 
-from sepconv_lab.errors import InputError, first_line
 from sepconv_lab.ops.precision import full_precision, tf32
+from sepconv_lab.utils.errors import InputError, first_line
 
 Precision = Literal["float32", "tf32", "bfloat16", "float16"]
 PRECISIONS = ("auto", "float32", "tf32", "bfloat16", "float16")

@@ -8,8 +8,8 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from sepconv_lab.errors import InputError
 from sepconv_lab.nn.neighbours import Neighbours
+from sepconv_lab.utils.errors import InputError
 
 Method = Callable[..., Tensor]  # Of two frames, and for some also of a time.
 Reduction = Literal["mean", "median"]

@@ -12,9 +12,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from sepconv_lab.errors import InputError, first_line
 from sepconv_lab.inference.ensemble import Method
-from sepconv_lab.variables import environment_variables
+from sepconv_lab.utils.errors import InputError, first_line
+from sepconv_lab.utils.variables import environment_variables
 
 _ARRANGEMENTS: dict[str, Callable[[list[Tensor]], list[Any]]] = {
     "pair": lambda frames: frames,

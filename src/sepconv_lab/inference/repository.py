@@ -9,7 +9,7 @@ from importlib.util import module_from_spec
 from pathlib import Path
 from types import ModuleType
 
-from sepconv_lab.errors import InputError
+from sepconv_lab.utils.errors import InputError
 
 
 class Repository:

@@ -9,9 +9,9 @@ import av
 import numpy as np
 from PIL import PngImagePlugin
 
-from sepconv_lab.errors import InputError, first_line
-from sepconv_lab.limits import MAX_FRAME_PIXELS, check_frame_size
 from sepconv_lab.media.picture import Picture, from_channels
+from sepconv_lab.utils.errors import InputError, first_line
+from sepconv_lab.utils.limits import MAX_FRAME_PIXELS, check_frame_size
 
 _EXTRA = "sepconv-lab's `images` extra: pip install '.[images]'"
 _PNG_HEADER_END = 33

@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageOps
 
-from sepconv_lab import storage
-from sepconv_lab.errors import InputError, first_line
-from sepconv_lab.limits import MAX_FRAME_PIXELS, check_frame_size
 from sepconv_lab.media.picture import Picture, from_channels
+from sepconv_lab.utils import storage
+from sepconv_lab.utils.errors import InputError, first_line
+from sepconv_lab.utils.limits import MAX_FRAME_PIXELS, check_frame_size
 
 IMAGE_FORMATS = {
     ".png": "PNG",

@@ -10,8 +10,8 @@ import numpy as np
 from av.container import InputContainer
 from av.video.reformatter import VideoReformatter
 
-from sepconv_lab.errors import InputError, first_line
-from sepconv_lab.limits import MAX_FRAME_PIXELS, check_frame_size
+from sepconv_lab.utils.errors import InputError, first_line
+from sepconv_lab.utils.limits import MAX_FRAME_PIXELS, check_frame_size
 
 VIDEO_SUFFIXES = frozenset(
     {

@@ -4,17 +4,17 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sepconv_lab.errors import InputError
 from sepconv_lab.motion.candidates import CANDIDATES, PRIOR_LOGITS, Motion, log_of_mismatch
 from sepconv_lab.motion.grids import smooth
-from sepconv_lab.motion.sampling import Sampler
+from sepconv_lab.motion.sampling import Sampler, weigh
 from sepconv_lab.ops.cellwise import Maps, cellwise
+from sepconv_lab.utils.errors import InputError
 
 _PER_CANDIDATE, _PER_FRAME, _OTHER = 3, 3, 2 * (CANDIDATES - 1) + 8
 FEATURES = CANDIDATES * (_PER_CANDIDATE + 2 * _PER_FRAME) + _OTHER
@@ -29,6 +29,16 @@ class MotionFeatures(NamedTuple):
     frames: Tensor  # [B, 2 frames, 3, H, W], aligned by the first candidate.
     features: Tensor  # [B, FEATURES, h, w], each of about unit size.
     logits: Tensor  # [B, 2 frames, CANDIDATES, h, w]: the log of each candidate's weight, with no network.
+
+
+class AlignedCrops(NamedTuple):
+    """A training batch's `motion`: its crops of an alignment that was made on larger windows."""
+
+    inputs: Any  # What the network is told, as a named tuple of tensors.
+    warped: Tensor  # `Alignment.warp`, with no weights.
+
+    def weighted(self, weights: Tensor) -> Tensor:
+        return weigh(self.warped, weights)
 
 
 def revised(logits: Tensor, features: Tensor, outputs: Tensor) -> Tensor:

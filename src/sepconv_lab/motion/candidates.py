@@ -10,10 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sepconv_lab.errors import InputError
 from sepconv_lab.motion.estimators import Estimator
 from sepconv_lab.motion.grids import look_up, reached, replicate, smooth, to_cells
 from sepconv_lab.motion.sampling import to_sources
+from sepconv_lab.utils.errors import InputError
 
 _NEIGHBOURS = ((4, 1), (-3, 3), (-2, -6), (2, 9))  # (x, y) in cells.
 # The log of each candidate's weight before any evidence: the two estimates, neighbours', smoothed, and still.

@@ -12,9 +12,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from sepconv_lab.data.triplets import Triplets, flip_at_random, item_at
-from sepconv_lab.motion.alignment import Alignment
+from sepconv_lab.motion.alignment import AlignedCrops, Alignment
 from sepconv_lab.motion.candidates import Motion
-from sepconv_lab.motion.sampling import weigh
+from sepconv_lab.nn.batch import Batch
 
 # Windows in use at a time. With fewer, the network learns their accidents.
 _SLOTS = 192
@@ -22,32 +22,27 @@ _CROPS_PER_WINDOW = 8
 _WINDOW_MARGIN = 96  # Pixels by which a window is larger than its crops.
 
 
-class AlignedCrops(NamedTuple):
-    inputs: Any  # A named tuple of tensors.
-    warped: Tensor
-    truth: Tensor
-
-    def weighted(self, weights: Tensor) -> Tensor:
-        return weigh(self.warped, weights)
-
-    @staticmethod
-    def join(parts: Sequence["AlignedCrops"]) -> "AlignedCrops":
-        inputs, warped, truths = zip(*parts, strict=True)
-        joined = inputs[0]._make(map(torch.cat, zip(*inputs, strict=True)))
-        return AlignedCrops(joined, torch.cat(warped), torch.cat(truths))
-
-    def reordered(self, order: Tensor) -> "AlignedCrops":
-        inputs = self.inputs._make(each[order] for each in self.inputs)
-        return AlignedCrops(inputs, self.warped[order], self.truth[order])
+def _combined(batches: Sequence[Batch], combine: Callable[..., Tensor]) -> Batch:
+    """One batch, each of whose tensors is made from that tensor of all of these."""
+    motions: list[AlignedCrops] = [batch.motion for batch in batches]
+    fields = zip(*(motion.inputs for motion in motions), strict=True)
+    inputs = motions[0].inputs._make(map(combine, fields))
+    return Batch(
+        frame0=combine([batch.frame0 for batch in batches]),
+        frame1=combine([batch.frame1 for batch in batches]),
+        t=combine([torch.as_tensor(batch.t) for batch in batches]),
+        truth=combine([batch.target for batch in batches]),
+        motion=AlignedCrops(inputs, combine([motion.warped for motion in motions])),
+    )
 
 
 class _Target(NamedTuple):
     alignment: Alignment
-    truth: Tensor
+    triplet: tuple[Tensor, ...]
     chances: np.ndarray  # Of each even corner.
 
 
-class AlignedStream(torch.utils.data.Dataset[AlignedCrops]):
+class AlignedStream(torch.utils.data.Dataset[Batch]):
     """As in `CropStream`, sample n is a function of the seed and n alone."""
 
     def __init__(
@@ -62,28 +57,28 @@ class AlignedStream(torch.utils.data.Dataset[AlignedCrops]):
         self.slots: dict[int, tuple[int, list[_Target]]] = {}
 
     @torch.no_grad()
-    def __getitem__(self, positions: Sequence[int]) -> AlignedCrops:
-        return AlignedCrops.join(list(map(self._crop, positions)))
+    def __getitem__(self, positions: Sequence[int]) -> Batch:
+        return _combined(list(map(self._crop, positions)), torch.cat)
 
     def shard_of(self, position: int) -> int:
         """A window's motion is kept by the worker that estimated it, so all its crops must go to that one."""
         return position % _SLOTS
 
-    def rejoin(self, parts: Sequence[AlignedCrops], order: Tensor) -> AlignedCrops:
-        return AlignedCrops.join(parts).reordered(order)
+    def rejoin(self, parts: Sequence[Batch], order: Tensor) -> Batch:
+        return _combined(parts, lambda tensors: torch.cat(tensors)[order])
 
-    def _crop(self, position: int) -> AlignedCrops:
+    def _crop(self, position: int) -> Batch:
         turn, slot = divmod(position, _SLOTS)
         window = (turn + slot) // _CROPS_PER_WINDOW * _SLOTS + slot  # Slots move on at different turns.
         if slot not in self.slots or self.slots[slot][0] != window:
             self.slots[slot] = window, self._targets(window)
         targets = self.slots[slot][1]
-        alignment, truth, chances = targets[(turn + slot // 2) % len(targets)]
+        alignment, triplet, chances = targets[(turn + slot // 2) % len(targets)]
         corner = np.random.default_rng([self.seed, 5, position]).choice(chances.size, p=chances.ravel())
         top, left = (2 * index for index in divmod(int(corner), chances.shape[1]))
         crop = alignment.crop(top, left, self.size, self.size)
-        truth = truth[:, top : top + self.size, left : left + self.size]
-        return AlignedCrops(self.inputs(crop), crop.warp(), truth[None])
+        frame0, truth, frame1 = (frame[None, :, top : top + self.size, left : left + self.size] for frame in triplet)
+        return Batch(frame0, frame1, alignment.t, truth, motion=AlignedCrops(self.inputs(crop), crop.warp()))
 
     def _targets(self, window: int) -> list[_Target]:
         generator = np.random.default_rng([self.seed, 4, window])
@@ -92,8 +87,11 @@ class AlignedStream(torch.utils.data.Dataset[AlignedCrops]):
         frames, is_reversed = flip_at_random(frames, generator)
         times = [1 - time for time in reversed(times)] if is_reversed else times
         motion = self.motion(frames[:1], frames[-1:])
-        alignments = [Alignment.at(motion, time) for time in times[1:-1]]
-        return [_Target(each, truth, self._chances(each)) for each, truth in zip(alignments, frames[1:-1], strict=True)]
+        targets = []
+        for time, truth in zip(times[1:-1], frames[1:-1], strict=True):
+            alignment = Alignment.at(motion, time)
+            targets.append(_Target(alignment, (frames[0], truth, frames[-1]), self._chances(alignment)))
+        return targets
 
     def _chances(self, alignment: Alignment) -> np.ndarray:
         """Most of a frame needs no repair, so crops lean to where few pixels land that both frames show."""

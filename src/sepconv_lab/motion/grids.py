@@ -4,7 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from sepconv_lab.nn.layers import take_rows, upsample
+from sepconv_lab.nn.upsampling import upsample
+from sepconv_lab.nn.windows import take_rows
 from sepconv_lab.ops.cellwise import Maps, cellwise, is_fused
 from sepconv_lab.ops.warp import grid_sample
 

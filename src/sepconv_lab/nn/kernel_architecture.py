@@ -1,21 +1,29 @@
-"""Architectures whose plan is a pair of separable kernels for each frame and pixel."""
+"""Architectures whose plan is a pair of separable kernels for each frame and pixel.
 
-from collections.abc import Callable, Sequence
+analyse -> Technique.adjust_kernels -> the operator
+"""
+
+from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from sepconv_lab.nn.architecture import Architecture, Attempt, Time
-from sepconv_lab.nn.layers import cut_to
-from sepconv_lab.nn.strips import in_strips
+from sepconv_lab.nn import checks
+from sepconv_lab.nn.architecture import Architecture
+from sepconv_lab.nn.batch import Batch, ModelOutput, Time
+from sepconv_lab.nn.deferred import changed_by, is_deferred, use_in_strips, window_of
+from sepconv_lab.nn.windows import window_at
 from sepconv_lab.ops import synthesize
 from sepconv_lab.ops.separable import exportable
 from sepconv_lab.ops.separable.window import guarded_divisor
 
 # Pixels whose kernels exist at one time. A CPU gains from staying near its cache, a GPU from large launches.
-_CPU_STRIP_PIXELS, _GPU_STRIP_PIXELS = 1 << 16, 1 << 20
+_CPU_STRIP_PIXELS = 1 << 16
+_GPU_STRIP_PIXELS = 1 << 20
 _FEWEST_STRIP_ROWS = 64  # Each strip computes a few rows of its neighbours again.
+# From this many channels on they are features for a loss, which a GPU can filter on tensor cores without Kahan's sum.
+_FEWEST_FEATURE_CHANNELS = 8
 
 
 class KernelArchitecture(Architecture):
@@ -26,63 +34,95 @@ class KernelArchitecture(Architecture):
     pads_early = True
     normalises_kernels: bool = False
     kahan = False
-    strip_rows: int | None = None  # None chooses by device.
 
     @property
     def margin(self) -> int:
         """Replicated pixels that the network sees on every side. Their kernels are never used."""
         return self.kernel_size // 2 if self.pads_early else 0
 
-    def plan(self, frame0: Tensor, frame1: Tensor, t: Time, margin: int = 0) -> list[Tensor]:
-        kernels = super().plan(frame0, frame1, t, self.margin)
-        return [cut_to(each, frame0.shape[2], frame0.shape[3], self.margin) for each in kernels]
+    def plan(self, batch: Batch) -> Sequence[Tensor]:
+        kernels = self.analyse_batch(batch, self.margin)
+        inside_margin = window_at(self.margin, self.margin, *batch.frame0.shape[2:])
+        return self.adjusted_kernels(window_of(kernels, inside_margin))
 
-    def synthesise(self, plan: Any, frame0: Tensor, frame1: Tensor) -> Tensor:
-        # Without Kahan's sum, which a loss does not need, a GPU can filter features on its tensor cores.
-        return self.apply_kernels((frame0, frame1), plan, kahan=False)
+    def adjusted_kernels(self, kernels: Sequence[Tensor]) -> Sequence[Tensor]:
+        for technique in self.attached:
+            if technique.overrides("adjust_kernels"):
+                kernels = changed_by(technique.adjust_kernels, kernels)
+        return kernels
 
-    def carry(self, plan: Any, frame0: Tensor, frame1: Tensor) -> Tensor:
-        return self.synthesise(plan, frame0, frame1)  # The operator takes any size.
-
-    def make(self, plan: Any, frames: Sequence[Tensor]) -> Tensor:
-        return self.finished(self.apply_kernels(frames, plan), frames)
-
-    def apply_kernels(
-        self, frames: Sequence[Tensor], kernels: Sequence[Tensor], first_row: int = 0, kahan: bool = True
-    ) -> Tensor:
-        if torch.compiler.is_exporting():
-            return exportable.synthesize(frames, kernels[:2], kernels[2:], self.normalises_kernels)
-        return synthesize(
-            frames,
-            kernels[:2],
-            kernels[2:],
+    def synthesise(self, plan: Sequence[Tensor], frame0: Tensor, frame1: Tensor) -> Tensor:
+        return _apply_kernels(
+            plan,
+            (frame0, frame1),
+            self._kernel_rows(frame0),
             normalize=self.normalises_kernels,
-            first_row=first_row,
+            kahan=self.kahan and frame0.shape[1] < _FEWEST_FEATURE_CHANNELS,
             backend=self.backend,
-            kahan=kahan and self.kahan,
         )
 
-    def apply_in_strips(self, frames: Sequence[Tensor], kernels_of: Callable[[slice], Sequence[Tensor]]) -> Tensor:
-        """For inference: no kernel ever exists for the whole of a large frame."""
-        batch, _, height, width = frames[0].shape
-        pixels = _CPU_STRIP_PIXELS if frames[0].device.type == "cpu" else _GPU_STRIP_PIXELS
-        step = self.strip_rows or max(_FEWEST_STRIP_ROWS, pixels // max(batch * width, 1) // 32 * 32)
-        return in_strips(lambda rows: self.apply_kernels(frames, kernels_of(rows), rows.start), height, step)
+    def carry(self, plan: Sequence[Tensor], frame0: Tensor, frame1: Tensor) -> Tensor:
+        return self.synthesise(plan, frame0, frame1)  # The operator takes any size.
 
-    def one_sided(self, attempt: Attempt) -> list[Tensor]:
-        """Kernels that are not normalised hold half of the weight each."""
-        kernels, normalize = attempt.plan, self.normalises_kernels
-        alone = [
-            synthesize([frame], [kernels[index]], [kernels[2 + index]], normalize=normalize, backend=self.backend)
-            for index, frame in enumerate(attempt.frames)
-        ]
-        return alone if normalize else [2 * each for each in alone]
+    def kernels(self, frame0: Tensor, frame1: Tensor, t: Time = 0.5) -> list[Tensor]:
+        """The four [B, K, H, W] that `model(frame0, frame1, t)` applies, before any division by their sum."""
+        checks.check_inputs(frame0, frame1, t, self.takes_time)
+        return list(self.plan(Batch(frame0, frame1, t)))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "kernels" and isinstance(value, nn.Module):
+            vars(self)[name] = value  # A subclass's own layer of this name, which the method would otherwise hide.
+
+    def one_sided(self, output: ModelOutput) -> list[Tensor]:
+        sides = []
+        for index, frame in enumerate(output.frames):
+            vertical = output.plan[index]
+            horizontal = output.plan[2 + index]
+            side = synthesize(
+                [frame], [vertical], [horizontal], normalize=self.normalises_kernels, backend=self.backend
+            )
+            if not self.normalises_kernels:  # Each frame's kernels then hold half of the weight.
+                side = 2 * side
+            sides.append(side)
+        return sides
 
     def pixel_weights(self, frame0: Tensor, frame1: Tensor, points: Sequence[tuple[int, int]]) -> list[Tensor]:
-        kernels = self.plan(frame0, frame1, 0.5)
-        return [self.weights_at(kernels, y, x) for y, x in points]
+        columns = [x for _, x in points]
 
-    def weights_at(self, kernels: Sequence[Tensor], y: int, x: int) -> Tensor:
-        vertical, horizontal = torch.stack([kernel[0, :, y, x] for kernel in kernels]).float().chunk(2)
-        weights = vertical[:, :, None] * horizontal[:, None, :]
-        return weights / guarded_divisor(weights.sum()) if self.normalises_kernels else weights
+        def keep_columns(kernels: Sequence[Tensor], _rows: slice) -> Tensor:
+            return torch.stack([kernel[0][:, :, columns] for kernel in kernels])
+
+        plan = self.plan(Batch(frame0, frame1))
+        kept = use_in_strips(keep_columns, plan, frame0.shape[2], self._kernel_rows(frame0))  # [4, K, H, points]
+        found = []
+        for index, (y, _) in enumerate(points):
+            vertical, horizontal = kept[:, :, y, index].float().chunk(2)
+            weights = vertical[:, :, None] * horizontal[:, None, :]
+            if self.normalises_kernels:
+                weights = weights / guarded_divisor(weights.sum())
+            found.append(weights)
+        return found
+
+    def _kernel_rows(self, frame: Tensor) -> int:
+        pixels = _CPU_STRIP_PIXELS if frame.device.type == "cpu" else _GPU_STRIP_PIXELS
+        return self.strip_height(frame, pixels, _FEWEST_STRIP_ROWS)
+
+
+def _apply_kernels(kernels: Sequence[Tensor], frames: Sequence[Tensor], strip_rows: int, **options: Any) -> Tensor:
+    """`ops.synthesize`, in whichever of its forms suits these kernels."""
+    if torch.compiler.is_exporting():
+        return exportable.synthesize(frames, kernels[:2], kernels[2:], options["normalize"])
+    if is_deferred(kernels) and kernels.fused_filter is not None:
+        filtered = kernels.fused_filter(frames, **options)
+        if filtered is not None:
+            return filtered
+
+    height = frames[0].shape[2]
+    if height > strip_rows:
+        frames = [frame.contiguous() for frame in frames]  # Once, and not for each strip.
+
+    def filter_rows(strip: Sequence[Tensor], rows: slice) -> Tensor:
+        return synthesize(frames, strip[:2], strip[2:], first_row=rows.start, **options)
+
+    return use_in_strips(filter_rows, kernels, height, strip_rows)

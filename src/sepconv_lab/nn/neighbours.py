@@ -8,6 +8,10 @@ from torch import Tensor
 Spans = tuple[float, float]  # How long before and after the pair its neighbours are, in units of its own interval.
 
 
+def _unless_none(change: Callable[[Any], Any], value: Any) -> Any:
+    return None if value is None else change(value)
+
+
 class Neighbours(NamedTuple):
     """Its fields are the model's keyword arguments."""
 
@@ -23,7 +27,8 @@ class Neighbours(NamedTuple):
         return Neighbours(self.after, self.before, self.spans[::-1])
 
     def changed(self, change: Callable[[Tensor], Tensor]) -> "Neighbours":
-        before, after = (None if each is None else change(each) for each in (self.before, self.after))
+        before = _unless_none(change, self.before)
+        after = _unless_none(change, self.after)
         return Neighbours(before, after, self.spans)
 
 
@@ -35,6 +40,11 @@ class PairFlows(NamedTuple):
     after: Any = None
     spans: Spans = (1.0, 1.0)
 
+    @property
+    def has_neighbours(self) -> bool:
+        return self.before is not None or self.after is not None
+
     def changed(self, change: Callable[[Any], Any]) -> "PairFlows":
-        own, before, after = (None if each is None else change(each) for each in self[:3])
-        return PairFlows(own, before, after, self.spans)
+        before = _unless_none(change, self.before)
+        after = _unless_none(change, self.after)
+        return PairFlows(change(self.own), before, after, self.spans)

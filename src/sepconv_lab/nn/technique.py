@@ -5,11 +5,11 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from sepconv_lab.errors import DoesNotApplyError
-from sepconv_lab.nn.architecture import Architecture, Attempt, LossTerms
+from sepconv_lab.nn.architecture import Architecture, LossTerms
+from sepconv_lab.nn.batch import ModelOutput
 from sepconv_lab.nn.component import Component, defined, is_built_in
-
-_MODEL_HOOKS = ("adapt", "attach", "prepare", "finish")
+from sepconv_lab.nn.kernel_architecture import KernelArchitecture
+from sepconv_lab.utils.errors import DoesNotApplyError
 
 
 class Technique(Component):
@@ -20,63 +20,114 @@ class Technique(Component):
     members: ClassVar[int] = 1  # Predictions that are combined when scoring.
     variants: ClassVar[dict[str, dict[str, str]]] = {}  # A setting whose values have a table, and their labels.
     speeds_learning: ClassVar[bool] = False  # Whether the ablation plots its curves beside the row before's.
+    scoring_settings: ClassVar[tuple[str, ...]] = ()  # Those that are None in training, and so change no weights.
 
     def __init__(self) -> None:
         super().__init__()
 
+    # The hooks, in the order in which they are called.
+
     @classmethod
-    def obstacle(cls, architecture: "type[Architecture]") -> str | None:
+    def obstacle(cls, architecture: type[Architecture]) -> str | None:
         """Why it does not apply to this architecture, if it does not."""
         return None
 
-    @classmethod
-    def is_inherent(cls, architecture: "type[Architecture]") -> bool:
-        """Whether this architecture always works so, and the flag has nothing to switch."""
-        return False
-
     def adapt(
-        self, architecture: "type[Architecture]", settings: dict[str, Any]
-    ) -> "tuple[type[Architecture], dict[str, Any]]":
-        """What to build, in place of this."""
+        self, architecture: type[Architecture], settings: dict[str, Any]
+    ) -> tuple[type[Architecture], dict[str, Any]]:
+        """The class to build and its arguments, in place of these."""
         return architecture, settings
 
-    def attach(self, model: "Architecture") -> None:
+    def attach(self, model: Architecture) -> None:
         """Change the model that has just been built."""
 
     def prepare(self, frame0: Tensor, frame1: Tensor) -> tuple[Tensor, Tensor]:
         """What the network sees."""
         return frame0, frame1
 
-    def finish(self, prediction: Tensor, frames: Sequence[Tensor], model: "Architecture") -> Tensor:
-        """What the model returns."""
+    def adjust_kernels(self, kernels: list[Tensor]) -> list[Tensor]:
+        """What the operator applies: four [B, K, H, W]. For a large frame, it is called on strips of rows."""
+        return kernels
+
+    def finish(self, prediction: Tensor, frames: Sequence[Tensor], model: Architecture) -> Tensor:
+        """What the model returns. `frames` are its two inputs."""
         return prediction
 
-    def loss(self, attempt: "Attempt", truth: Tensor) -> LossTerms:
+    def loss(self, output: ModelOutput, truth: Tensor) -> LossTerms:
         """Added to the loss in training."""
         return 0.0
+
+    # What the framework asks.
+
+    @classmethod
+    def is_inherent(cls, architecture: type[Architecture]) -> bool:
+        """Whether this architecture always works so, and the flag has nothing to switch."""
+        return False
 
     def identity(self) -> dict[str, Any] | None:
         """What decides the weights, if that is not its settings as they were given."""
         return None
 
+    def overrides(self, hook: str) -> bool:
+        """In its class, or by a wrapper on this very object."""
+        return getattr(getattr(self, hook), "__func__", None) is not _IDLE_HOOKS[hook]
+
+    @classmethod
+    def changes_model(cls) -> bool:
+        return any(getattr(cls, hook) is not getattr(Technique, hook) for hook in _IDLE_HOOKS)
+
+    @classmethod
+    def changes_weights(cls) -> bool:
+        return cls.changes_model() or cls.loss is not Technique.loss
+
     def check_applies(self, architecture: type[Architecture]) -> None:
-        if obstacle := self.obstacle(architecture):
-            raise DoesNotApplyError(f"{self.name} does not apply to {architecture.name}: {obstacle}")
+        obstacle = self.obstacle(architecture)
+        if obstacle:
+            raise self._refusal(architecture, obstacle)
+
+    def check_hooks_are_called(self, architecture: type[Architecture]) -> None:
+        """Before a training, whose row would otherwise be that of a model without this technique."""
+        if self.overrides("adjust_kernels") and not issubclass(architecture, KernelArchitecture):
+            raise self._refusal(architecture, "it has no separable kernels to adjust")
+        if self.overrides("prepare") and not architecture.network_sees_frames:
+            raise self._refusal(architecture, "its networks never see the frames that `prepare` would change")
+
+    def _refusal(self, architecture: type[Architecture], reason: str) -> DoesNotApplyError:
+        return DoesNotApplyError(f"{self.name} does not apply to {architecture.name}: {reason}")
 
     def add_to(self, model: Architecture) -> None:
         if self.changes_model():
             model.techniques[self.name] = self
             self.attach(model)
 
-    @classmethod
-    def changes_model(cls) -> bool:
-        return any(getattr(cls, hook) is not getattr(Technique, hook) for hook in _MODEL_HOOKS)
 
-    @classmethod
-    def changes_weights(cls) -> bool:
-        return cls.changes_model() or cls.loss is not Technique.loss
+# The hooks that change the model, as they are when they do nothing.
+_IDLE_HOOKS = {hook: getattr(Technique, hook) for hook in ("adapt", "attach", "prepare", "adjust_kernels", "finish")}
+
+
+def adapted(
+    architecture: type[Architecture], settings: dict[str, Any], techniques: Sequence[Technique]
+) -> tuple[type[Architecture], dict[str, Any]]:
+    """The class to build and its arguments. It refuses a technique that does not apply."""
+    for technique in techniques:
+        technique.check_applies(architecture)
+        architecture, settings = technique.adapt(architecture, settings)
+    return architecture, settings
+
+
+def assemble(
+    architecture: type[Architecture], settings: dict[str, Any], techniques: Sequence[Technique], backend: str = "auto"
+) -> Architecture:
+    """Every model is built here, whether it is to be trained or loaded."""
+    architecture, settings = adapted(architecture, settings, techniques)
+    model = architecture(**settings)
+    model.backend = backend
+    for technique in techniques:
+        technique.add_to(model)
+    return model
 
 
 def built_in_techniques() -> list[type[Technique]]:
     """The paper's in its order, and then ours."""
-    return sorted(filter(is_built_in, defined(Technique)), key=lambda each: (not each.section, each.section, each.name))
+    techniques = filter(is_built_in, defined(Technique))
+    return sorted(techniques, key=lambda technique: (not technique.section, technique.section, technique.name))

@@ -11,9 +11,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from sepconv_lab.compiler import runtime
-from sepconv_lab.compiler.emitter import Emitter, Pointer, TensorArgument, Value, Variable
-from sepconv_lab.compiler.processor import VectorPlan
+from sepconv_lab.ops.compiler import runtime
+from sepconv_lab.ops.compiler.emitter import Emitter, Pointer, TensorArgument, Value, Variable
+from sepconv_lab.ops.compiler.processor import VectorPlan
 from sepconv_lab.ops.derivatives import is_counted
 
 _VECTORS = 2  # Of pixels, which share each load of a weight.

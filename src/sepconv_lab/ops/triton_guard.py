@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from sepconv_lab.errors import InputError, describe, is_out_of_memory
+from sepconv_lab.utils.errors import InputError, describe, is_out_of_memory
 
 T = TypeVar("T")
 

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sepconv_lab.compiler import runtime
-from sepconv_lab.compiler.emitter import Emitter, TensorArgument
-from sepconv_lab.compiler.processor import VectorPlan
+from sepconv_lab.ops.compiler import runtime
+from sepconv_lab.ops.compiler.emitter import Emitter, TensorArgument
+from sepconv_lab.ops.compiler.processor import VectorPlan
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,6 @@ from pathlib import Path
 import jinja2
 import numpy as np
 
-from sepconv_lab import storage
 from sepconv_lab.media.images import Picture, encode_picture
 from sepconv_lab.report import formats, plots
 from sepconv_lab.report.choices import Choices, chosen_tables
@@ -17,6 +16,7 @@ from sepconv_lab.report.comparisons import Comparison, compare
 from sepconv_lab.report.records import Run
 from sepconv_lab.report.sheets import sheets
 from sepconv_lab.report.table import Table
+from sepconv_lab.utils import storage
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from sepconv_lab.report.records import Run
-from sepconv_lab.storage import flattened
+from sepconv_lab.utils.storage import flattened
 
 _PAPERS_SIZE, _PAPERS_FEWEST_CROPS = {"width": 32, "kernel_size": 51}, 5e6
 

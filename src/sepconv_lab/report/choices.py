@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from sepconv_lab.errors import InputError, first_line
 from sepconv_lab.report.designs import build_tables, comparison
 from sepconv_lab.report.records import PLAIN, Run
 from sepconv_lab.report.table import MathLabel, Row, Table
+from sepconv_lab.utils.errors import InputError, first_line
 
 
 @dataclass(frozen=True)

@@ -10,20 +10,20 @@ import torch
 from torch import Tensor
 
 from sepconv_lab.checkpoints.model_files import BUILT_IN, load_model, model_digest, model_file
-from sepconv_lab.data.benchmarks import open_benchmark
-from sepconv_lab.data.samples import Sample
+from sepconv_lab.data.benchmarks.catalogue import open_benchmark
+from sepconv_lab.data.benchmarks.samples import Sample
 from sepconv_lab.data.triplets import to_floats
-from sepconv_lab.errors import InputError
 from sepconv_lab.evaluation import pictures
-from sepconv_lab.evaluation.scoring import at_time
 from sepconv_lab.inference import baselines
+from sepconv_lab.inference.any_time import at_time
 from sepconv_lab.inference.devices import choose_device
 from sepconv_lab.inference.ensemble import Ensemble, Method, predict_members
 from sepconv_lab.media.images import read_rgb
 from sepconv_lab.motion.flow import Flow
-from sepconv_lab.progress import progress
 from sepconv_lab.report.records import Column, Run
 from sepconv_lab.report.table import Row, Table
+from sepconv_lab.utils.errors import InputError
+from sepconv_lab.utils.progress import progress
 
 _CROP, _MOST_ROWS = 128, 12
 _WINDOW = 384  # Larger frames are predicted only where they change most, so that a report is quick on any machine.

@@ -30,20 +30,29 @@ def _labels(runs: Iterable[Run]) -> dict[str, str]:
     return recorded | {each.name: each.label for each in built_in_techniques()}
 
 
+def _settings_of_techniques(runs: Iterable[Run]) -> list[str]:
+    return [*_flags(runs), "early_padding"]
+
+
+def _setting(run: Run, key: str) -> Any:
+    """None if the run has no use for it."""
+    if key == "early_padding" and "delayed_padding" not in run.techniques:
+        return run.identity.get(key, "always")
+    return run.identity.get(key)
+
+
 def _families(runs: list[Run]) -> Iterator[list[Run]]:
     """Sets of trained runs in which only the techniques vary. A run without a technique fits any setting of it."""
-    flags = _flags(runs)
-    for group in grouped((run for run in runs if run.trained), ("techniques", *flags)):
-        choices = [
-            {repr(run.identity[key]): run.identity[key] for run in group if key in run.identity} or {"": None}
-            for key in flags
-        ]
-        for chosen in product(*(each.values() for each in choices)):
-            yield [
-                run
-                for run in group
-                if all(run.identity.get(key, value) == value for key, value in zip(flags, chosen, strict=True))
-            ]
+    keys = _settings_of_techniques(runs)
+    for group in grouped((run for run in runs if run.trained), ("techniques", *keys)):
+        choices = []
+        for key in keys:
+            values = [_setting(run, key) for run in group]
+            distinct = {repr(value): value for value in values if value is not None}
+            choices.append(list(distinct.values()) or [None])
+        for chosen in product(*choices):
+            settings = dict(zip(keys, chosen, strict=True))
+            yield [run for run in group if all(_setting(run, key) in (None, settings[key]) for key in keys)]
 
 
 def _mix(label: str, family: list[Run], techniques: Iterable[str], **options: Any) -> Row:
@@ -150,7 +159,9 @@ def variants(technique: type[Technique], runs: list[Run]) -> Iterator[Table]:
 
 
 def warm_up(runs: list[Run]) -> Iterator[Table]:
-    for group in grouped((run for run in runs if run.trained), ("techniques", "warm_up", *_flags(runs))):
+    for group in grouped(
+        (run for run in runs if run.trained), ("techniques", "warm_up", *_settings_of_techniques(runs))
+    ):
         rows = []
         for same in sorted(grouped(group, ("warm_up",)), key=lambda same: len(same[0].techniques)):
             name = same[0].name.partition("-")[0]

@@ -6,10 +6,10 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from sepconv_lab.progress import aligned, printable
 from sepconv_lab.report.sheets import GAP, Sheet, sheets
 from sepconv_lab.report.table import MathLabel, Table, gain
 from sepconv_lab.report.verdicts import verdict
+from sepconv_lab.utils.progress import aligned, printable
 
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},

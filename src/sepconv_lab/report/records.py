@@ -12,12 +12,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from sepconv_lab import runs, storage
-from sepconv_lab.checkpoints.tensor_files import read_tensors
-from sepconv_lab.errors import InputError
+from sepconv_lab import runs
 from sepconv_lab.evaluation.plateau import LEAST_MOTION_GAIN
-from sepconv_lab.limits import MAX_RECORDS_BYTES
+from sepconv_lab.runs import migrations
 from sepconv_lab.runs.folder import final_validation, validation_psnr
+from sepconv_lab.utils import storage
+from sepconv_lab.utils.errors import InputError
+from sepconv_lab.utils.limits import MAX_RECORDS_BYTES
+from sepconv_lab.utils.tensor_files import read_tensors
 
 logger = logging.getLogger(__name__)
 
@@ -26,7 +28,6 @@ PLAIN: EnsembleKey = (1, "mean")
 OF_EIGHT: EnsembleKey = (8, "mean")
 
 ARCHIVE_SUFFIX = ".jsonl.xz"
-_BLURRED_BLEND_GAIN = 1.5  # In dB on Middlebury, a little more than blurring alone gains.
 
 
 @dataclass(frozen=True)
@@ -79,13 +80,10 @@ class Run:
 
     @functools.cached_property
     def is_plateaued(self) -> bool:
-        """Whether training left it at the average of the frames. An older record is judged on Middlebury."""
+        """Whether training left it at the average of the frames."""
         if "motion_gain" in self.curves:
             return self.curves["motion_gain"] < LEAST_MOTION_GAIN
-        scores = self.results.get(PLAIN, {}).get("benchmarks", {}).get("middlebury", {})
-        if not (self.trained and scores.get("complete") and "psnr" in scores.get("blend", {})):
-            return False
-        return scores["psnr"] - scores["blend"]["psnr"] < _BLURRED_BLEND_GAIN
+        return self.trained and migrations.is_plateaued(self.results.get(PLAIN, {}))
 
     @functools.cached_property
     def unfinished_points(self) -> list[dict[str, float]]:
@@ -116,18 +114,8 @@ class Run:
 
     @property
     def validation_set(self) -> dict[str, Any]:
-        """What decides its validation samples. A run of an earlier release says only part of that."""
-        if found := final_validation(self.curves).get("set"):
-            return found
-        identity = self.identity
-        name = identity.get("architecture", {}).get("name", "sepconv")
-        cuts_its_own = name in ("swift", "crisp", "motion_prior") or "motion_prior" in self.techniques
-        return {
-            "data": identity["data"]["fingerprint"][:16],
-            "crop": identity["crop"],
-            "architecture": name if cuts_its_own else None,
-            "trainer.overfit_batches": identity["trainer"].get("overfit_batches", 0),
-        }
+        """What decides its validation samples."""
+        return final_validation(self.curves).get("set") or migrations.validation_set(self.identity)
 
     def entries(self, ensemble: EnsembleKey) -> Iterator[tuple[str, dict[str, Any]]]:
         results = self.results.get(ensemble, {})

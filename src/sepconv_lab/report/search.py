@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from sepconv_lab import storage
 from sepconv_lab.report.captions import shown
 from sepconv_lab.report.records import Run, grouped
 from sepconv_lab.report.table import Row, Table
-from sepconv_lab.storage import flattened
+from sepconv_lab.utils import storage
+from sepconv_lab.utils.storage import flattened
 
 # Where an identity and a command line name a thing differently.
 _TYPED_AS = {

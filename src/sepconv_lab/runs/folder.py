@@ -2,13 +2,13 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from sepconv_lab import storage
-from sepconv_lab.errors import InputError
+from sepconv_lab.utils import storage
+from sepconv_lab.utils.errors import InputError
 
 FORMAT = 1
 
@@ -71,17 +71,22 @@ class RunFolder:
 
 
 def final_validation(curves: dict[str, Any]) -> dict[str, Any]:
-    """The finished model's scores, and the `set` that they are on. Earlier releases kept only the curves."""
-    points = (
-        point for point in reversed(curves.get("points", [])) if any(key.startswith("validation/") for key in point)
-    )
-    return curves.get("validation") or next(points, {})
+    """The finished model's scores, and the `set` that they are on. Or else the last point that has some."""
+    if curves.get("validation"):
+        return curves["validation"]
+    for point in reversed(curves.get("points", [])):
+        if any(key.startswith("validation/") for key in point):
+            return point
+    return {}
+
+
+def ranking_psnr(scores: Mapping[str, Any]) -> Any:
+    """What searches rank by: that of whole frames where there are some, or else that of crops, or else None."""
+    return scores.get("validation/frame_psnr", scores.get("validation/psnr"))
 
 
 def validation_psnr(curves: dict[str, Any]) -> float | None:
-    """What searches rank by: that of whole frames where there are some."""
-    scores = final_validation(curves)
-    return scores.get("validation/frame_psnr", scores.get("validation/psnr"))
+    return ranking_psnr(final_validation(curves))
 
 
 def find_folder(root: Path, run_id: str, name: str) -> RunFolder:

@@ -9,9 +9,9 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from sepconv_lab import storage
-from sepconv_lab.errors import InputError
 from sepconv_lab.runs.folder import RunFolder, find_folder, read
+from sepconv_lab.utils import storage
+from sepconv_lab.utils.errors import InputError
 
 logger = logging.getLogger(__name__)
 

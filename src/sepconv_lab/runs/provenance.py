@@ -13,7 +13,7 @@ from typing import Any
 import torch
 
 from sepconv_lab.inference.devices import processor_name
-from sepconv_lab.user_code import code_digest
+from sepconv_lab.utils.user_code import code_digest
 
 _LIBRARIES = (
     "sepconv-lab",
@@ -50,7 +50,7 @@ def environment(device: torch.device, processes: int = 1) -> dict[str, Any]:
 @functools.cache
 def package_digest() -> str:
     """Of the code that decides weights and scores."""
-    packages = "architectures backbones compiler data evaluation inference motion nn ops techniques training".split()  # noqa: SIM905
+    packages = ("architectures", "data", "evaluation", "inference", "motion", "nn", "ops", "techniques", "training")
     return code_digest(path for package in packages for path in (Path(__file__).parents[1] / package).rglob("*.py"))
 
 

@@ -8,9 +8,9 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from sepconv_lab.errors import InputError, OutOfTimeError, describe
 from sepconv_lab.runs.folder import RunFolder, read, validation_psnr, write
 from sepconv_lab.runs.lock import is_locked
+from sepconv_lab.utils.errors import InputError, OutOfTimeError, describe
 
 BEAT_SECONDS = 5
 SILENT_SECONDS = 90  # After which a job on another node is taken for dead. It allows for clocks and file caches.

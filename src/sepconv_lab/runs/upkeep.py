@@ -5,12 +5,14 @@ import logging
 import shutil
 from pathlib import Path
 
-from sepconv_lab import storage
-from sepconv_lab.checkpoints.tensor_files import read_tensors
+from torch import nn
+
 from sepconv_lab.data.damage import DamageLog
-from sepconv_lab.errors import InputError
 from sepconv_lab.runs.folder import RunFolder, read, write
 from sepconv_lab.runs.provenance import package_digest
+from sepconv_lab.utils import storage
+from sepconv_lab.utils.errors import InputError
+from sepconv_lab.utils.tensor_files import read_tensors
 
 logger = logging.getLogger(__name__)
 
@@ -63,6 +65,13 @@ def warn_of_other_code(folder: RunFolder) -> None:
     if (attempts := read(folder.record)["attempts"]) and attempts[0].get("code") != package_digest():
         commit = f" (commit {commit[:7]})" if (commit := attempts[0].get("git_commit")) else ""
         logger.warning("This run was started under other code of sepconv-lab%s. To redo it, add fresh=true.", commit)
+
+
+def note_batch_norm(folder: RunFolder, model: nn.Module, passes: int) -> None:
+    """As a training starts or goes on."""
+    if any(isinstance(layer, nn.modules.batchnorm._BatchNorm) and layer.training for layer in model.modules()):
+        write(folder.record, {"batch_norm_passes": passes} | read(folder.record))
+        warn_of_batch_norm(folder, passes, is_training=True)
 
 
 def warn_of_batch_norm(folder: RunFolder, passes: int, is_training: bool) -> None:

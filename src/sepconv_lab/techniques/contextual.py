@@ -10,35 +10,47 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from sepconv_lab.backbones.pretrained import weights_digest
-from sepconv_lab.backbones.vgg import VggFeatures, load_vgg_weights
-from sepconv_lab.errors import InputError
-from sepconv_lab.nn.architecture import Architecture, Attempt
+from sepconv_lab.nn.architecture import Architecture
+from sepconv_lab.nn.backbones.pretrained import weights_digest
+from sepconv_lab.nn.backbones.vgg import VggFeatures, load_vgg_weights
+from sepconv_lab.nn.batch import ModelOutput
 from sepconv_lab.nn.technique import Technique
+from sepconv_lab.utils.errors import InputError
 
 
 class Contextual(Technique):
-    label, section = "contextual training", "3.5"
+    label = "contextual training"
+    section = "3.5"
 
     def __init__(self, weight: float = 0.1, vgg_weights: Path | None = None) -> None:
         super().__init__()
         if weight < 0:
             raise InputError(f"contextual.weight={weight}: should be 0 or more")
         weights = load_vgg_weights(vgg_weights)
-        self.vgg, self.vgg_digest, self.weight = VggFeatures(weights), weights_digest(weights), weight
+        self.vgg = VggFeatures(weights)
+        self.vgg_digest = weights_digest(weights)
+        self.weight = weight
 
     @classmethod
     def obstacle(cls, architecture: type[Architecture]) -> str | None:
-        return None if architecture.moves_pixels() else "it paints the frame itself, and so cannot carry features"
+        if not architecture.moves_pixels():
+            return "it paints the frame itself, and so cannot carry features"
+        return None
 
     def identity(self) -> dict[str, Any]:
         return {"weight": self.weight, "vgg": self.vgg_digest}
 
-    def loss(self, attempt: Attempt, truth: Tensor) -> Tensor:
+    def loss(self, output: ModelOutput, truth: Tensor) -> Tensor:
         """The features' part of one L1 norm over all 67 channels, on the scale of the colours' mean error."""
-        with torch.no_grad():
-            triplet = attempt.frames[0], truth, attempt.frames[1]
-            first, wanted, last = (self.vgg(frames).float() for frames in triplet)
-            if truth.is_cpu:  # Its kernels read planes, and a GPU's take the features as they are.
-                first, wanted, last = first.contiguous(), wanted.contiguous(), last.contiguous()
-        return F.l1_loss(attempt.carry(first, last), wanted) * (self.weight * wanted.shape[1] / 3)
+        first = self._features(output.frames[0])
+        last = self._features(output.frames[1])
+        wanted = self._features(truth)
+        channels_per_colour = wanted.shape[1] / 3
+        return F.l1_loss(output.carry(first, last), wanted) * (self.weight * channels_per_colour)
+
+    @torch.no_grad()
+    def _features(self, frames: Tensor) -> Tensor:
+        features = self.vgg(frames).float()
+        if features.is_cpu:  # Its kernels read planes, and a GPU's take the features as they are.
+            return features.contiguous()
+        return features

@@ -5,13 +5,16 @@ from sepconv_lab.nn.technique import Technique
 
 
 class DelayedPadding(Technique):
-    label, section = "delayed padding", "3.1"
+    label = "delayed padding"
+    section = "3.1"
 
     @classmethod
     def obstacle(cls, architecture: type[Architecture]) -> str | None:
         if architecture.pads_early is None:
             return "it has no kernels that its network's input is padded for"
-        return "it already pads only when its kernels are applied" if cls.is_inherent(architecture) else None
+        if cls.is_inherent(architecture):
+            return "it already pads only when its kernels are applied"
+        return None
 
     @classmethod
     def is_inherent(cls, architecture: type[Architecture]) -> bool:

@@ -4,5 +4,7 @@ from sepconv_lab.nn.technique import Technique
 
 
 class SelfEnsembling(Technique):
-    name, label, section = "ensemble", "self-ensembling", "3.6"
+    name = "ensemble"
+    label = "self-ensembling"
+    section = "3.6"
     members = 8

@@ -1,9 +1,11 @@
 """Input normalisation (section 3.2): the network sees zero mean and unit deviation; kernels filter the raw frames."""
 
 from collections.abc import Sequence
-from typing import ClassVar, Literal
+from typing import Annotated, ClassVar, Literal
 
 import torch
+import torch.nn.functional as F
+from annotated_types import Interval
 from torch import Tensor
 
 from sepconv_lab.nn.architecture import Architecture
@@ -18,10 +20,13 @@ _POOLED_AXES = {
     "frame_channel": (3, 4),
     "frame_global": (2, 3, 4),
 }
+_LEAST_WINDOW_VARIANCE = 1e-6  # A quarter of an 8-bit level, squared. Below that, a window's is only rounding.
 
 
 class InputNorm(Technique):
-    label, section = "input normalisation", "3.2"
+    label = "input normalisation"
+    section = "3.2"
+    scoring_settings = ("window",)
     variants: ClassVar = {
         "mode": {
             "joint_channel": "both frames, per channel (the paper's)",
@@ -31,16 +36,22 @@ class InputNorm(Technique):
         }
     }
 
-    def __init__(self, mode: Mode = "joint_channel") -> None:
+    def __init__(
+        self, mode: Mode = "joint_channel", window: Annotated[int, Interval(ge=2, le=4096)] | None = None
+    ) -> None:
+        """With `window`, each pixel has the statistics of a square around it, as it had a crop's in training."""
         super().__init__()
         self.axes = _POOLED_AXES[mode]
+        self.window = window
 
     @classmethod
     def obstacle(cls, architecture: type[Architecture]) -> str | None:
-        return "it normalises its inputs already" if architecture.normalises_inputs else None
+        if architecture.normalises_inputs:
+            return "it normalises its inputs already"
+        return None
 
     def prepare(self, frame0: Tensor, frame1: Tensor) -> tuple[Tensor, Tensor]:
-        _, centred, deviation = self._statistics((frame0, frame1))
+        _, centred, deviation = self._statistics([frame0, frame1])
         normalised = centred / deviation
         return normalised[0], normalised[1]
 
@@ -48,18 +59,44 @@ class InputNorm(Technique):
         """A network that paints the frame itself paints it normalised."""
         if model.moves_pixels():
             return prediction
-        mean, _, deviation = self._statistics([model.padded(each) for each in frames])
-        return prediction * deviation.mean(0) + mean.mean(0)
+        mean, _, deviation = self._statistics([model.padded(frame) for frame in frames])
+        mean = mean.mean(0)
+        deviation = deviation.mean(0)
+        if self.window is not None:
+            mean = model.cropped(mean, prediction)
+            deviation = model.cropped(deviation, prediction)
+        return prediction * deviation + mean
 
-    def _statistics(self, pair: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-        frames = torch.stack(list(pair)).contiguous()
-        centred = frames - (mean := _mean(frames, self.axes))
-        # The floor keeps the root's gradient finite on flat frames.
-        return mean, centred, _mean(centred.square(), self.axes).clamp_min(1e-30).sqrt() + 1e-7
+    def _statistics(self, pair: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean, the frames less that, and the deviation."""
+        frames = torch.stack(pair).contiguous()
+        mean = _mean(frames, self.axes)
+        centred = frames - mean
+        if self.window is None:
+            # The floor keeps the root's gradient finite on flat frames.
+            variance = _mean(centred.square(), self.axes).clamp_min(1e-30)
+            return mean, centred, variance.sqrt() + 1e-7
+
+        # From the centred frames, so that the difference of squares loses fewer digits.
+        shift = _window_mean(centred, self.axes, self.window)
+        variance = _window_mean(centred.square(), self.axes, self.window) - shift.square()
+        return mean + shift, centred - shift, variance.clamp_min(_LEAST_WINDOW_VARIANCE).sqrt()
 
 
 def _mean(values: Tensor, axes: tuple[int, ...]) -> Tensor:
-    """Exported, it goes an axis at a time: other runtimes add up in one long run, which loses digits."""
-    for group in [(axis,) for axis in reversed(axes)] if torch.compiler.is_exporting() else [axes]:
-        values = values.mean(group, keepdim=True)
+    if not torch.compiler.is_exporting():
+        return values.mean(axes, keepdim=True)
+    for axis in reversed(axes):  # Other runtimes add up in one long run, which loses digits.
+        values = values.mean(axis, keepdim=True)
     return values
+
+
+def _window_mean(values: Tensor, axes: tuple[int, ...], window: int) -> Tensor:
+    """Over the pixels within half a window of each pixel, as far as the frame goes."""
+    for axis in axes[:-2]:
+        values = values.mean(axis, keepdim=True)
+    reach = window // 2
+    planes = values.flatten(0, 1)
+    planes = F.avg_pool2d(planes, (2 * reach + 1, 1), stride=1, padding=(reach, 0), count_include_pad=False)
+    planes = F.avg_pool2d(planes, (1, 2 * reach + 1), stride=1, padding=(0, reach), count_include_pad=False)
+    return planes.view_as(values)

@@ -9,14 +9,17 @@ from sepconv_lab.nn.technique import Technique
 
 
 class KernelNorm(Technique):
-    label, section = "normalised kernels", "3.4"
+    label = "normalised kernels"
+    section = "3.4"
     speeds_learning = True  # The paper's Figure 4.
 
     @classmethod
     def obstacle(cls, architecture: type[Architecture]) -> str | None:
         if architecture.normalises_kernels is None:
             return "it has no kernels that could be normalised"
-        return "its kernels add up to one already" if architecture.normalises_kernels else None
+        if architecture.normalises_kernels:
+            return "its kernels add up to one already"
+        return None
 
     def attach(self, model: Architecture) -> None:
         model.normalises_kernels = True

@@ -7,11 +7,14 @@ from sepconv_lab.nn.technique import Technique
 
 
 class Network(Technique):
-    label, section = "improved network", "3.3"
+    label = "improved network"
+    section = "3.3"
 
     @classmethod
     def obstacle(cls, architecture: type[Architecture]) -> str | None:
-        return None if architecture.takes("improved") else "it has only one network"
+        if not architecture.takes("improved"):
+            return "it has only one network"
+        return None
 
     def adapt(
         self, architecture: type[Architecture], settings: dict[str, Any]

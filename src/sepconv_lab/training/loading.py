@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import multiprocessing
 import os
 import signal
@@ -9,17 +10,18 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from itertools import islice, tee
+from itertools import chain, islice, tee
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
 import torch
 from torch.utils.data import DataLoader
 
-from sepconv_lab.data.opencv import end_opencv_threads
-from sepconv_lab.errors import DataError, InputError, describe
-from sepconv_lab.signals import STOP_SIGNALS
+from sepconv_lab.data.synthetic.opencv import end_opencv_threads
+from sepconv_lab.nn.batch import Batch
 from sepconv_lab.training.stream import TrainingStream
+from sepconv_lab.utils.errors import DataError, InputError, describe
+from sepconv_lab.utils.signals import STOP_SIGNALS
 
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 CPU_QUOTA_FILE = Path("/sys/fs/cgroup/cpu.max")
@@ -31,31 +33,39 @@ class Sharded(Protocol):
 
     def shard_of(self, position: int) -> int: ...
 
-    def rejoin(self, parts: Sequence[Any], order: torch.Tensor) -> Any: ...
+    def rejoin(self, parts: Sequence[Batch], order: torch.Tensor) -> Batch: ...
 
 
 def own_cores(world_size: int = 1, on_this_node: int = 1) -> int:
     """This process's share of the cores. Slurm gives each task its own, where other launchers' processes share."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if os.environ.get("SLURM_NTASKS") == str(world_size) and (given := os.environ.get("SLURM_CPUS_PER_TASK")):
-        return min(cores, int(given))
+    from_slurm = os.environ.get("SLURM_CPUS_PER_TASK")
+    if from_slurm and os.environ.get("SLURM_NTASKS") == str(world_size):
+        return min(cores, int(from_slurm))
     with contextlib.suppress(OSError, ValueError):  # A container's quota, unless it is "max".
         quota, period = map(int, CPU_QUOTA_FILE.read_text().split())
-        cores = min(cores, -(-quota // period))
+        cores = min(cores, math.ceil(quota / period))
     return max(1, cores // on_this_node)
 
 
-def load(stream: TrainingStream, batches: Iterator[range], workers: int, device: torch.device) -> Iterator[Any]:
+def load(stream: TrainingStream, batches: Iterator[range], workers: int, device: torch.device) -> Iterator[Batch]:
+    """Each range of positions as a batch."""
     if not workers:
-        return (stream[batch] for batch in batches)
+        return (stream[positions] for positions in batches)
     stream[range(1)]  # Whatever the data builds on first use is then built once, before the fork.
-    if not isinstance(crops := stream.stages[-1].crops, Sharded):
+    crops = stream.stages[-1].crops
+    if not isinstance(crops, Sharded):
         return _in_workers(stream, batches, workers, pin_memory=device.type == "cuda")
-    # Each batch in one part for each worker, which a loader hands out in turn.
-    shards, again = tee(
-        [n for n in batch if crops.shard_of(n) % workers == worker] for batch in batches for worker in range(workers)
-    )
-    return _rejoined(crops, again, _in_workers(stream, shards, workers, prefetch_factor=16), workers)
+    shards, shards_again = tee(_shards(crops, batches, workers))
+    parts = _in_workers(stream, shards, workers, prefetch_factor=16)
+    return _rejoined(crops, shards_again, parts, workers)
+
+
+def _shards(crops: Sharded, batches: Iterator[range], workers: int) -> Iterator[list[int]]:
+    """Each batch in one part for each worker, which a loader hands out in turn."""
+    for positions in batches:
+        for worker in range(workers):
+            yield [position for position in positions if crops.shard_of(position) % workers == worker]
 
 
 @dataclass(frozen=True)
@@ -75,8 +85,11 @@ class _ForWorkers(torch.utils.data.Dataset[Any]):
         return ThreadPoolExecutor(1, initializer=torch.get_num_threads)  # Asking applies the worker's limit to it.
 
     def __getitem__(self, positions: Sequence[int]) -> Any:
+        """The batch's fields, since a loader pins the tensors of a dictionary, and not those of a dataclass."""
+        if not positions:
+            return None
         try:
-            return self._new_thread.submit(self.stream.__getitem__, positions).result() if positions else None
+            return vars(self._new_thread.submit(self.stream.__getitem__, positions).result())
         except (InputError, OSError) as error:
             return _Failure(DataError(describe(error)))
 
@@ -95,18 +108,22 @@ def _in_workers(
         multiprocessing_context=multiprocessing.get_context(START_METHOD),
         **options,
     )
-    return map(_unless_failed, loader)
+    return map(_as_batch, loader)
 
 
-def _unless_failed(batch: Any) -> Any:
-    if isinstance(batch, _Failure):
-        raise batch.error
-    return batch
+def _as_batch(sent: Any) -> Batch | None:
+    if isinstance(sent, _Failure):
+        raise sent.error
+    return None if sent is None else Batch(**sent)
 
 
-def _rejoined(crops: Sharded, shards: Iterator[list[int]], parts: Iterator[Any], workers: int) -> Iterator[Any]:
-    while positions := [position for shard in islice(shards, workers) for position in shard]:
-        yield crops.rejoin([part for part in islice(parts, workers) if part], torch.tensor(positions).argsort())
+def _rejoined(crops: Sharded, shards: Iterator[list[int]], parts: Iterator[Any], workers: int) -> Iterator[Batch]:
+    while True:
+        positions = list(chain.from_iterable(islice(shards, workers)))
+        if not positions:
+            return
+        made = [part for part in islice(parts, workers) if part is not None]
+        yield crops.rejoin(made, torch.tensor(positions).argsort())
 
 
 def _ignore_stop_signals(_worker: int) -> None:

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from annotated_types import Ge
 from torch import Tensor
 
-from sepconv_lab.errors import InputError
+from sepconv_lab.utils.errors import InputError
 
 _SMALL_ERROR = 0.005
 
@@ -23,7 +23,12 @@ def l1(prediction: Tensor, truth: Tensor, border: Annotated[int, Ge(0)] = 0) -> 
 
 def log_mse(prediction: Tensor, truth: Tensor) -> Tensor:
     """Like PSNR, it gives every crop the same say, until its error is small. Its size is close to L1's."""
-    return (prediction - truth).square().mean((1, 2, 3)).div(_SMALL_ERROR**2).log1p().mean() * _SMALL_ERROR
+    error = (prediction - truth).square().mean((1, 2, 3))
+    return _mean_log(error)
+
+
+def _mean_log(squared_errors: Tensor) -> Tensor:
+    return squared_errors.div(_SMALL_ERROR**2).log1p().mean() * _SMALL_ERROR
 
 
 def sharp_psnr(prediction: Tensor, truth: Tensor, texture: float = 0.4) -> Tensor:
@@ -33,7 +38,7 @@ def sharp_psnr(prediction: Tensor, truth: Tensor, texture: float = 0.4) -> Tenso
     """
     error = (prediction - truth).square().mean((1, 2, 3))
     error = error + texture * (_detail(prediction) - _detail(truth)).square().mean((1, 2, 3))
-    return error.div(_SMALL_ERROR**2).log1p().mean() * _SMALL_ERROR
+    return _mean_log(error)
 
 
 def _detail(image: Tensor) -> Tensor:

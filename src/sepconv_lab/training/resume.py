@@ -13,10 +13,10 @@ import torch
 from pytorch_lightning.callbacks import Timer
 from pytorch_lightning.plugins import CheckpointIO
 
-from sepconv_lab import storage
-from sepconv_lab.checkpoints.tensor_files import read_tensors, write_tensors
-from sepconv_lab.errors import DataError, InputError
-from sepconv_lab.signals import STOP_SIGNALS
+from sepconv_lab.utils import storage
+from sepconv_lab.utils.errors import DataError, InputError, OutOfTimeError
+from sepconv_lab.utils.signals import STOP_SIGNALS
+from sepconv_lab.utils.tensor_files import read_tensors, write_tensors
 
 _MOST_STEPS_TO_STOP = 100
 
@@ -53,16 +53,21 @@ def latest_checkpoint(folder: Path) -> Path | None:
 
 
 class Checkpointer(pl.Callback):
-    """Saves every few steps, and on a signal. The signal then does what it would have done."""
+    """Saves every few steps, and on a signal. The signal then does what it would have done.
+
+    Lightning's `ModelCheckpoint` saves a step before its validation, whose point a resumed run would then lack.
+    """
 
     def __init__(self, folder: Path, every: int) -> None:
-        self.folder, self.every = folder, every
+        self.folder = folder
+        self.every = every
         self.received = 0
         self.last_step = 0
         self.random_state: dict[str, Any] = {}
-        # Taken now, since Lightning installs its own when fitting starts.
-        in_main_thread = threading.current_thread() is threading.main_thread()
-        self.handlers = {number: signal.getsignal(number) for number in STOP_SIGNALS if in_main_thread}
+        self.handlers: dict[int, Any] = {}
+        if threading.current_thread() is threading.main_thread():
+            # Taken now, since Lightning installs its own when fitting starts.
+            self.handlers = {number: signal.getsignal(number) for number in STOP_SIGNALS}
 
     def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         self.last_step = trainer.global_step
@@ -79,30 +84,42 @@ class Checkpointer(pl.Callback):
 
     def on_train_batch_start(self, trainer: pl.Trainer, module: pl.LightningModule, *_: Any) -> None:
         """Before a step rather than after one, so that the last step's validation is saved too."""
-        if state := self.random_state:  # Only now, since starting a loader draws from it.
-            self.random_state = {}
-            torch.set_rng_state(state["cpu"])
-            if state["cuda"] is not None and torch.cuda.is_initialized():
-                torch.cuda.set_rng_state(state["cuda"])
-        if trainer.global_step == self.last_step:
+        self._restore_random_state()  # Only now, since starting a loader draws from it.
+        step = trainer.global_step
+        if step == self.last_step:
             return
-        self.last_step = step = trainer.global_step
-        number = self.received
-        if trainer.world_size > 1:  # All processes must stop at the same step, whichever of them was told.
-            # Asking waits for a GPU, so they ask just after a step that logs, which has waited already.
-            every = 1 if module.device.type == "cpu" else min(trainer.log_every_n_steps, _MOST_STEPS_TO_STOP)  # type: ignore[attr-defined]
-            told = torch.tensor(number, device=module.device) if step % every == 0 else None
-            number = 0 if told is None else int(trainer.strategy.reduce(told, reduce_op="max"))
-        if number or step % self.every == 0:
+        self.last_step = step
+        stop_signal = self._agreed_signal(trainer, module.device)
+        if stop_signal or step % self.every == 0:
             self.save(trainer)
-        if number:
-            self.received = 0
-            name = signal.Signals(number).name
-            logger.warning("%s: saved step %d. The same command continues from there.", name, step)
-            handler = self.handlers.get(number)
-            if not callable(handler) or handler is signal.default_int_handler:
-                raise Stopped(128 + number)
-            handler(number, None)  # A launcher's, which may requeue the job or let it run on until it is killed.
+        if stop_signal:
+            self._stop(stop_signal, step)
+
+    def _restore_random_state(self) -> None:
+        if not self.random_state:
+            return
+        torch.set_rng_state(self.random_state["cpu"])
+        if self.random_state["cuda"] is not None and torch.cuda.is_initialized():
+            torch.cuda.set_rng_state(self.random_state["cuda"])
+        self.random_state = {}
+
+    def _agreed_signal(self, trainer: pl.Trainer, device: torch.device) -> int:
+        """All processes must stop at the same step, whichever of them was told."""
+        if trainer.world_size == 1:
+            return self.received
+        # Asking waits for a GPU, so they ask just after a step that logs, which has waited already.
+        every = min(trainer.log_every_n_steps, _MOST_STEPS_TO_STOP)  # type: ignore[attr-defined]
+        if device.type != "cpu" and trainer.global_step % every:
+            return 0
+        return int(trainer.strategy.reduce(torch.tensor(self.received, device=device), reduce_op="max"))
+
+    def _stop(self, number: int, step: int) -> None:
+        self.received = 0
+        logger.warning("%s: saved step %d. The same command continues from there.", signal.Signals(number).name, step)
+        handler = self.handlers.get(number)
+        if not callable(handler) or handler is signal.default_int_handler:
+            raise Stopped(128 + number)
+        handler(number, None)  # A launcher's, which may requeue the job or let it run on until it is killed.
 
     def on_before_backward(self, trainer: pl.Trainer, module: pl.LightningModule, loss: torch.Tensor) -> None:
         """Some of torch's own gradients crash on a CPU when they meet a NaN."""
@@ -135,16 +152,19 @@ class Checkpointer(pl.Callback):
         trainer.save_checkpoint(self.folder / f"step-{trainer.global_step:09}.ckpt", weights_only=False)
         if trainer.is_global_zero:
             for old in sorted(self.folder.glob("step-*.ckpt"))[:-2]:
-                with contextlib.suppress(
-                    PermissionError
-                ):  # On Windows, while something reads it. The next save retries.
+                # Windows refuses while something reads it. The next save tries again.
+                with contextlib.suppress(PermissionError):
                     old.unlink()
 
-
-def is_out_of_time(trainer: pl.Trainer) -> bool:
-    """Whether `max_time` has stopped a training that is to go on later."""
-    timers = [each for each in trainer.callbacks if isinstance(each, Timer)]  # type: ignore[attr-defined]
-    return trainer.global_step < trainer.max_steps and any((each.time_remaining() or 1) <= 0 for each in timers)
+    def stop_if_out_of_time(self, trainer: pl.Trainer) -> None:
+        """After a fit, which `max_time` may have ended early."""
+        timers = [callback for callback in trainer.callbacks if isinstance(callback, Timer)]  # type: ignore[attr-defined]
+        has_run_out = any((timer.time_remaining() or 1) <= 0 for timer in timers)
+        if has_run_out and trainer.global_step < trainer.max_steps:
+            self.save(trainer)
+            raise OutOfTimeError(
+                f"trainer.max_time ran out at step {trainer.global_step}: the same command continues from there"
+            )
 
 
 def check_finite(module: torch.nn.Module, step: int) -> None:

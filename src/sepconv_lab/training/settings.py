@@ -36,7 +36,9 @@ class Schedule:
             floor = self.min_lr / self.lr
             return warmup * (floor + (1 - floor) * (1 + math.cos(math.pi * done)) / 2)
         halvings = sum(step >= round(share * self.steps) for share in self.halve_at)
-        decay = min(1.0, (self.steps - step) / (self.decay_share * self.steps)) if self.decay_share else 1.0
+        decay = 1.0
+        if self.decay_share:
+            decay = min(1.0, (self.steps - step) / (self.decay_share * self.steps))
         return warmup * self.halve_by**halvings * decay
 
 

@@ -13,9 +13,13 @@ import torch
 from torch import Tensor
 from torch.optim.adam import adam
 
-_MOMENTUM, _MEMORY = 0.9, 0.97
+from sepconv_lab.runs import migrations
+
+_MOMENTUM = 0.9
+_MEMORY = 0.97
 # Eigenvectors cost the cube of a layer's width. Wider ones take plain Adam, at a share of the learning rate.
-_MOST_INPUTS, _ADAM_SHARE = 32 * 3 * 3, 0.3
+_MOST_INPUTS = 32 * 3 * 3
+_ADAM_SHARE = 0.3
 _STATISTICS_EVERY = 4  # Steps, in `FactoredSoap`.
 
 
@@ -31,13 +35,7 @@ class Soap(torch.optim.Optimizer):
         loss = closure() if closure else None
         with torch.no_grad():
             for group in self.param_groups:
-                by_shape, others = defaultdict[torch.Size, list[Tensor]](list), list[Tensor]()
-                for parameter in group["params"]:
-                    if parameter.grad is None:  # Unused in this step. Layers of one shape must stay together.
-                        parameter.grad = torch.zeros_like(parameter)
-                    shape = parameter.shape
-                    is_narrow_conv = len(shape) == 4 and shape[1] * shape[2] * shape[3] <= self.most_inputs
-                    (by_shape[shape] if is_narrow_conv else others).append(parameter)
+                by_shape, others = self._sorted(group["params"])
                 if self.weight_decay:
                     torch._foreach_mul_(group["params"], 1 - group["lr"] * self.weight_decay)
                 self._adam(others, group["lr"] * _ADAM_SHARE)
@@ -45,54 +43,89 @@ class Soap(torch.optim.Optimizer):
                     self._soap(layers, group["lr"])
         return loss
 
+    def _sorted(self, parameters: list[Tensor]) -> tuple[dict[torch.Size, list[Tensor]], list[Tensor]]:
+        """The convolutions that are narrow enough, by their shapes, and all else."""
+        by_shape = defaultdict(list)
+        others = []
+        for parameter in parameters:
+            if parameter.grad is None:  # Unused in this step. Layers of one shape must stay together.
+                parameter.grad = torch.zeros_like(parameter)
+            if parameter.ndim == 4 and math.prod(parameter.shape[1:]) <= self.most_inputs:
+                by_shape[parameter.shape].append(parameter)
+            else:
+                others.append(parameter)
+        return by_shape, others
+
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         super().load_state_dict(state_dict)
         for parameter, state in self.state.items():
+            migrations.soap_state(state)
             if "step" in state:
                 state["step"] = state["step"].to(parameter.device)  # Loading leaves it on the CPU.
-            elif "mean" in state:  # Format 1 first kept it outside the eigenbasis.
-                state["turned_mean"] = state["left"].mT @ state.pop("mean") @ state["right"]
 
     def _adam(self, parameters: list[Any], lr: float) -> None:
-        states = [self.state[each] for each in parameters]
-        for each, state in zip(parameters, states, strict=True):
+        if not parameters:
+            return
+        gradients = []
+        for parameter in parameters:
+            state = self.state[parameter]
             if not state:
-                state |= {"step": each.new_zeros(()), "mean": torch.zeros_like(each), "square": torch.zeros_like(each)}
-        steps, means, squares = ([state[key] for state in states] for key in ("step", "mean", "square"))
-        # The fused kernel walks memory, so a gradient must be laid out like its parameter.
-        grads = [
-            each.grad if each.grad.stride() == each.stride() else torch.empty_like(each).copy_(each.grad)
-            for each in parameters
-        ]
-        settings: dict[str, Any] = {"amsgrad": False, "weight_decay": 0, "eps": 1e-8, "maximize": False}
-        fused = bool(parameters) and parameters[0].device.type in ("cpu", "cuda", "mps", "xpu")
-        adam(parameters, grads, means, squares, [], steps, fused=fused, beta1=_MOMENTUM, beta2=0.99, lr=lr, **settings)
+                state["step"] = parameter.new_zeros(())
+                state["mean"] = torch.zeros_like(parameter)
+                state["square"] = torch.zeros_like(parameter)
+            gradient = parameter.grad
+            if gradient.stride() != parameter.stride():  # The fused kernel walks memory.
+                gradient = torch.empty_like(parameter).copy_(gradient)
+            gradients.append(gradient)
+        adam(
+            parameters,
+            gradients,
+            exp_avgs=[self.state[parameter]["mean"] for parameter in parameters],
+            exp_avg_sqs=[self.state[parameter]["square"] for parameter in parameters],
+            max_exp_avg_sqs=[],
+            state_steps=[self.state[parameter]["step"] for parameter in parameters],
+            fused=parameters[0].device.type in ("cpu", "cuda", "mps", "xpu"),
+            amsgrad=False,
+            beta1=_MOMENTUM,
+            beta2=0.99,
+            lr=lr,
+            weight_decay=0,
+            eps=1e-8,
+            maximize=False,
+        )
 
-    def _stack(self, layers: list[Any]) -> tuple[Tensor, list[Tensor]]:
-        """Room for [layer, output, input], and a view of it in each layer's own shape."""
-        outputs, inputs, *taps = layers[0].shape
-        if (key := (len(layers), layers[0].shape, layers[0].device, layers[0].dtype)) not in self._stacks:
-            memory = layers[0].new_empty(len(layers), outputs, *taps, inputs)
+    def _stacked_gradients(self, layers: list[Any]) -> tuple[Tensor, list[Tensor]]:
+        """As [layer, output, input], and a view of that in each layer's own shape. The memory is used again."""
+        first = layers[0]
+        key = len(layers), first.shape, first.device, first.dtype
+        if key not in self._stacks:
+            outputs, inputs, *taps = first.shape
+            memory = first.new_empty(len(layers), outputs, *taps, inputs)
             self._stacks[key] = memory.flatten(2), list(memory.movedim(-1, 2))
-        return self._stacks[key]
+        stack, views = self._stacks[key]
+        torch._foreach_copy_(views, [layer.grad for layer in layers])
+        return stack, views
 
     def _soap(self, layers: list[Any], lr: float) -> None:
         """The state of all of them is kept under the first."""
-        (grad, views), state = self._stack(layers), self.state[layers[0]]
-        torch._foreach_copy_(views, [layer.grad for layer in layers])
+        grad, views = self._stacked_gradients(layers)
+        state = self.state[layers[0]]
         if not state:
             state |= {"count": 0, "turned_mean": torch.zeros_like(grad), "square": torch.zeros_like(grad)}
             state |= {"outputs": grad @ grad.mT, "inputs": grad.mT @ grad}
         state["count"] += 1
-        count, transposed = state["count"], grad.mT
-        state["outputs"].baddbmm_(grad, transposed, beta=_MEMORY, alpha=1 - _MEMORY)
-        state["inputs"].baddbmm_(transposed, grad, beta=_MEMORY, alpha=1 - _MEMORY)
-        if _renews_basis(count):
-            mean = state["left"] @ state["turned_mean"] @ state["right"].mT if count > 1 else state["turned_mean"]
-            state["left"], state["right"] = _eigenvectors(state["outputs"]), _eigenvectors(state["inputs"])
+        state["outputs"].baddbmm_(grad, grad.mT, beta=_MEMORY, alpha=1 - _MEMORY)
+        state["inputs"].baddbmm_(grad.mT, grad, beta=_MEMORY, alpha=1 - _MEMORY)
+        if _renews_basis(state["count"]):
+            mean = state["turned_mean"]
+            if "left" in state:
+                mean = state["left"] @ mean @ state["right"].mT
+            state["left"] = _eigenvectors(state["outputs"])
+            state["right"] = _eigenvectors(state["inputs"])
             state["turned_mean"] = state["left"].mT @ mean @ state["right"]
-        left, right = state["left"], state["right"]
-        torch.bmm(left.bmm(_adam_direction(state, left.mT.bmm(grad).bmm(right))), right.mT, out=grad)
+        turned = state["left"].mT.bmm(grad).bmm(state["right"])
+        direction = _adam_direction(state, turned)
+        torch.bmm(state["left"].bmm(direction), state["right"].mT, out=grad)
         torch._foreach_add_(layers, views, alpha=-lr)
 
 
@@ -105,8 +138,8 @@ class FactoredSoap(Soap):
     most_inputs = math.inf
 
     def _soap(self, layers: list[Any], lr: float) -> None:
-        (grad, views), state = self._stack(layers), self.state[layers[0]]
-        torch._foreach_copy_(views, [layer.grad for layer in layers])
+        grad, views = self._stacked_gradients(layers)
+        state = self.state[layers[0]]
         if not state:
             sizes = layers[0].shape[0], layers[0][0, 0].numel(), layers[0].shape[1]
             state |= {"count": 0, "turned_mean": torch.zeros_like(grad), "square": torch.zeros_like(grad)}
@@ -121,10 +154,12 @@ class FactoredSoap(Soap):
                 statistics.baddbmm_(turned, turned.mT, beta=_MEMORY**every, alpha=1 - _MEMORY**every)
             turned = basis.mT.bmm(turned)
         if _renews_basis(state["count"]):
-            mean = _turn(state["turned_mean"], [each.mT for each in state["bases"]])
+            mean = _turn_back(state["turned_mean"], state["bases"])
             state["bases"] = list(map(_eigenvectors, state["statistics"]))
-            state["turned_mean"], turned = _turn(mean, state["bases"]), _turn(grad, state["bases"])
-        grad.copy_(_turn(_adam_direction(state, turned.view_as(grad)), [each.mT for each in state["bases"]]))
+            state["turned_mean"] = _turn(mean, state["bases"])
+            turned = _turn(grad, state["bases"])
+        direction = _adam_direction(state, turned.view_as(grad))
+        grad.copy_(_turn_back(direction, state["bases"]))
         torch._foreach_add_(layers, views, alpha=-lr)
 
 
@@ -137,6 +172,10 @@ def _turn(stack: Tensor, bases: list[Tensor]) -> Tensor:
     for basis in reversed(bases):
         turned = basis.mT.bmm(turned.view(len(stack), -1, basis.shape[1]).mT)
     return turned.view_as(stack)
+
+
+def _turn_back(stack: Tensor, bases: list[Tensor]) -> Tensor:
+    return _turn(stack, [basis.mT for basis in bases])
 
 
 def _renews_basis(count: int) -> bool:

@@ -3,7 +3,7 @@
 import bisect
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -13,9 +13,14 @@ from sepconv_lab.data.maps import Layout, Unpacked
 from sepconv_lab.data.selection import Augmented, Hardest, Mixed, Turned
 from sepconv_lab.data.synthetic import synthetic_data
 from sepconv_lab.data.triplets import CropStream, TimedCropStream, Triplets, whole_triplet
-from sepconv_lab.errors import InputError
 from sepconv_lab.nn.architecture import Architecture
+from sepconv_lab.nn.batch import Batch
 from sepconv_lab.training.settings import Sampling
+from sepconv_lab.utils.errors import InputError
+
+
+class Crops(Protocol):
+    def __getitem__(self, positions: Sequence[int], /) -> Batch: ...
 
 
 def sampled(triplets: Triplets, sampling: Sampling, augment: Callable[[Tensor], Tensor] | None = None) -> Triplets:
@@ -23,18 +28,27 @@ def sampled(triplets: Triplets, sampling: Sampling, augment: Callable[[Tensor], 
         triplets = Hardest(triplets, sampling.hardest_of)
     if sampling.generated_share:
         triplets = Mixed(triplets, synthetic_data(sampling.generated_motion).train, sampling.generated_share)
-    triplets = Augmented(triplets, augment) if augment else triplets
-    return Turned(triplets) if sampling.quarter_turns else triplets
+    if augment:
+        triplets = Augmented(triplets, augment)
+    if sampling.quarter_turns:
+        triplets = Turned(triplets)
+    return triplets
 
 
 def crop_stream(
     model: Architecture | None, triplets: Triplets, crop: int, seed: int, timed: bool = True, maps: Layout = ()
-) -> Any:
-    """In the form that the model's `attempt_crops` takes."""
-    if model is not None and (own := model.training_crops(triplets, crop, seed)) is not None:
-        return own
-    crops = (TimedCropStream if timed and model is not None and model.takes_time else CropStream)(triplets, crop, seed)
-    return Unpacked(crops, maps) if maps else crops
+) -> Crops:
+    """As this model needs them. Without `timed`, they are at the midpoint even for one that takes a time."""
+    crops: Crops = CropStream(triplets, crop, seed)
+    if model is not None:
+        own_crops = model.training_crops(triplets, crop, seed)
+        if own_crops is not None:
+            return own_crops
+        if timed and model.takes_time:
+            crops = TimedCropStream(triplets, crop, seed)
+    if maps:
+        return Unpacked(crops, maps)
+    return crops
 
 
 def check_maps(architecture: type[Architecture] | None, sampling: Sampling) -> None:
@@ -48,47 +62,50 @@ def check_maps(architecture: type[Architecture] | None, sampling: Sampling) -> N
 class Stage(NamedTuple):
     first_step: int
     batch_size: int
-    crops: Any  # From positions to a batch.
+    crops: Crops
 
 
-class TrainingStream(torch.utils.data.Dataset[Any]):
+class TrainingStream(torch.utils.data.Dataset[Batch]):
     """One endless row of samples, in stages. No batch spans two of them."""
 
     def __init__(self, stages: Sequence[Stage], period: int = 0) -> None:
         """With a `period`, the first so many samples are repeated."""
-        self.stages, self.period, self.first_positions = stages, period, [0]
+        self.stages = stages
+        self.period = period
+        self.first_positions = [0]
         for stage, following in itertools.pairwise(stages):
-            self.first_positions.append(
-                self.first_positions[-1] + (following.first_step - stage.first_step) * stage.batch_size
-            )
+            samples = (following.first_step - stage.first_step) * stage.batch_size
+            self.first_positions.append(self.first_positions[-1] + samples)
 
-    def __getitem__(self, positions: Sequence[int]) -> Any:
-        positions = [each % self.period for each in positions] if self.period else positions
-        return self.stages[bisect.bisect_right(self.first_positions, positions[0]) - 1].crops[positions]
+    def __getitem__(self, positions: Sequence[int]) -> Batch:
+        if self.period:
+            positions = [position % self.period for position in positions]
+        index = bisect.bisect_right(self.first_positions, positions[0]) - 1
+        return self.stages[index].crops[positions]
 
     def positions(self, step: int) -> range:
         """Of that step's whole batch."""
         index = bisect.bisect_right(self.stages, step, key=lambda stage: stage.first_step) - 1
-        first_step, size, _ = self.stages[index]
-        first = self.first_positions[index] + (step - first_step) * size
-        return range(first, first + size)
-
-
-class WholeFrames(NamedTuple):
-    frames: Tensor  # [1, 3 frames, 3, H, W].
+        stage = self.stages[index]
+        first = self.first_positions[index] + (step - stage.first_step) * stage.batch_size
+        return range(first, first + stage.batch_size)
 
 
 class ValidationBatches:
     """Crops, and then whole frames spread evenly over the set. Every process validates on all of them."""
 
-    def __init__(self, crops: list[Any], triplets: Triplets, frames: int) -> None:
-        self.crops, self.triplets, self.frames = crops, triplets, frames
+    def __init__(self, crops: list[Batch], triplets: Triplets, frames: int) -> None:
+        self.crops = crops
+        self.triplets = triplets
+        count = triplets.count or frames
+        self.items = np.linspace(0, count - 1, min(frames, count)).round().astype(int).tolist()
 
     def __len__(self) -> int:
-        return len(self.crops) + min(self.frames, self.triplets.count or self.frames)
+        return len(self.crops) + len(self.items)
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Batch]:
         yield from self.crops
-        count = len(self) - len(self.crops)
-        for item in np.linspace(0, (self.triplets.count or count) - 1, count).round().astype(int).tolist():
-            yield WholeFrames(whole_triplet(self.triplets, item)[None])
+        for item in self.items:
+            batch = Batch.of_triplets(whole_triplet(self.triplets, item)[None])
+            batch.is_whole_frame = True
+            yield batch

@@ -13,12 +13,16 @@ from pytorch_lightning.strategies import DDPStrategy
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
 
-from sepconv_lab.errors import InputError, first_line
-from sepconv_lab.training.resume import (
-    AtomicCheckpointIO,
-)
+from sepconv_lab.training.resume import AtomicCheckpointIO
+from sepconv_lab.utils.errors import InputError, first_line
 
 LIGHTNING_PRECISIONS = {"float32": "32-true", "tf32": "32-true", "bfloat16": "bf16-mixed", "float16": "16-mixed"}
+_DEFAULTS: dict[str, Any] = {
+    "num_sanity_val_steps": 0,
+    "enable_model_summary": False,
+    "logger": False,
+    "inference_mode": False,
+}
 
 
 def make_trainer(
@@ -27,21 +31,20 @@ def make_trainer(
     """Processes are always started outside Lightning, whose own launcher would run a whole sweep again."""
     for name in ("pytorch_lightning", "lightning_fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    plugins: list[Any] = [AtomicCheckpointIO(), TorchElasticEnvironment() if distributed else LightningEnvironment()]
-    defaults = {"num_sanity_val_steps": 0, "enable_model_summary": False, "logger": False, "inference_mode": False}
-    arguments = defaults | arguments | ours
+    arguments = _DEFAULTS | arguments | ours
+    # Lightning's own bar and checkpoints stay off, unless the user brings one.
     callbacks = arguments.get("callbacks", [])
-    arguments |= {
-        "strategy": DDPStrategy(broadcast_buffers=False, find_unused_parameters=finds_unused)
-        if distributed
-        else "auto",
-        # Lightning's own stay off, unless the user brings one.
-        "enable_progress_bar": any(isinstance(each, ProgressBar) for each in callbacks),
-        "enable_checkpointing": any(isinstance(each, Checkpoint) for each in callbacks),
-    }
+    arguments["enable_progress_bar"] = any(isinstance(callback, ProgressBar) for callback in callbacks)
+    arguments["enable_checkpointing"] = any(isinstance(callback, Checkpoint) for callback in callbacks)
+    if distributed:
+        arguments["strategy"] = DDPStrategy(broadcast_buffers=False, find_unused_parameters=finds_unused)
+        plugins: list[Any] = [AtomicCheckpointIO(), TorchElasticEnvironment()]
+    else:
+        arguments["strategy"] = "auto"
+        plugins = [AtomicCheckpointIO(), LightningEnvironment()]
     try:
         with quietly():
-            return pl.Trainer(
+            trainer = pl.Trainer(
                 **arguments,
                 plugins=plugins,
                 use_distributed_sampler=False,
@@ -50,6 +53,11 @@ def make_trainer(
             )
     except (MisconfigurationException, TypeError, ValueError) as error:
         raise InputError(f"trainer: {first_line(error)}") from error
+    if arguments.get("profiler"):  # Its report would go to a logger of Lightning's, which is kept quiet.
+        profiler = trainer.profiler  # type: ignore[attr-defined]
+        profiler.dirpath = trainer.default_root_dir
+        profiler.filename = "profile"
+    return trainer
 
 
 @contextlib.contextmanager

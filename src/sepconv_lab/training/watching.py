@@ -2,7 +2,8 @@
 
 import contextlib
 import time
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,107 +12,154 @@ import torch
 
 from sepconv_lab.data.triplets import Triplets, whole_triplet
 from sepconv_lab.evaluation import pictures
-from sepconv_lab.nn.architecture import Architecture
-from sepconv_lab.runs.folder import validation_psnr
+from sepconv_lab.runs.folder import ranking_psnr, validation_psnr
 from sepconv_lab.runs.status import Heartbeat
-from sepconv_lab.tracking.tracker import Tracker
-from sepconv_lab.training.curves import Curves
+from sepconv_lab.runs.tracking.tracker import Tracker
+from sepconv_lab.training.curves import is_logged
 from sepconv_lab.training.datamodule import TripletDataModule
-from sepconv_lab.training.weights import MovingAverage
+from sepconv_lab.training.logger import RunLogger
+from sepconv_lab.training.model_checks import evaluating
+from sepconv_lab.training.weights import MovingAverage, validation_scores
+from sepconv_lab.utils.progress import progress
 
-_PICTURES, _PICTURE_SIDE, _MOST_PICTURE_STEPS = 2, 128, 20
-
-
-@contextlib.contextmanager
-def _evaluating(module: pl.LightningModule) -> Iterator[Architecture]:
-    """Afterwards the training's random numbers, and each layer's mode, are as they were."""
-    modes = {each: each.training for each in module.modules()}
-    try:
-        with torch.no_grad(), torch.random.fork_rng([module.device] if torch.cuda.is_initialized() else []):
-            yield module.eval().model  # type: ignore[misc]
-    finally:
-        for each, mode in modes.items():
-            each.training = mode
+_PICTURES = 2
+_PICTURE_SIDE = 128
+_MOST_PICTURE_STEPS = 20
 
 
-class Speed(pl.Callback):
+class _EachStep(pl.Callback):
+    """With accumulated gradients, Lightning's hook comes several times for each step of the optimiser."""
+
+    def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        self.last_step = trainer.global_step
+
+    def on_train_batch_end(self, trainer: pl.Trainer, module: pl.LightningModule, *_: Any) -> None:
+        if trainer.global_step != self.last_step:
+            self.last_step = trainer.global_step
+            self.on_step_end(trainer, module)
+
+    def on_step_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        raise NotImplementedError
+
+
+class StepBar(_EachStep):
+    """Lightning's bars count an epoch's batches, fill a job's log file, and make each step wait for a GPU."""
+
+    def __init__(self, logger: RunLogger) -> None:
+        self.logger = logger
+        self.bar: Any = None
+        self.shown: dict[str, str] = {}
+
+    def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        super().on_train_start(trainer, module)
+        steps = trainer.max_steps
+        self.bar = progress(desc="Training", total=steps, initial=trainer.global_step, unit="step", smoothing=0.02)
+
+    def on_step_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        for point in self.logger.points[-2:]:
+            psnr = ranking_psnr(point)
+            if psnr is not None:
+                self.shown["validation"] = f"{psnr:.2f} dB"
+            elif "train/loss" in point:
+                self.shown["loss"] = f"{point['train/loss']:.4f}"
+        self.bar.set_postfix(self.shown, refresh=False)
+        self.bar.update()
+
+    def on_train_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        self.bar.close()
+
+    def on_exception(self, trainer: pl.Trainer, module: pl.LightningModule, error: BaseException) -> None:
+        if self.bar is not None:
+            self.bar.close()
+
+
+class Speed(_EachStep):
     """For W&B and `sepconv-lab status`. Timings stay out of the curves, which a resumed run repeats exactly."""
 
-    def __init__(self, tracker: Tracker, heartbeat: Heartbeat, curves: Curves, data: TripletDataModule) -> None:
-        self.tracker, self.heartbeat, self.curves, self.data = tracker, heartbeat, curves, data
+    def __init__(self, logger: RunLogger, heartbeat: Heartbeat, data: TripletDataModule) -> None:
+        self.logger = logger
+        self.heartbeat = heartbeat
+        self.data = data
 
     def _reading(self) -> np.ndarray:
         return np.array([time.perf_counter(), self.data.samples_served, self.data.seconds_waited])
 
     def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        self.first_step = self.last_step = trainer.global_step
-        self.started, self.last = time.perf_counter(), self._reading()
-        self.heartbeat.update(step=trainer.global_step, validation_psnr=validation_psnr({"points": self.curves.points}))
+        super().on_train_start(trainer, module)
+        self.first_step = trainer.global_step
+        self.started = time.perf_counter()
+        self.last_reading = self._reading()
+        self.heartbeat.update(step=trainer.global_step, validation_psnr=validation_psnr({"points": self.logger.points}))
 
-    def on_train_batch_end(self, trainer: pl.Trainer, *_: Any) -> None:
-        if (step := trainer.global_step) == self.last_step:
-            return
-        self.last_step, pace = step, (time.perf_counter() - self.started) / (step - self.first_step)
-        self.heartbeat.update(step=step, seconds_left=pace * (trainer.max_steps - step))
-        if self.curves.logs_at(trainer, step):
-            (seconds, samples, waited), self.last = (now := self._reading()) - self.last, now
-            self.tracker.add_to_next_row(
-                {"speed/samples_per_second": samples / seconds, "speed/data_wait": waited / seconds}
-            )
+    def on_step_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        step = trainer.global_step
+        seconds_per_step = (time.perf_counter() - self.started) / (step - self.first_step)
+        self.heartbeat.update(step=step, seconds_left=seconds_per_step * (trainer.max_steps - step))
+        if is_logged(trainer, step):
+            reading = self._reading()
+            seconds, samples, waited = reading - self.last_reading
+            self.last_reading = reading
+            speeds = {"speed/samples_per_second": samples / seconds, "speed/data_wait": waited / seconds}
+            self.logger.tracker.add_to_next_row(speeds)
 
     def on_validation_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        scores = {
-            name: each.item() for name, each in trainer.callback_metrics.items() if name.startswith("validation/")
-        }
-        self.heartbeat.update(validation_psnr=validation_psnr({"validation": scores}))
+        self.heartbeat.update(validation_psnr=ranking_psnr(validation_scores(trainer)))
 
 
 class Pictures(pl.Callback):
     """Of the same few validation samples, at some of the validations."""
 
     def __init__(self, tracker: Tracker, triplets: Triplets) -> None:
-        self.tracker, self.triplets, self.next_step = tracker, triplets, 0
+        self.tracker = tracker
+        self.triplets = triplets
+        self.next_step = 0
         self.samples: list[torch.Tensor] = []
 
-    def on_validation_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+    def on_validation_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
+        """Before the validation's scores are logged, so that they share a row."""
         if trainer.global_step < min(self.next_step, trainer.max_steps) or trainer.sanity_checking:
             return
-        self.next_step, is_first = trainer.global_step + trainer.max_steps // _MOST_PICTURE_STEPS, not self.samples
-        for item in dict.fromkeys(
-            np.linspace(0, (self.triplets.count or _PICTURES) - 1, _PICTURES * is_first, dtype=int)
-        ):
-            triplet = whole_triplet(self.triplets, int(item))
-            window = pictures.busiest(triplet[0] - triplet[2], _PICTURE_SIDE)
-            self.samples.append(torch.stack([each[window] for each in triplet]))
-        shown: dict[str, list[tuple[np.ndarray, str]]] = {}
-        with _evaluating(module) as model:
-            for number, triplet in enumerate(each.to(module.device) for each in self.samples):
-                for name, pixels in pictures.describe(model(triplet[:1], triplet[2:])[0], triplet, model).items():
-                    if is_first or name not in ("inputs", "truth"):
-                        shown.setdefault(f"pictures/{name}", []).append((pixels, f"sample {number}"))
+        self.next_step = trainer.global_step + trainer.max_steps // _MOST_PICTURE_STEPS
+        unchanging = ("inputs", "truth") if self.samples else ()
+        self.samples = self.samples or self._cut_samples()
+
+        shown = defaultdict(list)
+        with evaluating(module, module.device):
+            for number, sample in enumerate(self.samples):
+                triplet = sample.to(module.device)
+                prediction = module.model(triplet[:1], triplet[2:])[0]
+                for name, pixels in pictures.describe(prediction, triplet, module.model).items():
+                    if name not in unchanging:
+                        shown[f"pictures/{name}"].append((pixels, f"sample {number}"))
         self.tracker.add_to_next_row({}, shown)
 
+    def _cut_samples(self) -> list[torch.Tensor]:
+        last_item = (self.triplets.count or _PICTURES) - 1
+        items = np.unique(np.linspace(0, last_item, _PICTURES, dtype=int))
+        samples = []
+        for item in items.tolist():
+            triplet = whole_triplet(self.triplets, item)
+            window = pictures.busiest(triplet[0] - triplet[2], _PICTURE_SIDE)
+            samples.append(torch.stack([frame[window] for frame in triplet]))
+        return samples
 
-class Benchmarks(pl.Callback):
+
+class Benchmarks(_EachStep):
     """Their scores go to the curves alone, and not to Lightning, where a callback could select by them."""
 
     def __init__(
-        self,
-        score: Callable[[Architecture], dict[str, float]],
-        every: int,
-        curves: Curves,
-        average: MovingAverage | None,
+        self, score: Callable[[Any], dict[str, float]], every: int, logger: RunLogger, average: MovingAverage | None
     ) -> None:
-        self.score, self.every, self.curves, self.average = score, every, curves, average
+        self.score = score
+        self.every = every
+        self.logger = logger
+        self.average = average
 
-    def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        self.last_step = trainer.global_step
-
-    def on_train_batch_end(self, trainer: pl.Trainer, module: pl.LightningModule, *_: Any) -> None:
-        if (step := trainer.global_step) != self.last_step and step % self.every == 0:
-            with (
-                self.average.in_use(module) if self.average else contextlib.nullcontext(),
-                _evaluating(module) as model,
-            ):
-                self.curves.record(step, self.score(model))
-        self.last_step = step
+    def on_step_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        if trainer.global_step % self.every:
+            return
+        with contextlib.ExitStack() as stack:
+            if self.average:
+                stack.enter_context(self.average.in_use(module))
+            stack.enter_context(evaluating(module, module.device))
+            self.logger.add_point(trainer.global_step, self.score(module.model))

@@ -1,6 +1,7 @@
 """Callbacks that decide which weights are validated and kept: their moving average, and the best so far."""
 
 import contextlib
+import logging
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -8,6 +9,15 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
+
+from sepconv_lab.runs.folder import ranking_psnr
+
+logger = logging.getLogger(__name__)
+
+
+def validation_scores(trainer: pl.Trainer) -> dict[str, float]:
+    """Those of the last validation."""
+    return {name: value.item() for name, value in trainer.callback_metrics.items() if name.startswith("validation/")}
 
 
 def _live(module: pl.LightningModule) -> dict[str, Tensor]:
@@ -23,19 +33,24 @@ class MovingAverage(pl.Callback):
     """
 
     def __init__(self, decay: float) -> None:
-        self.decay, self.last_step = decay, 0
+        self.decay = decay
+        self.last_step = 0
         self.averages: dict[str, Tensor] = {}
-        self.pairs: tuple[list[Tensor], list[Tensor]] = [], []
+        self.weights: list[Tensor] = []  # The model's own, in the same order.
 
     def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        live = {key: each for key, each in _live(module).items() if each.is_floating_point()}
-        self.averages = {key: self.averages.get(key, each).to(each, copy=True) for key, each in live.items()}
-        self.pairs, self.last_step = (list(self.averages.values()), list(live.values())), trainer.global_step
+        live = {key: weight for key, weight in _live(module).items() if weight.is_floating_point()}
+        self.averages = {key: self.averages.get(key, weight).to(weight, copy=True) for key, weight in live.items()}
+        self.weights = list(live.values())
+        self.last_step = trainer.global_step
 
     def on_train_batch_end(self, trainer: pl.Trainer, *_: Any) -> None:
-        if (step := trainer.global_step) != self.last_step:  # Or gradients are still accumulating.
-            torch._foreach_lerp_(*self.pairs, 1 - min(self.decay, (1 + step) / (10 + step)))
-            self.last_step = step
+        step = trainer.global_step
+        if step == self.last_step:  # Gradients are still accumulating.
+            return
+        self.last_step = step
+        decay = min(self.decay, (1 + step) / (10 + step))
+        torch._foreach_lerp_(list(self.averages.values()), self.weights, 1 - decay)
 
     def swap(self, module: pl.LightningModule) -> None:
         live = _live(module)
@@ -73,13 +88,19 @@ class KeepBest(pl.Callback):
         self.best: dict[str, Any] = {"score": -math.inf}
 
     def on_validation_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        scores = {
-            name: each.item() for name, each in trainer.callback_metrics.items() if name.startswith("validation/")
-        }
-        score = scores.get("validation/frame_psnr", scores.get("validation/psnr", -math.inf))
-        if score > self.best["score"] and not trainer.sanity_checking:
-            weights = {key: each.to("cpu", copy=True) for key, each in _live(module).items()}
+        scores = validation_scores(trainer)
+        score = ranking_psnr(scores)
+        if score is not None and score > self.best["score"] and not trainer.sanity_checking:
+            weights = {key: weight.to("cpu", copy=True) for key, weight in _live(module).items()}
             self.best = {"score": score, "point": {"step": trainer.global_step, **scores}, "weights": weights}
+
+    def restore(self, model: torch.nn.Module) -> dict[str, float] | None:
+        """Gives the model those weights, if there are any, and returns their point of the curves."""
+        if "weights" not in self.best:
+            return None
+        model.load_state_dict(self.best["weights"])
+        logger.info("The best validation was at step %d, and those weights are kept", self.best["point"]["step"])
+        return self.best["point"]
 
     def state_dict(self) -> dict[str, Any]:
         return self.best

@@ -12,24 +12,30 @@ from torch import Tensor
 from sepconv_lab.architectures.crisp.network import CandidateNetwork, Refinement, RefinementNetwork
 from sepconv_lab.architectures.crisp.paths import Paths
 from sepconv_lab.architectures.crisp.scene import NetworkInputs, Scene, network_inputs
-from sepconv_lab.errors import InputError
 from sepconv_lab.motion.alignment import Alignment, Warp, mix, revised
 from sepconv_lab.motion.architecture import MotionArchitecture
 from sepconv_lab.motion.candidates import bidirectional_flow
 from sepconv_lab.motion.estimators import Estimator
-from sepconv_lab.nn.architecture import Attempt, Time
+from sepconv_lab.nn import checks
+from sepconv_lab.nn.batch import Batch, ModelOutput, Time
+from sepconv_lab.nn.deferred import window_of
 from sepconv_lab.nn.layers import initialise
 from sepconv_lab.nn.neighbours import PairFlows, Spans
 from sepconv_lab.nn.strips import in_strips
+from sepconv_lab.nn.windows import window_at
 from sepconv_lab.ops.precision import full_precision
 from sepconv_lab.ops.triton_guard import following
+from sepconv_lab.utils.errors import InputError
 
 # A frame of up to so many pixels is made whole, and a larger one in strips of about a third as many.
 _WHOLE_PIXELS = 1920 * 1200
 _STRIP_MARGIN, _COARSEST = 48, 8  # Rows beyond a strip that the networks see, and pixels in their largest step.
 
 
-class Plan(NamedTuple):
+class Refined(NamedTuple):
+    """What the two networks make of a region."""
+
+    frames: Sequence[Tensor]  # The two inputs, aligned.
     refinement: Refinement
     inputs: NetworkInputs
     logits: Tensor  # The candidates', as revised.
@@ -38,6 +44,7 @@ class Plan(NamedTuple):
 class Crisp(MotionArchitecture):
     builds_on_meta = sees_neighbours = normalises_kernels = True
     normalises_inputs = True  # Its networks see differences and ratios, and never a colour.
+    network_sees_frames = False
     pads_early = False
     size_multiple = 2
 
@@ -63,73 +70,90 @@ class Crisp(MotionArchitecture):
     ) -> Tensor:
         """`before` is a frame from before `frame0`, and `after` from after `frame1`, each by its span."""
         for other in (frame1, before, after):
-            self.check_inputs(frame0, frame0 if other is None else other, t)
+            if other is not None:
+                checks.check_inputs(frame0, other)
         if len(spans) != 2 or not all(0 < span < math.inf for span in spans):
             raise InputError(f"spans must be two numbers above 0, not {spans}")
         earlier = None if before is None else self.estimate_flow(before, frame0)
         later = None if after is None else self.estimate_flow(frame1, after)
-        return self.with_neighbours(
-            frame0, frame1, PairFlows(self.estimate_flow(frame0, frame1), earlier, later, spans)
-        )(t)
+        flows = PairFlows(self.estimate_flow(frame0, frame1), earlier, later, spans)
+        return self.with_neighbours(frame0, frame1, flows)(t)
 
-    def between(self, frame0: Tensor, frame1: Tensor) -> Callable[[float], Tensor]:
-        self.check_inputs(frame0, frame1)
+    def between(self, frame0: Tensor, frame1: Tensor) -> Callable[[Time], Tensor]:
+        checks.check_inputs(frame0, frame1)
         return self.with_neighbours(frame0, frame1, PairFlows(self.estimate_flow(frame0, frame1)))
+
+    def with_neighbours(self, frame0: Tensor, frame1: Tensor, flows: PairFlows) -> Callable[[Time], Tensor]:
+        if not len(frame0):
+            return lambda _: torch.empty_like(frame0)
+        with following(self.backend):
+            motion = self.estimate_motion(frame0, frame1, flows)
+        return self.at_any_time(frame0, frame1, motion)
 
     def estimate_flow(self, frame0: Tensor, frame1: Tensor) -> Any:
         with full_precision(frame0.device):
             return bidirectional_flow(self.estimator, self.padded(frame0), self.padded(frame1))
 
-    def with_neighbours(self, frame0: Tensor, frame1: Tensor, flows: PairFlows) -> Callable[[Time], Tensor]:
-        if not len(frame0):
-            return lambda _: torch.empty_like(frame0)
-        with full_precision(frame0.device), following(self.backend):
-            flows = flows.changed(lambda each: each.to(frame0.device))
-            paths = None if flows.before is None and flows.after is None else Paths(flows)
-            scene = Scene(self.padded(frame0), self.padded(frame1), flows.own, paths)
+    def estimate_motion(self, frame0: Tensor, frame1: Tensor, flows: PairFlows | None = None) -> Any:
+        flows = flows or PairFlows(self.estimate_flow(frame0, frame1))
+        with full_precision(frame0.device):
+            flows = flows.changed(lambda flow: flow.to(frame0.device))
+            paths = Paths(flows) if flows.has_neighbours else None
+            return Scene(self.padded(frame0), self.padded(frame1), flows.own, paths)
 
-        @following(self.backend)
-        def at(t: Time) -> Tensor:
-            # On a CPU its own float32 kernels are quicker than half precision.
-            with full_precision(frame0.device) if frame0.device.type == "cpu" else contextlib.nullcontext():
-                return self.cropped(self._in_strips(scene, t), frame0).to(frame0.dtype)
+    def run_frames(self, batch: Batch, motion: Any) -> ModelOutput:
+        """Strips keep no plan. `plan` makes one for the whole frame."""
+        with self._network_precision(batch.frame0.device):
+            prediction = self._in_strips(Alignment.at(motion, batch.t))
+        return ModelOutput(self.cropped(prediction, batch.frame0), batch.frames, None, self)
 
-        return at
+    def _network_precision(self, device: torch.device) -> contextlib.AbstractContextManager[object]:
+        if device.type == "cpu":  # Its own float32 kernels are quicker than half precision.
+            return full_precision(device)
+        return contextlib.nullcontext()
 
-    def _in_strips(self, scene: Scene, t: Time) -> Tensor:
-        whole, (height, width) = Alignment.at(scene, t), scene.size
-        step = max(_WHOLE_PIXELS // 3 // width // _COARSEST * _COARSEST, 2 * _STRIP_MARGIN)
+    def _in_strips(self, whole: Alignment) -> Tensor:
+        def make(rows: slice) -> list[Tensor]:
+            region = whole.crop(rows.start, 0, rows.stop - rows.start, whole.width)
+            return [self.run_region(region).prediction]
 
-        def make(rows: slice) -> Tensor:
-            region = whole.crop(rows.start, 0, rows.stop - rows.start, width)
-            return self._attempt(network_inputs(region), region.warp).prediction
+        if self.strip_rows is not None:
+            step = self.strip_rows + -self.strip_rows % _COARSEST
+        elif whole.height * whole.width <= _WHOLE_PIXELS:
+            step = whole.height
+        else:
+            step = max(_WHOLE_PIXELS // 3 // whole.width // _COARSEST * _COARSEST, 2 * _STRIP_MARGIN)
+        return in_strips(make, whole.height, step, _STRIP_MARGIN)
 
-        return in_strips(make, height, height if height * width <= _WHOLE_PIXELS else step, _STRIP_MARGIN)
+    def run_region(self, region: Alignment) -> ModelOutput:
+        return self.run_aligned(network_inputs(region), region.warp)
 
-    def _attempt(self, inputs: NetworkInputs, warp: Warp) -> Attempt:
+    def run_aligned(self, inputs: NetworkInputs, warp: Warp) -> ModelOutput:
+        return self.render_refined(self.refine(inputs, warp))
+
+    def refine(self, inputs: NetworkInputs, warp: Warp) -> Refined:
         hidden, revisions = self.weigher(inputs)
         with full_precision(hidden.device):
             logits = revised(inputs.logits, inputs.features, revisions.to(inputs.features.dtype))
             frames, shares = mix(logits, warp)
-        return Attempt(self, Plan(self.finisher(hidden, inputs, frames, shares), inputs, logits), frames.unbind(1))
+        refinement = self.finisher(hidden, inputs, frames, shares)
+        return Refined(frames.unbind(1), refinement, inputs, logits)
 
-    def make(self, plan: Plan, frames: Sequence[Tensor]) -> Tensor:
-        (residuals, faint, still), inputs, _ = plan
-        filtered = residuals.apply_fused(self, frames)
-        filtered = self.synthesise(plan, *frames) if filtered is None else filtered
-        return self.finished(torch.lerp(filtered.addcmul(faint, inputs.layer), inputs.blend, still), frames)
+    def render_refined(self, refined: Refined) -> ModelOutput:
+        residuals, faint, still = refined.refinement
+        output = self.filter_aligned(refined.frames, residuals)
+        with_faint_overlays = output.prediction.addcmul(faint, refined.inputs.layer)
+        output.prediction = torch.lerp(with_faint_overlays, refined.inputs.blend, still)
+        return output
 
-    def synthesise(self, plan: Plan, frame0: Tensor, frame1: Tensor) -> Tensor:
-        kernels = plan.refinement.residuals.kernels(slice(0, frame0.shape[2]), frame0.shape[3])
-        return self.apply_kernels((frame0, frame1), kernels)
+    def plan(self, batch: Batch) -> Sequence[Tensor]:
+        with following(self.backend), self._network_precision(batch.frame0.device):
+            region = Alignment.at(self.estimate_motion(*batch.frames), batch.t)
+            kernels = self.run_region(region).plan
+        return window_of(kernels, window_at(0, 0, *batch.frame0.shape[2:]))
 
-    def one_sided(self, attempt: Attempt) -> list[Tensor]:
+    def one_sided(self, output: ModelOutput) -> list[Tensor]:
         return []  # Its motion is found for it.
-
-    def pixel_weights(self, frame0: Tensor, frame1: Tensor, points: Sequence[tuple[int, int]]) -> list[Tensor]:
-        region = Alignment.at(Scene(self.padded(frame0), self.padded(frame1), self.estimator), 0.5)
-        residuals = self._attempt(network_inputs(region), region.warp).plan.refinement.residuals
-        return [self.weights_at(residuals.kernels(slice(y, y + 1), region.width), 0, x) for y, x in points]
 
     def training_crops(self, triplets: Any, size: int, seed: int) -> Any:
         from sepconv_lab.motion.crops import AlignedStream
@@ -140,9 +164,6 @@ class Crisp(MotionArchitecture):
     @staticmethod
     def _scene(frame0: Tensor, frame1: Tensor, estimator: Estimator) -> Scene:
         return Scene(frame0, frame1, estimator)
-
-    def attempt_crops(self, batch: Any) -> tuple[Attempt, Tensor]:
-        return self._attempt(batch.inputs, batch.weighted), batch.truth
 
     def compile_network(self) -> None:
         self.weigher.compile()

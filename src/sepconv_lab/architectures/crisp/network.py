@@ -9,7 +9,9 @@ from torch import Tensor, nn
 from sepconv_lab.architectures.crisp.scene import CELL_FEATURES, NetworkInputs, grey, log_of_size, size_of
 from sepconv_lab.motion.alignment import FEATURES, REVISIONS, squash
 from sepconv_lab.motion.kernels import TAP_SCALE, KernelResiduals, centred
-from sepconv_lab.nn.layers import Block, Conv, PReLU, cut_to, upsample
+from sepconv_lab.nn.layers import Block, Conv, PReLU
+from sepconv_lab.nn.upsampling import upsample
+from sepconv_lab.nn.windows import cut_to
 from sepconv_lab.ops.cellwise import Maps, cellwise
 from sepconv_lab.ops.pointwise import from_features, from_planes
 

@@ -11,12 +11,13 @@ from torch import Tensor, nn
 
 from sepconv_lab.architectures import pwc_net
 from sepconv_lab.architectures.dain.depth import depth_network
+from sepconv_lab.checkpoints.model_config import ModelConfig
 from sepconv_lab.checkpoints.released import take_weights
 from sepconv_lab.inference.devices import release_freed_memory
 from sepconv_lab.nn.architecture import Architecture, Release
-from sepconv_lab.nn.layers import HeadInit, scaled, upsample
-from sepconv_lab.nn.model_config import ModelConfig
-from sepconv_lab.nn.strips import frame_in_strips
+from sepconv_lab.nn.layers import HeadInit, scaled
+from sepconv_lab.nn.strips import in_strips
+from sepconv_lab.nn.upsampling import upsample
 from sepconv_lab.ops.correlation import correlation
 from sepconv_lab.ops.deformable import deform
 from sepconv_lab.ops.projection import project_flow
@@ -95,8 +96,8 @@ class Filters(nn.Module):
         return [head(x) for head in self.heads]
 
 
-def _on_rows(block: nn.Module, features: Tensor, rows: slice) -> Tensor:
-    return block(features[:, :, rows])
+def _on_rows(block: nn.Module, features: Tensor, rows: slice) -> list[Tensor]:
+    return [block(features[:, :, rows])]
 
 
 def _start(level: int, first: Tensor, second: Tensor, above: list[Tensor]) -> list[Tensor]:
@@ -148,7 +149,7 @@ class Dain(Architecture):
         # Kept in pieces, since joining them would take as much memory again.
         contexts = [[*self._described(frame), depth.detach()] for frame, depth in zip(frames, depths, strict=True)]
 
-        def correction(rows: slice) -> Tensor:
+        def correction(rows: slice) -> list[Tensor]:
             flows, kernels = ([each[:, :, rows] for each in pair] for pair in (plan.flows, plan.kernels))
             ways = list(zip(flows, kernels, strict=True))
             first, last = (adapt(frame, *way, rows.start) for frame, way in zip(frames, ways, strict=True))
@@ -158,9 +159,10 @@ class Dain(Architecture):
                 for piece in context
             ]
             stack = torch.cat([torch.lerp(first, last, plan.t.to(first)), first, last, *flows, *kernels, *described], 1)
-            return self.rectify(stack.contiguous(memory_format=torch.channels_last))
+            return [self.rectify(stack.contiguous(memory_format=torch.channels_last))]
 
-        return plan._replace(correction=frame_in_strips(correction, frame0, _RECTIFY_REACH, _STRIP_PIXELS))
+        step = self.strip_height(frame0, _STRIP_PIXELS, 4 * _RECTIFY_REACH)
+        return plan._replace(correction=in_strips(correction, frame0.shape[2], step, _RECTIFY_REACH))
 
     def _projected_flows(self, frames: list[Tensor], depths: list[Tensor], t: Tensor) -> list[Tensor]:
         first, last = map(self.flow.features, frames)
@@ -172,19 +174,20 @@ class Dain(Architecture):
 
     def _described(self, frame: Tensor) -> list[Tensor]:
         found = [frame]
+        step = self.strip_height(frame, 2 * _STRIP_PIXELS, 4 * _CONTEXT_REACH)
         for block in self.context:
-            found.append(frame_in_strips(partial(_on_rows, block, found[-1]), frame, _CONTEXT_REACH))
+            found.append(in_strips(partial(_on_rows, block, found[-1]), frame.shape[2], step, _CONTEXT_REACH))
         return found
 
     def synthesise(self, plan: Plan, frame0: Tensor, frame1: Tensor) -> Tensor:
         first, last = map(adapt, (frame0, frame1), plan.flows, plan.kernels)
         return torch.lerp(first, last, plan.t.to(first))
 
-    def make(self, plan: Plan, frames: Sequence[Tensor]) -> Tensor:
+    def render_frame(self, plan: Plan, frames: Sequence[Tensor]) -> Tensor:
         """The correction is for the colours alone."""
         assert plan.correction is not None
         correction = F.pad(self.cropped(plan.correction, frames[0]), (0, 0, 0, 0, 0, frames[0].shape[1] - 3))
-        return self.finished(self.carry(plan, *frames) + correction, frames)
+        return self.carry(plan, *frames) + correction
 
     @classmethod
     def from_released(cls, state: Mapping[str, Any]) -> tuple[ModelConfig, dict[str, Tensor]] | None:

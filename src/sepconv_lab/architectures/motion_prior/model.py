@@ -1,7 +1,6 @@
 """The paper's U-Net and kernels, on frames that have been aligned to the time that is asked for."""
 
 import functools
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -13,9 +12,9 @@ from sepconv_lab.motion.alignment import Alignment, MotionFeatures, Warp
 from sepconv_lab.motion.architecture import MotionArchitecture
 from sepconv_lab.motion.candidates import Motion
 from sepconv_lab.motion.kernels import KernelResiduals
-from sepconv_lab.nn.architecture import Attempt, Time
-from sepconv_lab.nn.layers import HeadInit, cut_to
-from sepconv_lab.ops.triton_guard import following
+from sepconv_lab.nn.batch import Batch, ModelOutput
+from sepconv_lab.nn.layers import HeadInit
+from sepconv_lab.nn.windows import cut_to
 
 
 class MotionPrior(MotionArchitecture, SepConv):
@@ -40,50 +39,25 @@ class MotionPrior(MotionArchitecture, SepConv):
     def margin(self) -> int:
         return super().margin + super().margin % 2  # It works on cells of 2x2 pixels.
 
-    def forward(self, frame0: Tensor, frame1: Tensor, t: Time = 0.5) -> Tensor:
-        return self.between(frame0, frame1)(t)
+    def estimate_motion(self, frame0: Tensor, frame1: Tensor) -> Motion:
+        return Motion(frame0, frame1, self.estimator)
 
-    def between(self, frame0: Tensor, frame1: Tensor) -> Callable[[Time], Tensor]:
-        """It estimates the motion only once."""
-        self.check_inputs(frame0, frame1)
-        with following(self.backend):
-            motion = Motion(frame0, frame1, self.estimator)
+    def run_frames(self, batch: Batch, motion: Motion) -> ModelOutput:
+        alignment = Alignment.at(motion, batch.t)
+        return self.run_aligned(alignment.inputs(), alignment.warp)
 
-        @following(self.backend)
-        def at(t: Time) -> Tensor:
-            frames, residuals = self._align(motion, t)
-            if (made := residuals.apply_fused(self, frames)) is None:
-                made = self.apply_in_strips(frames, lambda rows: residuals.kernels(rows, frame0.shape[3]))
-            return self.finished(made, frames).to(frame0.dtype)
+    def run_aligned(self, inputs: MotionFeatures, warp: Warp) -> ModelOutput:
+        frames, residuals = self._choose(inputs, warp)
+        return self.filter_aligned(frames.unbind(1), residuals)
 
-        return at
-
-    def attempt(self, frame0: Tensor, frame1: Tensor, t: Time = 0.5) -> Attempt:
-        return self._attempt(*self._align(Motion(frame0, frame1, self.estimator), t))
-
-    def attempt_crops(self, batch: Any) -> tuple[Attempt, Tensor]:
-        return self._attempt(*self.predict_residuals(batch.inputs, batch.weighted)), batch.truth
-
-    def _attempt(self, frames: Sequence[Tensor], residuals: KernelResiduals) -> Attempt:
-        height, width = frames[0].shape[2:]
-        return Attempt(self, residuals.kernels(slice(0, height), width), frames)
-
-    def _align(self, motion: Motion, t: Time) -> tuple[Sequence[Tensor], KernelResiduals]:
-        alignment = Alignment.at(motion, t)
-        return self.predict_residuals(alignment.inputs(), alignment.warp)
-
-    def predict_residuals(self, inputs: MotionFeatures, warp: Warp) -> tuple[Sequence[Tensor], KernelResiduals]:
-        """The two aligned frames, and the kernels that will filter them."""
+    def _choose(self, inputs: MotionFeatures, warp: Warp) -> tuple[Tensor, KernelResiduals]:
+        """The two aligned frames, and what their kernels are made from."""
         frame0, frame1 = inputs.frames.sub(0.5).mul_(5).unbind(1)  # To about unit size, like the features.
         frame0, frame1 = self.preprocess(frame0, frame1, self.margin)
-        hidden = self.network.features(frame0, frame1, pad_hint(self.prior.hint(inputs), self.margin, frame0))
+        hint = pad_hint(self.prior.hint(inputs), self.margin, frame0)
+        hidden = self.network.features(frame0, frame1, hint)
         height, width = inputs.features.shape[2:]
-        frames, residuals = self.prior.choose(cut_to(hidden, height, width, self.margin // 2), inputs, warp)
-        return frames.unbind(1), residuals
-
-    def pixel_weights(self, frame0: Tensor, frame1: Tensor, points: Sequence[tuple[int, int]]) -> list[Tensor]:
-        _, residuals = self._align(Motion(frame0, frame1, self.estimator), 0.5)
-        return [self.weights_at(residuals.kernels(slice(y, y + 1), frame0.shape[3]), 0, x) for y, x in points]
+        return self.prior.choose(cut_to(hidden, height, width, self.margin // 2), inputs, warp)
 
     def training_crops(self, triplets: Any, size: int, seed: int) -> Any:
         from sepconv_lab.motion.crops import AlignedStream

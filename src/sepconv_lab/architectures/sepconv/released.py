@@ -5,9 +5,9 @@ from collections.abc import Mapping
 
 from torch import Tensor
 
+from sepconv_lab.checkpoints.model_config import ModelConfig
 from sepconv_lab.checkpoints.released import take_weights
 from sepconv_lab.nn.architecture import Architecture, Release
-from sepconv_lab.nn.model_config import ModelConfig
 from sepconv_lab.techniques.delayed_padding import DelayedPadding
 from sepconv_lab.techniques.input_norm import InputNorm
 from sepconv_lab.techniques.kernel_norm import KernelNorm

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from sepconv_lab.architectures.crisp.model import Plan
+from sepconv_lab.architectures.crisp.model import Refined
 from sepconv_lab.motion.alignment import Alignment
 from sepconv_lab.motion.candidates import CANDIDATES
 from sepconv_lab.motion.sampling import Sampler, to_sources
@@ -16,11 +16,11 @@ from sepconv_lab.ops.cellwise import Maps, cellwise
 from sepconv_lab.ops.warp import resize
 
 
-def with_detail(made: Tensor, plan: Plan, region: Alignment, frames: Tensor) -> Tensor:
-    """[1, C, H, W], from the reduced frame and the plan that made it, and the [2, C, H, W] full frames."""
+def with_detail(made: Tensor, refined: Refined, region: Alignment, frames: Tensor) -> Tensor:
+    """[1, C, H, W], from the reduced frame and what it was made from, and the [2, C, H, W] full frames."""
     scale = frames.shape[3] // made.shape[3]
     offsets = [] if region.path_offsets is None else [region.path_offsets]
-    weights = plan.logits.flatten(1, 2).softmax(1).view_as(plan.logits)
+    weights = refined.logits.flatten(1, 2).softmax(1).view_as(refined.logits)
     sureness, motion = cellwise(_consensus, weights, region.velocities, *offsets).tensor_split([1], 1)
 
     def warped(motion: Tensor, sources: Tensor) -> Maps:
@@ -28,7 +28,10 @@ def with_detail(made: Tensor, plan: Plan, region: Alignment, frames: Tensor) -> 
         found = Sampler(sources, velocity, region.elapsed, (0, 0), path_offset).sample()
         return found[:, :, : 1 + made.shape[1], 0].unbind(1)
 
-    share, sureness = plan.refinement.residuals.shares[:, 0], F.interpolate(sureness, scale_factor=2, mode="bilinear")
+    share, sureness = (
+        refined.refinement.residuals.shares[:, 0],
+        F.interpolate(sureness, scale_factor=2, mode="bilinear"),
+    )
     coarse = cellwise(_mixed, *warped(motion, region.motion.sources), share, to_pixels=True)
     fine = warped(F.interpolate(motion * scale, scale_factor=scale), to_sources(frames[None]))
     enlarged = F.interpolate(torch.cat([made, coarse], 1), scale_factor=scale, mode="bilinear")

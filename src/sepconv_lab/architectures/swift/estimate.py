@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sepconv_lab.motion.backdrop import backdrop_flow, in_front, settle_patterns
+from sepconv_lab.architectures.swift.backdrop import backdrop_flow, in_front, settle_patterns
+from sepconv_lab.architectures.swift.fast_objects import FastObject, with_backdrop
+from sepconv_lab.architectures.swift.flash import Flash, confirm_flash, guess_flash
 from sepconv_lab.motion.candidates import bidirectional_flow
 from sepconv_lab.motion.estimators import Estimator
-from sepconv_lab.motion.fast_objects import FastObject, with_backdrop
-from sepconv_lab.motion.flash import Flash, confirm_flash, guess_flash
 from sepconv_lab.ops.warp import resize
 
 
@@ -26,7 +26,7 @@ def estimate(frames: Tensor, estimator: Estimator, device: torch.device, finer: 
 
     Fast objects are looked for in the `finer` copy of the frames. Training gives none, and needs only the flows.
     """
-    from sepconv_lab.motion.object_search import find_objects
+    from sepconv_lab.architectures.swift.object_search import find_objects
 
     def flows_of(frames: Tensor) -> Tensor:
         return bidirectional_flow(estimator, *frames.to(device).split(1))[0].cpu()

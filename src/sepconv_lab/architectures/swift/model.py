@@ -2,26 +2,27 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from operator import itemgetter
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from sepconv_lab.architectures.crisp.model import Crisp, Plan
+from sepconv_lab.architectures.crisp.model import Crisp, Refined
 from sepconv_lab.architectures.crisp.paths import Paths
-from sepconv_lab.architectures.crisp.scene import Scene, network_inputs
+from sepconv_lab.architectures.crisp.scene import NetworkInputs, Scene, network_inputs
+from sepconv_lab.architectures.swift import fast_objects
 from sepconv_lab.architectures.swift.detail import with_detail
 from sepconv_lab.architectures.swift.estimate import Estimate, estimate
 from sepconv_lab.architectures.swift.overlays import lost_overlays, with_ghosts
-from sepconv_lab.motion import fast_objects
-from sepconv_lab.motion.alignment import Alignment, checked_times
+from sepconv_lab.motion.alignment import Alignment, Warp, checked_times
 from sepconv_lab.motion.estimators import Estimator
 from sepconv_lab.motion.grids import to_cells
-from sepconv_lab.nn.architecture import Time
+from sepconv_lab.nn.batch import Batch, ModelOutput
 from sepconv_lab.nn.neighbours import PairFlows
-from sepconv_lab.nn.strips import Window, scaled_window, take
+from sepconv_lab.nn.windows import Window, scaled_window, take
 from sepconv_lab.ops.cellwise import Maps, cellwise
 from sepconv_lab.ops.precision import full_precision
 from sepconv_lab.ops.triton_guard import following
@@ -51,11 +52,37 @@ def _reduced(frames: Tensor, scale: int) -> Tensor:
 
 
 def _scene_of(frames: Tensor, flows: PairFlows, in_front: Tensor) -> Scene:
-    scene = Scene(
-        frames[:1], frames[1:], flows.own, None if flows.before is None and flows.after is None else Paths(flows)
-    )
+    paths = Paths(flows) if flows.has_neighbours else None
+    scene = Scene(frames[:1], frames[1:], flows.own, paths)
     scene.in_front = in_front
     return scene
+
+
+class _Pair(NamedTuple):
+    """One pair of frames, ready to be made at any time."""
+
+    frames: Tensor  # [2, C, H, W], evened in brightness.
+    cleared: Tensor  # The same without their fast objects.
+    scene: Scene  # Of those, reduced by `scale`.
+    scale: int
+    objects_scale: int
+    flows: PairFlows
+    in_front: Tensor
+    found: Estimate
+
+
+def _prepared(frames: Tensor, scales: tuple[int, int], estimates: PairFlows) -> _Pair:
+    found: Estimate = estimates.own
+    scale, objects_scale = scales
+    flows = estimates.changed(lambda estimate: estimate.flows[None].to(frames.device))
+    if found.flash:
+        frames = found.flash.undone(frames, resize(flows.own[0] * scale, frames.shape[2:]))
+    cleared = frames
+    if found.objects:
+        cleared = fast_objects.erase(frames, found.objects, objects_scale)
+    in_front = found.in_front[None].to(frames.device)
+    scene = _scene_of(_reduced(cleared, scale), flows, in_front)
+    return _Pair(frames, cleared, scene, scale, objects_scale, flows, in_front, found)
 
 
 def _surer(still: Maps, change: Maps) -> list[Tensor]:
@@ -71,11 +98,12 @@ class Swift(Crisp):
         cell = 2 * math.lcm(*reductions(height, width))
         return 0, -width % cell, 0, -height % cell
 
-    def make(self, plan: Plan, frames: Sequence[Tensor]) -> Tensor:
-        if not self.training:
-            still = cellwise(_surer, plan.refinement.still, plan.inputs.stillness[:, 0, :1], to_pixels=True)
-            plan = plan._replace(refinement=plan.refinement._replace(still=still))
-        return super().make(plan, frames)
+    def refine(self, inputs: NetworkInputs, warp: Warp) -> Refined:
+        refined = super().refine(inputs, warp)
+        if self.training:
+            return refined
+        still = cellwise(_surer, refined.refinement.still, inputs.stillness[:, 0, :1], to_pixels=True)
+        return refined._replace(refinement=refined.refinement._replace(still=still))
 
     def estimate_flow(self, frame0: Tensor, frame1: Tensor) -> list[Estimate]:
         """One for each pair of the batch."""
@@ -87,44 +115,45 @@ class Swift(Crisp):
             pairs = zip(*(sizes[scale] for scale in scales), strict=True)
             return [estimate(pair, self.estimator, device, finer) for pair, finer in pairs]
 
-    def with_neighbours(self, frame0: Tensor, frame1: Tensor, flows: PairFlows) -> Callable[[Time], Tensor]:
+    def estimate_motion(self, frame0: Tensor, frame1: Tensor, flows: PairFlows | None = None) -> list[_Pair]:
+        flows = flows or PairFlows(self.estimate_flow(frame0, frame1))
         pairs = torch.stack([self.padded(frame0), self.padded(frame1)], 1).float()
-        with full_precision(frame0.device), following(self.backend):
-            scales = reductions(*frame0.shape[2:])
-            makers = [self._prepare(pair, scales, flows.changed(itemgetter(n))) for n, pair in enumerate(pairs)]
+        scales = reductions(*frame0.shape[2:])
+        with full_precision(frame0.device):
+            return [_prepared(pair, scales, flows.changed(itemgetter(n))) for n, pair in enumerate(pairs)]
 
-        def at(t: Time) -> Tensor:
-            if not makers:
-                return torch.empty_like(frame0)
-            # The networks are too small to gain from half precision.
-            with full_precision(frame0.device), following(self.backend):
-                made = [make(time) for make, time in zip(makers, checked_times(t, len(makers)), strict=True)]
-            return self.cropped(made[0][None] if len(made) == 1 else torch.stack(made), frame0).to(frame0.dtype)
+    def run_frames(self, batch: Batch, motion: list[_Pair]) -> ModelOutput:
+        times = checked_times(batch.t, len(motion))
+        with full_precision(batch.frame0.device):  # The networks are too small to gain from half precision.
+            made = [self._make(pair, t) for pair, t in zip(motion, times, strict=True)]
+        prediction = made[0][None] if len(made) == 1 else torch.stack(made)
+        return ModelOutput(self.cropped(prediction, batch.frame0), batch.frames, None, self)
 
-        return at
+    def _make(self, pair: _Pair, t: float) -> Tensor:
+        """[C, H, W]."""
+        region = Alignment.at(pair.scene, t)
+        refined = self.refine(network_inputs(region), region.warp)
+        made = self.render_refined(refined).prediction
+        if pair.scale > 1:
+            made = with_detail(made, refined, region, pair.cleared)
+            for window in lost_overlays(made[0], pair.cleared, pair.scene.layer):
+                self._make_again(made[0], window, pair.cleared, pair.flows, pair.in_front, t)
+        made = made[0]
+        if pair.found.objects:
+            made = fast_objects.lay_over(made, pair.frames, pair.found.objects, t, pair.objects_scale)
+        if pair.found.flash:
+            made = pair.found.flash.redone(made, t)
+        return made
 
-    def _prepare(self, frames: Tensor, scales: tuple[int, int], estimates: PairFlows) -> Callable[[float], Tensor]:
-        """For one pair, [2, C, H, W]."""
-        own: Estimate = estimates.own
-        scale, objects_scale = scales
-        flows = estimates.changed(lambda each: each.flows[None].to(frames.device))
-        if own.flash:
-            frames = own.flash.undone(frames, resize(flows.own[0] * scale, frames.shape[2:]))
-        cleared = fast_objects.erase(frames, own.objects, objects_scale) if own.objects else frames
-        in_front = own.in_front[None].to(frames.device)
-        scene = _scene_of(_reduced(cleared, scale), flows, in_front)
-
-        def at(t: float) -> Tensor:
-            region = Alignment.at(scene, t)
-            attempt = self._attempt(network_inputs(region), region.warp)
-            made = attempt.prediction
-            made = (with_detail(made, attempt.plan, region, cleared) if scale > 1 else made)[0]
-            for window in lost_overlays(made, cleared, scene.layer) if scale > 1 else ():
-                self._make_again(made, window, cleared, flows, in_front, t)
-            made = fast_objects.lay_over(made, frames, own.objects, t, objects_scale) if own.objects else made
-            return own.flash.redone(made, t) if own.flash else made
-
-        return at
+    def plan(self, batch: Batch) -> Sequence[Tensor]:
+        """A large frame is filtered at a reduced size, so each of its kernels serves a square of pixels."""
+        by_pair = []
+        with following(self.backend), full_precision(batch.frame0.device):
+            pairs = self.estimate_motion(*batch.frames)
+            for pair, t in zip(pairs, checked_times(batch.t, len(pairs)), strict=True):
+                reduced = self.run_region(Alignment.at(pair.scene, t)).plan
+                by_pair.append([F.interpolate(kernel, scale_factor=pair.scale) for kernel in reduced])
+        return [self.cropped(torch.cat(kernels), batch.frame0) for kernels in zip(*by_pair, strict=True)]
 
     def _make_again(
         self, made: Tensor, window: Window, frames: Tensor, flows: PairFlows, in_front: Tensor, t: float
@@ -139,7 +168,7 @@ class Swift(Crisp):
         own_flows = flows.changed(lambda each: scale * enlarged(each[0])[None])
         (rows, columns), whole = scaled_window(kept, scale), scaled_window(seen, scale)
         region = Alignment.at(_scene_of(take(frames, whole), own_flows, enlarged(in_front)), t)
-        part = self._attempt(network_inputs(region), region.warp).prediction
+        part = self.run_region(region).prediction
         made[:, rows, columns] = take(part, (rows, columns), whole)[0]
 
     @staticmethod

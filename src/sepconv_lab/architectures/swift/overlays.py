@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from sepconv_lab.architectures.crisp.scene import size_of
-from sepconv_lab.nn.strips import Window, scaled_window, take, widened
+from sepconv_lab.nn.windows import Window, scaled_window, take, widened
 from sepconv_lab.ops.cellwise import Maps, cellwise
 
 TILE = 16  # Pixels of the reduced frame, as are all sizes here.

@@ -17,13 +17,13 @@ from torch import Tensor
 
 from sepconv_lab.checkpoints.model_files import header, load_model
 from sepconv_lab.convert.threads import made_early, parallel_map, torch_workers
-from sepconv_lab.errors import InputError
 from sepconv_lab.inference import devices
 from sepconv_lab.inference.ensemble import Ensemble, Method
 from sepconv_lab.inference.recursion import RecursiveInterpolator
 from sepconv_lab.nn.architecture import Architecture
 from sepconv_lab.nn.neighbours import Neighbours, PairFlows
 from sepconv_lab.ops.separable.backends import choose_backend
+from sepconv_lab.utils.errors import InputError
 
 T = TypeVar("T")
 ModelSource = str | os.PathLike[str] | Method

@@ -1,1 +1,1 @@
-"""Decodes videos and images into timed frames, and residuals their timestamps."""
+"""Decodes videos and images into timed frames, and repairs their timestamps."""

@@ -12,7 +12,7 @@ from av.format import Flags
 from av.stream import Disposition
 
 from sepconv_lab.convert.read.damage import Damage
-from sepconv_lab.errors import first_line
+from sepconv_lab.utils.errors import first_line
 
 # In seconds. In a format whose clock may jump, a longer gap is a jump, as it is to FFmpeg's program.
 _LONGEST_GAP = 10.0

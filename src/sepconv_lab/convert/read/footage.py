@@ -7,9 +7,9 @@ from fractions import Fraction
 from sepconv_lab.convert.read.damage import Damage
 from sepconv_lab.convert.read.source import VideoSource
 from sepconv_lab.convert.timeline import Excerpt, Timed, format_time
-from sepconv_lab.errors import InputError
 from sepconv_lab.media import colour
 from sepconv_lab.media.colour import Native
+from sepconv_lab.utils.errors import InputError
 
 Frames = Iterator[Timed[Native]]
 Reader = Callable[[Fraction], Frames]  # The frames from a time on, and perhaps some before it.

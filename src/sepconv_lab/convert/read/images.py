@@ -18,10 +18,10 @@ from sepconv_lab.convert.read.clock import snapped
 from sepconv_lab.convert.read.damage import Damage
 from sepconv_lab.convert.read.footage import Footage, Frames, begin, check_same_size
 from sepconv_lab.convert.timeline import Excerpt, Timed
-from sepconv_lab.errors import InputError
 from sepconv_lab.media import colour, images
 from sepconv_lab.media.picture import Picture
-from sepconv_lab.progress import progress
+from sepconv_lab.utils.errors import InputError
+from sepconv_lab.utils.progress import progress
 
 ANIMATED_SUFFIXES = (".png", ".apng", ".webp", ".avif")
 _MOST_GAPS_NAMED = 5

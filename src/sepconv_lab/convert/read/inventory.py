@@ -12,8 +12,8 @@ import av
 from av.container import InputContainer
 from av.sidedata.sidedata import SideDataContainer
 
-from sepconv_lab.errors import InputError
 from sepconv_lab.media import images
+from sepconv_lab.utils.errors import InputError
 
 # Tags and side data that describe the old file's own encoding, or that a conversion applies to the pixels.
 _STALE_TAGS = (

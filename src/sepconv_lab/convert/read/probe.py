@@ -10,7 +10,7 @@ import av
 
 from sepconv_lab.convert.read.clock import Clock
 from sepconv_lab.convert.timeline import Excerpt
-from sepconv_lab.progress import progress
+from sepconv_lab.utils.progress import progress
 
 # In seconds. Vorbis's packets overlap by a varying amount.
 _SOUND_GAP, _VORBIS_GAP = 0.015, 0.05

@@ -18,10 +18,10 @@ from sepconv_lab.convert.read.footage import Footage, Frames, begin
 from sepconv_lab.convert.read.probe import Probe, is_truncated, probe
 from sepconv_lab.convert.read.source import VideoSource
 from sepconv_lab.convert.timeline import Excerpt, Timed, format_time
-from sepconv_lab.errors import InputError, first_line
-from sepconv_lab.limits import MAX_FRAME_PIXELS, check_frame_size
 from sepconv_lab.media import colour, images
 from sepconv_lab.media.video import open_video
+from sepconv_lab.utils.errors import InputError, first_line
+from sepconv_lab.utils.limits import MAX_FRAME_PIXELS, check_frame_size
 
 _MOST_HELD_PACKETS = 2000
 _FRAMES_SEARCHED_FOR_ALPHA, _GIF_FRAMES_SEARCHED = 50, 1000

@@ -9,8 +9,8 @@ import numpy as np
 
 from sepconv_lab.convert.read.footage import Footage, Frames
 from sepconv_lab.convert.timeline import Timed, intervals
-from sepconv_lab.errors import InputError
 from sepconv_lab.media import colour
+from sepconv_lab.utils.errors import InputError
 
 _COMB_LEVELS, _COMBED_SHARE = 12, 0.004  # How deep a tooth is, and the share of the pixels that must have one.
 _FRAMES_FOR_THE_ORDER = 30

@@ -8,8 +8,8 @@ from fractions import Fraction
 import av
 
 from sepconv_lab.convert.read.footage import Footage
-from sepconv_lab.errors import InputError
 from sepconv_lab.media import colour
+from sepconv_lab.utils.errors import InputError
 
 CONTAINERS = {
     ".mp4": "mp4",

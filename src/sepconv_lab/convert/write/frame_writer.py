@@ -17,10 +17,10 @@ from sepconv_lab.convert.timeline import Timed
 from sepconv_lab.convert.write.metadata import warn_of_lost_tags
 from sepconv_lab.convert.write.rendering import Renderer, Target
 from sepconv_lab.convert.write.video_writer import VideoSettings, VideoWriter
-from sepconv_lab.errors import InputError, first_line
 from sepconv_lab.media import colour, images
 from sepconv_lab.media.picture import Picture
-from sepconv_lab.progress import progress
+from sepconv_lab.utils.errors import InputError, first_line
+from sepconv_lab.utils.progress import progress
 
 logger = logging.getLogger(__name__)
 

@@ -10,8 +10,8 @@ import av
 
 from sepconv_lab.convert.read import inventory
 from sepconv_lab.convert.read.inventory import Inventory
-from sepconv_lab.errors import InputError
 from sepconv_lab.media.video import open_video
+from sepconv_lab.utils.errors import InputError
 
 _HEAD_BYTES = 64 << 20
 _REWRITTEN_TAGS = ("creation_time", "date", "language", "location", "track", "disc")  # Muxers respell their values.

@@ -22,9 +22,9 @@ from sepconv_lab.convert.write.metadata import copy_metadata, warn_of_lost_tags
 from sepconv_lab.convert.write.packet_log import PacketLog
 from sepconv_lab.convert.write.rendering import Renderer, Target, is_yuv
 from sepconv_lab.convert.write.tracks import Tracks
-from sepconv_lab.errors import InputError, first_line
 from sepconv_lab.media import colour
-from sepconv_lab.progress import progress
+from sepconv_lab.utils.errors import InputError, first_line
+from sepconv_lab.utils.progress import progress
 
 KEYFRAME_SECONDS = 5
 GIF_RATE = 50  # Viewers slow down anything faster.

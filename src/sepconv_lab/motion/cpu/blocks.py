@@ -14,10 +14,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from sepconv_lab.compiler import runtime
-from sepconv_lab.compiler.emitter import Emitter, Pointer, TensorArgument, Value, Variable
-from sepconv_lab.compiler.processor import VectorPlan
 from sepconv_lab.motion.lanczos import BORDER, PHASES, TAPS, lanczos_taps
+from sepconv_lab.ops.compiler import runtime
+from sepconv_lab.ops.compiler.emitter import Emitter, Pointer, TensorArgument, Value, Variable
+from sepconv_lab.ops.compiler.processor import VectorPlan
 
 LANES = 8  # Two pixels, or the places of neighbouring cells.
 _PIXEL = 4

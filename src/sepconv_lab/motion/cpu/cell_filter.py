@@ -11,8 +11,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from sepconv_lab.compiler import runtime
-from sepconv_lab.compiler.emitter import Emitter, Pointer, TensorArgument, Value, Variable
+from sepconv_lab.ops.compiler import runtime
+from sepconv_lab.ops.compiler.emitter import Emitter, Pointer, TensorArgument, Value, Variable
 from sepconv_lab.ops.separable.cpu.plan import Plan
 from sepconv_lab.ops.separable.window import SMALLEST_DIVISOR
 

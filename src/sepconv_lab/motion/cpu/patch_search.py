@@ -14,9 +14,9 @@ from dataclasses import dataclass
 import torch.nn.functional as F
 from torch import Tensor
 
-from sepconv_lab.compiler import runtime
-from sepconv_lab.compiler.emitter import Emitter, Pointer, TensorArgument, Value, Variable
-from sepconv_lab.compiler.processor import VectorPlan
+from sepconv_lab.ops.compiler import runtime
+from sepconv_lab.ops.compiler.emitter import Emitter, Pointer, TensorArgument, Value, Variable
+from sepconv_lab.ops.compiler.processor import VectorPlan
 
 SIDE, STRIDE = 8, 4
 _LINES = range(SIDE)

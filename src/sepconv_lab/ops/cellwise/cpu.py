@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from sepconv_lab.compiler import runtime
-from sepconv_lab.compiler.emitter import Emitter, TensorArgument, Value
-from sepconv_lab.compiler.processor import VectorPlan
 from sepconv_lab.ops.cellwise.tracing import Function, Shapes, StandIn
+from sepconv_lab.ops.compiler import runtime
+from sepconv_lab.ops.compiler.emitter import Emitter, TensorArgument, Value
+from sepconv_lab.ops.compiler.processor import VectorPlan
 
 _AHEAD = 96  # Floats. There are too many planes for a processor to follow by itself.
 

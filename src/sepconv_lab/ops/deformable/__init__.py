@@ -16,10 +16,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sepconv_lab.errors import InputError
 from sepconv_lab.ops import triton_guard
 from sepconv_lab.ops.deformable import reference
 from sepconv_lab.ops.derivatives import differentiable_gradients, is_transformed
+from sepconv_lab.utils.errors import InputError
 
 RULES = ("bilinear", "truncated", "doubled")
 

@@ -9,9 +9,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from sepconv_lab.compiler import runtime
-from sepconv_lab.compiler.emitter import Emitter, Pointer, TensorArgument, Value, Variable
-from sepconv_lab.compiler.processor import VectorPlan
+from sepconv_lab.ops.compiler import runtime
+from sepconv_lab.ops.compiler.emitter import Emitter, Pointer, TensorArgument, Value, Variable
+from sepconv_lab.ops.compiler.processor import VectorPlan
 
 _CORNERS = list(product((0, 1), repeat=2))
 _FARTHEST = float(1 << 22)  # Any offset past this reads the border.

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from sepconv_lab.errors import InputError
+from sepconv_lab.utils.errors import InputError
 
 BACKENDS = ("auto", "reference", "portable", "cpu", "triton")
 

@@ -1,4 +1,9 @@
-"""Lets torch's `FlopCounterMode` count the operator. Importing the counter imports Triton, so this waits for it."""
+"""Lets torch's `FlopCounterMode` count the operator.
+
+Importing the counter imports Triton. That would add 0.17 seconds to every start, and would fix `TRITON_INTERPRET`
+before a program can set it. A counter copies the formulas when it is made, so they cannot be added on first use either.
+So `register_flop_formula` is called as soon as something else imports it.
+"""
 
 import importlib.util
 import sys

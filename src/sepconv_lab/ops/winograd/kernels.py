@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from itertools import product
 
-from sepconv_lab.compiler.emitter import Emitter, Pointer, TensorArgument, Value, Variable
+from sepconv_lab.ops.compiler.emitter import Emitter, Pointer, TensorArgument, Value, Variable
 from sepconv_lab.ops.winograd.tiles import TILES, ConvPlan, Grid, Run, Squares
 from sepconv_lab.ops.winograd.transforms import (
     both_axes,

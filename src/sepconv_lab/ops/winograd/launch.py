@@ -7,9 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from sepconv_lab.compiler import runtime
-from sepconv_lab.compiler.processor import Processor
-from sepconv_lab.compiler.runtime import Flat
+from sepconv_lab.ops.compiler import runtime
+from sepconv_lab.ops.compiler.processor import Processor
+from sepconv_lab.ops.compiler.runtime import Flat
 from sepconv_lab.ops.derivatives import differentiable_gradients
 from sepconv_lab.ops.winograd import kernels
 from sepconv_lab.ops.winograd.tiles import TILES, ConvPlan

@@ -7,8 +7,8 @@ import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from sepconv_lab.compiler.emitter import Emitter, Pointer, TensorArgument, Value, Variable
-from sepconv_lab.compiler.processor import VectorPlan
+from sepconv_lab.ops.compiler.emitter import Emitter, Pointer, TensorArgument, Value, Variable
+from sepconv_lab.ops.compiler.processor import VectorPlan
 from sepconv_lab.ops.winograd.transforms import Transform, output_transform
 
 TILES = 24  # Transformed together, so that each load of a weight serves several.

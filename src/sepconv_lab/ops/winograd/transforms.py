@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from sepconv_lab.compiler.emitter import Emitter, Value
+from sepconv_lab.ops.compiler.emitter import Emitter, Value
 
 Transform = Callable[[Sequence[Value]], list[Value]]
 

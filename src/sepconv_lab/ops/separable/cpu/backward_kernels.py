@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from sepconv_lab.compiler.emitter import Emitter, Pointer, TensorArgument, Variable
+from sepconv_lab.ops.compiler.emitter import Emitter, Pointer, TensorArgument, Variable
 from sepconv_lab.ops.separable.cpu.plan import Plan
 from sepconv_lab.ops.separable.cpu.tiling import PackedKernel, Prefetcher, Tiling
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from sepconv_lab.compiler.emitter import Emitter, Pointer, TensorArgument, Value, Variable
+from sepconv_lab.ops.compiler.emitter import Emitter, Pointer, TensorArgument, Value, Variable
 from sepconv_lab.ops.separable.cpu.plan import Plan
 from sepconv_lab.ops.separable.cpu.tiling import PackedKernel, Prefetcher, Tiling
 from sepconv_lab.ops.separable.window import SMALLEST_DIVISOR

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from sepconv_lab.compiler import runtime
+from sepconv_lab.ops.compiler import runtime
 from sepconv_lab.ops.separable.cpu.backward_kernels import kernel_gradients_kernel, window_gradient_kernel
 from sepconv_lab.ops.separable.cpu.forward_kernel import forward_kernel
 from sepconv_lab.ops.separable.cpu.plan import Plan

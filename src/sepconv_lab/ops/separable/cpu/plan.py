@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from sepconv_lab.compiler.processor import VectorPlan
+from sepconv_lab.ops.compiler.processor import VectorPlan
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-from sepconv_lab.compiler.emitter import Emitter, Index, Pointer, TensorArgument, Value, Variable
+from sepconv_lab.ops.compiler.emitter import Emitter, Index, Pointer, TensorArgument, Value, Variable
 from sepconv_lab.ops.separable.cpu.plan import Plan
 
 

@@ -8,11 +8,11 @@ import torch.nn.functional as F
 import triton
 from torch import Tensor
 
-from sepconv_lab.errors import InputError
 from sepconv_lab.ops import triton_common
 from sepconv_lab.ops.separable.triton import direct, tile
 from sepconv_lab.ops.separable.triton.configurations import DIRECT_BLOCK, Options, is_tile
 from sepconv_lab.ops.separable.window import Origin, clamped_range, empty_kernel_like, is_taps_last
+from sepconv_lab.utils.errors import InputError
 
 
 def forward(

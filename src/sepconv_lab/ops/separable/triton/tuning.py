@@ -11,12 +11,12 @@ import triton.testing
 from filelock import FileLock
 from torch import Tensor
 
-from sepconv_lab import storage
-from sepconv_lab.errors import InputError
 from sepconv_lab.ops import triton_guard
 from sepconv_lab.ops.separable import portable
 from sepconv_lab.ops.separable.triton import launch
 from sepconv_lab.ops.separable.triton.configurations import FEWEST_TILE_CHANNELS, Options, candidates, is_tile
+from sepconv_lab.utils import storage
+from sepconv_lab.utils.errors import InputError
 
 FORMAT = 1
 TIMED_SHAPE = (8, 128, 128)  # Half the paper's batch.

@@ -1,0 +1,13 @@
+"""A technique on the kernels: a softmax makes each one positive, and makes all of them add up to one."""
+
+from torch import Tensor
+
+from sepconv_lab import Technique
+
+
+class SoftmaxKernels(Technique):
+    label = "softmax kernels"
+
+    def adjust_kernels(self, kernels: list[Tensor]) -> list[Tensor]:
+        # A vertical kernel times a horizontal one then gives each frame half of the weight.
+        return [kernel.softmax(1) * 0.5**0.5 for kernel in kernels]

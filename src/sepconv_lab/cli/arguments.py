@@ -1,0 +1,29 @@
+"""The argument parser of the tools that take ordinary flags."""
+
+import argparse
+from typing import NoReturn
+
+from sepconv_lab.utils.errors import InputError
+from sepconv_lab.utils.user_code import import_plugin
+
+
+class Parser(argparse.ArgumentParser):
+    """Its errors are one line. Flags cannot be abbreviated, since a later flag could then break a script."""
+
+    def __init__(self, tool: str, description: str, examples: str | None = None) -> None:
+        formatter = argparse.RawDescriptionHelpFormatter
+        super().__init__(
+            f"sepconv-lab {tool}", None, description, examples, formatter_class=formatter, allow_abbrev=False
+        )
+
+    def add_plugins(self) -> None:
+        text = "a Python file or module of your own, with the architecture or technique that a checkpoint needs"
+        self.add_argument("--plugin", action="append", default=[], metavar="FILE", help=text)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see {self.prog} --help")
+
+
+def import_plugins(names: list[str]) -> None:
+    for name in names:
+        import_plugin(name)

@@ -1,0 +1,131 @@
+"""Checks everything that a job needs, and works out which run it is, before anything is trained or written."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from sepconv_lab.config.checks import check_job, check_training
+from sepconv_lab.config.components import resolve_component
+from sepconv_lab.config.devices import own_device
+from sepconv_lab.config.identity import training_identity, training_name
+from sepconv_lab.config.methods import open_method
+from sepconv_lab.config.parsing import with_values
+from sepconv_lab.config.plan import Plan
+from sepconv_lab.config.saved_runs import named_run
+from sepconv_lab.config.schema import Config
+from sepconv_lab.config.training import data_key, open_architecture, open_data, open_techniques, resolve_training
+from sepconv_lab.data.benchmarks.catalogue import open_benchmarks
+from sepconv_lab.evaluation.extra_metric import ExtraMetric
+from sepconv_lab.inference.devices import Precision, choose_precision
+from sepconv_lab.runs import migrations
+from sepconv_lab.training.stream import check_maps
+from sepconv_lab.utils import storage
+from sepconv_lab.utils.errors import InputError
+
+_Opened = dict[Any, Any]  # Data and benchmarks, by the settings that decide them.
+
+
+def make_plan(config: Config, opened: _Opened | None = None, on_this_machine: bool = True) -> Plan:
+    """`opened` lets a sweep's jobs share their data. A cluster's login node cannot check for the job's hardware."""
+    if opened is None:
+        opened = {}
+    precision = _precision(config, on_this_machine)
+    check_job(config, on_this_machine)
+
+    benchmarks_key = tuple(config.benchmarks), config.data_root
+    if benchmarks_key not in opened:
+        opened[benchmarks_key] = open_benchmarks(*benchmarks_key)
+    metrics = {name: _open_metric(config, name) for name in config.metrics}
+    plan = Plan(config, {}, "", precision, opened[benchmarks_key], metrics, open_techniques(config))
+
+    if config.task == "evaluate":  # noqa: SIM108
+        plan = _with_method(plan)
+    else:
+        plan = _with_training(plan, opened, on_this_machine)
+    return _as_named_run(plan)
+
+
+def _precision(config: Config, on_this_machine: bool) -> Precision:
+    asked = config.precision
+    if asked is None:
+        asked = "tf32" if config.task == "train" else "float32"
+    if on_this_machine:
+        return choose_precision(asked, own_device(config.trainer))
+    return "bfloat16" if asked == "auto" else asked
+
+
+def _with_method(plan: Plan) -> Plan:
+    open_architecture(plan.config)  # A checkpoint may need the code that this names.
+    scored = open_method(plan.config)
+    identity = {"task": "evaluate", "method": scored.identity, "precision": plan.precision}
+    name = "evaluate-" + re.sub(r"[^A-Za-z0-9_.-]+", "_", scored.label)[:60]
+    return replace(plan, identity=identity, name=name, scored=scored)
+
+
+def _with_training(plan: Plan, opened: _Opened, on_this_machine: bool) -> Plan:
+    config = plan.config
+    spec = resolve_training(config, plan.techniques)
+    check_training(config, on_this_machine)
+    if data_key(config) not in opened:
+        opened[data_key(config)] = open_data(config)
+    data = opened[data_key(config)]
+
+    techniques = spec.build_techniques()
+    model_class = spec.model_class(techniques)
+    if data.maps:
+        check_maps(model_class, config.sampling)
+    identity = training_identity(config, spec, techniques, data, plan.precision)
+
+    # Settings that apply only in scoring take the weights of the run that is trained without them.
+    in_training: dict[str, Any] = {}
+    if config.early_padding == "scoring" and model_class.pads_early and "delayed_padding" not in spec.techniques:
+        identity["early_padding"] = "scoring"
+        in_training["techniques.delayed_padding"] = True
+    for technique in spec.techniques.values():
+        for name in technique.target.scoring_settings:
+            if technique.settings.get(name) is not None:
+                in_training[technique.keys[name]] = None
+
+    plan = replace(plan, identity=identity, name=training_name(identity), data=data, spec=spec)
+    if in_training:
+        unscored: dict[str, Any] = {"benchmarks": [], "save_predictions": None, "from_run": None}
+        trained = make_plan(with_values(config, in_training | unscored), opened, on_this_machine)
+        plan = replace(plan, weights_from=trained)
+    if "validation" in identity and not plan.validation_set:
+        key = "keep_best=true" if config.keep_best else "optimizer.schedule"
+        raise InputError(f"{key} needs a validation score: set validation_crops, and give the data a validation_share")
+    return _in_the_precision_that_it_began_in(plan)
+
+
+def _in_the_precision_that_it_began_in(plan: Plan) -> Plan:
+    """Where the precision is left to us, a run that began in float32 on a CPU goes on in it on a GPU."""
+    if plan.config.precision is not None or plan.config.fresh or plan.folder.record.exists():
+        return plan
+    in_float32 = replace(plan, identity=plan.identity | {"precision": "float32"}, precision="float32")
+    return in_float32 if in_float32.folder.record.exists() else plan
+
+
+def _as_named_run(plan: Plan) -> Plan:
+    """With `from_run=`, a job may be that very run, though its data or code has changed."""
+    stored_identity = named_run(plan.config, plan.identity)
+    if stored_identity is None:
+        return plan
+    is_unchanged = storage.digest(migrations.identity(stored_identity)) == storage.digest(plan.identity)
+    also = None if is_unchanged else plan.id
+    return replace(plan, identity=stored_identity, named_folder=plan.config.from_run, also=also)
+
+
+def _open_metric(config: Config, name: str) -> ExtraMetric:
+    component = resolve_component(config, name, config.value(name), inputs=2)
+    score = component.callable()
+    higher_is_better = getattr(score, "higher_is_better", getattr(component.target, "higher_is_better", None))
+    settings = score.identity() if hasattr(score, "identity") else component.identity
+    identity = storage.digest([component.name, settings, component.code])[:16]
+    metric = ExtraMetric(score, identity, higher_is_better is not False)
+    if component.files:  # A mistake in it then shows now, and not after the training.
+        levels = torch.randint(256, (2, 1, 3, 64, 64), generator=torch.Generator().manual_seed(0)).float()
+        with component.explained():
+            metric(levels[0], levels[1])
+    return metric

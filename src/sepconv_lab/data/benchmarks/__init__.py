@@ -1,0 +1,1 @@
+"""The test sets: where each is, how it is read, and how it is downloaded."""

@@ -1,1 +1,0 @@
-"""Only `sweep.SweepCallback`, because users' copies of `config.yaml` name it by this path."""

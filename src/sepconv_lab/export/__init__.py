@@ -1,1 +1,0 @@
-"""Models as ONNX and torch.export files, which run without this package."""

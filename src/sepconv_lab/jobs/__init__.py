@@ -1,0 +1,1 @@
+"""What surrounds `train.py` and `evaluate.py` in a job: checks, locks, processes, previews and W&B."""

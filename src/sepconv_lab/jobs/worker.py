@@ -1,0 +1,46 @@
+"""One of a job's processes, as `launch.run_workers` starts it."""
+
+import json
+import os
+import sys
+import threading
+import traceback
+from pathlib import Path
+
+from sepconv_lab.jobs.exits import exit_now_if_distributed
+from sepconv_lab.utils.errors import InputError, describe
+from sepconv_lab.utils.progress import log_to_terminal
+
+
+def _end_with_parent() -> None:
+    os.read(0, 1)
+    os._exit(1)
+
+
+def main(folder: Path) -> int:
+    log_to_terminal()
+    try:
+        from sepconv_lab.config.schema import Config
+        from sepconv_lab.jobs.execute import execute
+        from sepconv_lab.runs.lock import Launch
+
+        # After the imports: on Windows, loading a library waits for any read of the standard input.
+        threading.Thread(target=_end_with_parent, daemon=True).start()
+        job = json.loads((folder / "job.json").read_text())
+        execute(Config.model_validate(job["config"]), Launch(**job["launch"]))
+    except KeyboardInterrupt:
+        return 130
+    except SystemExit as stop:
+        return stop.code if isinstance(stop.code, int) else 1
+    except Exception as error:
+        (folder / f"error-{os.environ['RANK']}").write_text(describe(error), encoding="utf-8")
+        if not isinstance(error, InputError | OSError):
+            traceback.print_exc()
+        return 1
+    return 0
+
+
+if __name__ == "__main__":
+    status = main(Path(sys.argv[1]))
+    exit_now_if_distributed(status)
+    sys.exit(status)

@@ -1,0 +1,114 @@
+"""All that files of earlier releases need, to be read as today's. docs/formats.md describes today's.
+
+tests/fixtures/ holds such files. Nothing here is for programs or commands: CHANGELOG.md has their upgrade steps.
+"""
+
+import contextlib
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+_Stored = dict[str, Any]
+
+# Keys of our own, which a user's technique once could have as its flag.
+_TAKEN_FLAGS = ("ema", "augmentation", "early_padding")
+_BLURRED_BLEND_GAIN = 1.5  # In dB on Middlebury, a little more than blurring alone gains.
+
+
+# Checkpoints.
+
+
+def checkpoint_header(header: _Stored) -> _Stored:
+    """Format 1 held the paper's model alone: its sizes, each technique's flag, and their settings as `flag_setting`."""
+    if header["format"] != 1:
+        return header
+    fields = header["model"]
+    estimator = fields.get("estimator", "patches")
+    techniques = []
+    for flag in [name for name, value in fields.items() if value is True]:
+        prefix = f"{flag}_"
+        settings = {key.removeprefix(prefix): value for key, value in fields.items() if key.startswith(prefix)}
+        needs = {"estimator": estimator} if flag == "motion_prior" and estimator != "patches" else {}
+        techniques.append({"name": flag, "settings": settings, "needs": needs})
+    sizes = {key: fields[key] for key in ("width", "kernel_size", "max_width", "size_multiple") if key in fields}
+    return {"architecture": {"name": "sepconv", "settings": sizes, "needs": {}}, "techniques": techniques}
+
+
+def soap_state(state: _Stored) -> None:
+    """In place. The momentum was once kept outside the eigenbasis."""
+    if "mean" in state and "left" in state:
+        state["turned_mean"] = state["left"].mT @ state.pop("mean") @ state["right"]
+
+
+def loss_window(window: list[Any]) -> list[dict[str, float]]:
+    """Each step's losses were once two numbers with no names."""
+    named = []
+    for losses in window:
+        if not isinstance(losses, dict):
+            losses = {"train/loss": losses[0], "train/l1": losses[1]}
+        named.append(losses)
+    return named
+
+
+# A run's config and identity.
+
+
+def saved_config(config: _Stored) -> _Stored:
+    flags = config.get("techniques")
+    if not isinstance(flags, dict):
+        return config
+    renames = {flag: f"own_{flag}" for flag in _TAKEN_FLAGS if flag in flags}
+    return _renamed(config, renames) | {"techniques": _renamed(flags, renames)}
+
+
+def identity(stored: _Stored) -> _Stored:
+    """To compare with one that `saved_config` has led to."""
+    flags = stored.get("techniques", [])
+    renames = {flag: f"own_{flag}" for flag in _TAKEN_FLAGS if flag in flags}
+    if not renames:
+        return stored
+    return _renamed(stored, renames) | {"techniques": [renames.get(flag, flag) for flag in flags]}
+
+
+def _renamed(section: _Stored, renames: dict[str, str]) -> _Stored:
+    return {renames.get(key, key): value for key, value in section.items()}
+
+
+def was_not_recorded(key: str, flat_identity: _Stored) -> bool:
+    """Identities once left out the files that a component's arguments name."""
+    return key.endswith(".files") and key not in flat_identity
+
+
+# A run's records.
+
+
+def validation_set(stored_identity: _Stored) -> _Stored:
+    """For curves that do not say what they were validated on: as much of that as the identity shows."""
+    name = stored_identity.get("architecture", {}).get("name", "sepconv")
+    cuts_its_own = name in ("swift", "crisp", "motion_prior") or "motion_prior" in stored_identity.get("techniques", ())
+    return {
+        "data": stored_identity["data"]["fingerprint"][:16],
+        "crop": stored_identity["crop"],
+        "architecture": name if cuts_its_own else None,
+        "trainer.overfit_batches": stored_identity["trainer"].get("overfit_batches", 0),
+    }
+
+
+def is_plateaued(results: _Stored) -> bool:
+    """For curves with no `motion_gain`, by the run's score on Middlebury."""
+    scores = results.get("benchmarks", {}).get("middlebury", {})
+    if not scores.get("complete") or "psnr" not in scores.get("blend", {}):
+        return False
+    return scores["psnr"] - scores["blend"]["psnr"] < _BLURRED_BLEND_GAIN
+
+
+def wandb_state(states: _Stored, ensemble: str, destination: str, config_file: Path) -> _Stored:
+    """What W&B had been sent was once kept by ensemble alone, for the project of the command that started the run."""
+    if ensemble not in states:
+        return {}
+    first_destination = destination
+    with contextlib.suppress(Exception):  # The file is the user's to read, and perhaps to have changed.
+        settings = yaml.safe_load(config_file.read_bytes())["wandb"]
+        first_destination = f"{settings['entity'] or ''}/{settings['project']}"
+    return states[ensemble] if first_destination == destination else {}

@@ -1,0 +1,131 @@
+"""The user's settings, login and server. W&B is asked for each, since it keeps them where it likes."""
+
+import contextlib
+import logging
+import os
+import sys
+import urllib.error
+import urllib.request
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from sepconv_lab.utils.errors import first_line
+
+DEFAULT_PROJECT = "sepconv-lab"
+_ANSWER_SECONDS = 10
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the command says. None leaves a value to W&B's own variables and settings files."""
+
+    mode: str = "auto"
+    project: str | None = None
+    entity: str | None = None
+    name: str | None = None
+    tags: list[str] | None = None
+
+    @property
+    def known_mode(self) -> str:
+        """As far as is known without the second or two that importing W&B takes."""
+        mode = os.environ.get("WANDB_MODE") or "auto" if self.mode == "auto" else self.mode
+        return {"dryrun": "offline", "run": "online", "shared": "online"}.get(mode, mode)
+
+    @property
+    def destination(self) -> str:
+        """Runs are published once to each."""
+        entity, project = self.entity or os.environ.get("WANDB_ENTITY"), self.project or os.environ.get("WANDB_PROJECT")
+        return f"{entity or ''}/{project or DEFAULT_PROJECT}"
+
+
+def agents_trial() -> str | None:
+    """The id of the W&B run that a sweep's agent has started this process for."""
+    return os.environ.get("WANDB_RUN_ID") if os.environ.get("WANDB_SWEEP_ID") else None
+
+
+def settings() -> Any:
+    from wandb.sdk import wandb_setup
+
+    return wandb_setup.singleton().settings
+
+
+def project_of(request: Request) -> str:
+    return request.project or settings().project or DEFAULT_PROJECT
+
+
+def _api() -> Any:
+    import wandb
+
+    settings().silent = True
+    return wandb.Api(timeout=_ANSWER_SECONDS)
+
+
+def entity_of(request: Request) -> str:
+    """May ask the server."""
+    return request.entity or settings().entity or _api().default_entity
+
+
+@contextlib.contextmanager
+def using_wandb() -> Iterator[None]:
+    """Ends W&B's service process, which waits for its files to be whole, and makes it forget its settings."""
+    import wandb
+
+    exit_hooks = sys.exit, sys.excepthook
+    try:
+        yield
+    finally:
+        try:
+            wandb.teardown()
+        except SystemExit as stop:  # W&B exits with the status of a service that died.
+            raise ConnectionError(f"its service ended with status {stop.code}") from None
+        finally:
+            sys.exit, sys.excepthook = exit_hooks  # Each service wraps them once more.
+
+
+def is_logged_in() -> bool:
+    """`wandb.login` would answer too, but rewrites the user's settings."""
+    from wandb.sdk.lib import wbauth
+
+    options: dict[str, Any] = {"source": "sepconv-lab", "prompt": False, "update_session": False}
+    return wbauth.authenticate_session(host=settings().base_url, **options) is not None
+
+
+def obstacle_to_going_online() -> str | None:
+    try:
+        if not is_logged_in():
+            return "you are not logged in"
+        url = settings().base_url
+    except Exception as error:  # A malformed key, URL or settings file.
+        return f"its settings are wrong ({first_line(error)})"
+    try:
+        urllib.request.urlopen(urllib.request.Request(url, method="HEAD"), timeout=_ANSWER_SECONDS).close()
+    except urllib.error.HTTPError:
+        pass  # Any answer shows that the server is there.
+    except Exception:
+        return f"{url} does not answer"
+    return None
+
+
+def choose_mode(request: Request) -> str:
+    mode = request.known_mode
+    if mode == "auto" and settings().mode in ("offline", "dryrun", "disabled"):  # As `wandb offline` leaves it.
+        mode = "disabled" if settings().mode == "disabled" else "offline"
+    if mode in ("offline", "disabled"):
+        return mode
+    if obstacle := obstacle_to_going_online():
+        logger.log(logging.WARNING if mode == "online" else logging.INFO, "W&B is offline, because %s", obstacle)
+        return "offline"
+    return "online"
+
+
+def is_missing(request: Request, run_id: str) -> bool:
+    """Whether the server says that it has no such run. A deleted run's id is refused for good."""
+    try:
+        _api().run(f"{entity_of(request)}/{project_of(request)}/{run_id}")
+    except Exception as error:  # The client raises its transport's errors as they come.
+        logger.debug("W&B's answer about run %s", run_id, exc_info=True)
+        return "could not find" in str(error).lower()
+    return False

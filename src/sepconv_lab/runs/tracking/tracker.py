@@ -1,0 +1,184 @@
+"""A W&B run that can neither stop the work nor hold it up: every call to W&B is made by one other thread.
+
+Lightning's `WandbLogger` cannot serve. It calls W&B from the training thread, so a slow server delays a job and a dead
+service ends it. It also lets W&B number the rows, so a resumed run would log some of them twice.
+"""
+
+import contextlib
+import logging
+import os
+import re
+import shlex
+import subprocess
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from sepconv_lab.runs.tracking import account
+from sepconv_lab.runs.tracking.account import Request
+from sepconv_lab.utils import storage
+from sepconv_lab.utils.errors import describe, first_line
+
+START_SECONDS, FINISH_SECONDS = 30, 120
+MOST_TAG, MOST_NAME = 64, 128  # Characters that W&B takes.
+
+Pictures = Mapping[str, Sequence[tuple[Any, str]]]  # Under each key, [H, W, 3] arrays and their captions.
+
+logger = logging.getLogger(__name__)
+
+
+class Tracker:
+    """Point n of a run's curves is row n of its history, so that each attempt knows where the last one ended."""
+
+    def __init__(self, rows: int | None = 0) -> None:
+        self.rows = rows  # That the run has. None after a kill, until training says where it continues.
+        self.run: Any = None
+        self.id, self.mode, self.where, self.is_whole = "", "disabled", "", False
+        self._thread: ThreadPoolExecutor | None = None
+
+    @property
+    def is_on(self) -> bool:
+        return self._thread is not None
+
+    def send(self, action: Callable[[Any], object]) -> None:
+        """W&B's service process dies with the signal that pre-empts a job, just when that job has to save."""
+
+        def guarded() -> None:
+            try:
+                if self.run is not None:
+                    action(self.run)
+            except Exception as error:
+                self._give_up(error)
+
+        if self._thread:
+            self._thread.submit(guarded)
+
+    def _give_up(self, error: BaseException) -> None:
+        if self.run is not None:
+            logger.warning("W&B stopped logging (%s); the same command sends what is missing", describe(error))
+            with contextlib.suppress(Exception):  # Or its threads would outlive its service.
+                self.run.finish(exit_code=1)
+        self.run = None
+
+    def follow(self, points: Sequence[Mapping[str, float]]) -> None:
+        """Send those that the run lacks, of a list that only grows."""
+        count = len(points)
+
+        def catch_up(run: Any) -> None:
+            for point in points[count if self.rows is None else self.rows : count]:
+                self.add_row(run, point)
+            self.rows = max(self.rows or 0, count)
+
+        self.send(catch_up)
+
+    def add_row(self, run: Any, values: Mapping[str, Any], pictures: Pictures | None = None) -> None:
+        """For the functions that `send` is given."""
+        run.log({**values, **_images(pictures or {})}, step=self.rows or 0, commit=True)
+        self.rows = (self.rows or 0) + 1
+
+    def add_to_next_row(self, values: Mapping[str, float], pictures: Pictures | None = None) -> None:
+        self.send(lambda run: run.log({**values, **_images(pictures or {})}, step=self.rows or 0, commit=False))
+
+    def _start(self, request: Request, folder: Path, was_started: bool, options: dict[str, Any]) -> None:
+        import wandb
+
+        def start() -> Any:
+            limits = {"init_timeout": START_SECONDS, "finish_timeout": FINISH_SECONDS, "finish_timeout_raises": True}
+            return wandb.init(
+                project=account.project_of(request),
+                entity=request.entity,
+                dir=folder.absolute(),  # W&B's service has a working folder of its own.
+                mode=self.mode,  # type: ignore[arg-type]
+                resume="allow",
+                reinit="create_new",
+                settings=wandb.Settings(silent=True, console="off", disable_git=True, **limits),  # type: ignore[arg-type]
+                **options,
+            )
+
+        try:
+            if (mode := account.choose_mode(request)) == "disabled":
+                return
+            self.mode = mode
+            options["name"] = request.name or account.settings().run_name or options.get("name")
+            theirs = request.tags or account.settings().run_tags or ()
+            options["tags"] = list(dict.fromkeys([*theirs, *(each[:MOST_TAG] for each in options.get("tags", ()))]))
+            options |= {key: options[key][:MOST_NAME] for key in ("name", "group") if options.get(key)}
+            if mode == "online":
+                if was_started and account.is_missing(request, options["id"]):
+                    options["id"], self.rows = storage.digest(options["id"])[: len(options["id"])], 0
+                try:
+                    self.run = start()
+                except Exception as error:
+                    logger.warning("W&B is offline, because it could not start online: %s", first_line(error))
+                    self.mode = "offline"
+                else:
+                    self.rows = self.run.step
+            if self.mode == "offline":
+                os.environ.setdefault("WANDB_ERROR_REPORTING", "false")  # Offline means no traffic at all.
+                self.run = start()
+            self.id = self.run.id
+            self.run.define_metric("*", step_metric="step")
+        except Exception as error:
+            logger.warning("W&B is off, because it could not start: %s", describe(error))
+            self.run = None
+
+    def _finish(self, run: Any, status: int, folder: Path) -> None:
+        self.where = run.url if self.mode == "online" else f"to upload it, run: {sync_command([folder])}"
+        run.finish(exit_code=status)
+
+
+def _images(pictures: Pictures) -> dict[str, Any]:
+    import wandb
+
+    return {
+        media_key(key): [wandb.Image(pixels, caption=text) for pixels, text in each] for key, each in pictures.items()
+    }
+
+
+def media_key(key: str) -> str:
+    """W&B names a file after it, and refuses what Windows would."""
+    return "/".join(re.sub(r'[<>:"\\|?*]|^\.+$', "_", part)[:100] for part in key.split("/"))
+
+
+def sync_command(folders: Sequence[Path]) -> str:
+    """Each folder by name, since not every shell expands a pattern."""
+    logs = [log for folder in folders for log in sorted(folder.glob("wandb/offline-run-*"))]
+    unsent = [str(log) for log in logs if not any(log.glob("*.wandb.synced"))]
+    return (subprocess.list2cmdline if sys.platform == "win32" else shlex.join)(["wandb", "sync", *unsent])
+
+
+@contextlib.contextmanager
+def tracked(
+    request: Request,
+    folder: Path,
+    rows: int | None = 0,
+    was_started: bool = False,
+    is_in_sweep: bool = False,
+    **options: Any,
+) -> Iterator[Tracker]:
+    """A W&B run, with a service process of its own. Afterwards `is_whole` says whether it has all that was sent."""
+    tracker, status = Tracker(rows), 1
+    if request.known_mode == "disabled":
+        yield tracker
+        return
+    if request.known_mode == "offline":
+        os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+    service = contextlib.ExitStack()
+    service.enter_context(account.using_wandb())  # Imports it here: a loader's workers must not fork in mid-import.
+    tracker._thread = ThreadPoolExecutor(1, "wandb")
+    tracker._thread.submit(tracker._start, request, folder, was_started, options)
+    try:
+        yield tracker
+        status = 0
+    finally:
+        tracker.send(lambda run: tracker._finish(run, status, folder))
+        tracker._thread.shutdown()
+        try:
+            service.close()  # `finish` returns before the service has written the run's log.
+        except Exception as error:
+            tracker._give_up(error)
+        tracker.is_whole = tracker.run is not None
+    if tracker.is_whole and not (is_in_sweep and tracker.mode == "offline"):  # A sweep has one command for all.
+        logger.info("W&B: %s", tracker.where)

@@ -1,0 +1,183 @@
+"""A multirun: all its jobs are checked, Hydra runs them, and then they are reported on. It fails if any job did."""
+
+import contextlib
+import logging
+import os
+import traceback
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from hydra.errors import HydraException
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig, read_write
+
+from sepconv_lab.config.command import Command
+from sepconv_lab.config.compose import explain
+from sepconv_lab.config.hydra_internals import compose_job, grid_jobs
+from sepconv_lab.config.parsing import parse
+from sepconv_lab.jobs.job import is_grid, prepare, preview_one, sweep_group
+from sepconv_lab.jobs.sweep_progress import note_results, read_outcomes, record_count, telling_apart
+from sepconv_lab.utils.errors import DoesNotApplyError, InputError, describe
+from sepconv_lab.utils.progress import aligned, progress
+
+if TYPE_CHECKING:  # Hydra imports this file for every command, so what brings torch is imported late.
+    from sepconv_lab.config.plan import Plan
+
+logger = logging.getLogger(__name__)
+
+_Outcomes = dict[int, dict[str, Any]]  # By the job's number.
+
+
+class Job(NamedTuple):
+    overrides: list[str]
+    plan: "Plan | None"  # None if it is passed over, since a technique does not apply.
+
+
+class SweepCallback(Callback):
+    def __init__(self) -> None:
+        self.jobs: list[Job] = []  # A search has none, since it chooses its jobs as it goes.
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SweepCallback, ()  # Launchers send callbacks to their workers, which need none of the plans.
+
+    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        with _errors_end_the_program():
+            if is_grid(config.hydra.sweeper._target_):
+                self.jobs = _plan_jobs(config)
+            elif "direction" in config.hydra.sweeper:
+                _seek_the_highest(config)
+            if config.get("dry_run"):
+                _preview(config, self.jobs)
+                raise SystemExit(0)  # The only way for a callback to end a sweep.
+            count = len(self.jobs) or config.hydra.sweeper.get("n_trials")
+            record_count(Path(config.hydra.sweep.dir), count, _trainings(self.jobs))
+
+    def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
+        with _errors_end_the_program():
+            folder = Path(config.hydra.sweep.dir)
+            outcomes = _outcomes(folder, self.jobs)
+            if not outcomes:
+                return
+            _show_jobs(outcomes)
+            note_results(Path(outcome["results"]) for outcome in outcomes.values() if "results" in outcome)
+            _report(config, self.jobs, outcomes)
+            failed = sum(bool(outcome["error"]) for outcome in outcomes.values())
+            if failed:
+                raise InputError(
+                    f"{failed} of {len(outcomes)} jobs failed: each one's traceback is in {folder}/<job>/log.txt"
+                )
+
+
+# Before the jobs.
+
+
+def _plan_jobs(config: DictConfig) -> list[Job]:
+    all_overrides = grid_jobs(config)
+    configs = []
+    for overrides in progress(all_overrides, desc="Checking jobs"):
+        composed = compose_job(config, overrides)
+        configs.append(prepare(composed, Command.of(composed.hydra)))
+        if configs[-1].dry_run != bool(config.get("dry_run")):
+            raise InputError("dry_run is for a whole sweep: give it one value, on the command line")
+
+    from sepconv_lab.config.planning import make_plan
+    from sepconv_lab.jobs.checks import check_plans
+
+    jobs = []
+    opened: dict[Any, Any] = {}
+    for overrides, job_config in zip(all_overrides, configs, strict=True):
+        try:
+            plan = make_plan(job_config, opened, on_this_machine=not _is_remote(config))
+        except DoesNotApplyError:
+            if not job_config.skips_inapplicable:
+                raise
+            plan = None
+        jobs.append(Job(list(overrides), plan))
+
+    plans = [job.plan for job in jobs if job.plan]
+    if not plans:
+        raise InputError("none of these techniques applies to these architectures")
+    check_plans(Command.of(config.hydra), plans, is_remote=_is_remote(config))
+    return jobs
+
+
+def _seek_the_highest(config: DictConfig) -> None:
+    """Optuna's default is the lowest."""
+    if any(override.startswith("hydra.sweeper.direction=min") for override in config.hydra.overrides.hydra):
+        raise InputError("a job returns its validation PSNR, so hydra.sweeper.direction must be maximize")
+    with read_write(config.hydra):
+        config.hydra.sweeper.direction = "maximize"
+
+
+def _preview(config: DictConfig, jobs: list[Job]) -> None:
+    from sepconv_lab.jobs.preview import preview
+
+    if jobs:
+        preview([(job.overrides, job.plan) for job in jobs if job.plan], _is_remote(config))
+        return
+    logger.info("A search chooses its jobs as it goes. This is the one that has the config's own settings.")
+    command = Command.of(config.hydra)
+    preview_one(prepare(config, command), command)
+
+
+def _trainings(jobs: list[Job]) -> list[int]:
+    """The number of the first job that needs each training. Later ones reuse it."""
+    first_jobs: dict[str, int] = {}
+    for number, job in enumerate(jobs):
+        if job.plan and job.plan.needs_weights and job.plan.trained_plan.needs_weights:
+            first_jobs.setdefault(job.plan.trained_plan.id, number)
+    return list(first_jobs.values())
+
+
+# After them.
+
+
+def _outcomes(folder: Path, jobs: list[Job]) -> _Outcomes:
+    outcomes = read_outcomes(folder)
+    for number, job in enumerate(jobs):
+        expected = {"overrides": job.overrides, "error": "it did not finish"}
+        if job.plan:
+            expected["run"] = str(job.plan.folder.path)
+        # What the job itself wrote comes first: on a cluster, its hardware may have decided its precision.
+        outcomes[number] = expected | outcomes.get(number, {})
+    return dict(sorted(outcomes.items()))
+
+
+def _show_jobs(outcomes: _Outcomes) -> None:
+    all_settings = telling_apart([outcome["overrides"] for outcome in outcomes.values()])
+    rows = [["Job", "Settings", "Run"]]
+    for (number, outcome), settings in zip(outcomes.items(), all_settings, strict=True):
+        if outcome["error"]:
+            rows.append([str(number), settings, f"FAILED: {outcome['error']}"])
+        else:
+            rows.append([str(number), settings, outcome.get("passed over") or outcome["run"]])
+    print("\n" + aligned(rows, left_columns=3), flush=True)
+
+
+def _report(config: DictConfig, jobs: list[Job], outcomes: _Outcomes) -> None:
+    from sepconv_lab.config.devices import own_device
+    from sepconv_lab.jobs.summary import summarise
+
+    plans = [job.plan for job in jobs if job.plan]
+    first = plans[0].config if plans else parse(config, Command.of(config.hydra))
+    folder = Path(config.hydra.sweep.dir)
+    run_folders = [Path(outcome["run"]) for outcome in outcomes.values() if "run" in outcome]
+    device = None if _is_remote(config) else str(own_device(first.trainer))
+    summarise(first, run_folders, folder, sweep_group(first, folder), device)
+
+
+def _is_remote(config: DictConfig) -> bool:
+    return "Slurm" in config.hydra.launcher._target_
+
+
+@contextlib.contextmanager
+def _errors_end_the_program() -> Iterator[None]:
+    """Hydra turns a callback's exception into a warning, and carries on."""
+    try:
+        yield
+    except Exception as error:
+        if os.environ.get("SEPCONV_LAB_DEBUG"):
+            traceback.print_exc()
+        logger.error("%s", explain(error) if isinstance(error, HydraException) else describe(error))
+        raise SystemExit(1) from error

@@ -1,1 +1,0 @@
-"""What a command does: plan a job, train, evaluate, publish, sweep, and launch processes."""

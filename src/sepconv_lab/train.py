@@ -1,0 +1,246 @@
+"""Builds a model, a module, a data module and a Trainer from a plan, and fits."""
+
+import functools
+import logging
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+
+from sepconv_lab.checkpoints.model_files import load_model, read_model, save_model
+from sepconv_lab.config.components import ComponentSpec
+from sepconv_lab.config.devices import devices_per_node, passes_per_batch
+from sepconv_lab.config.plan import Plan
+from sepconv_lab.config.training import STEP_COUNTS
+from sepconv_lab.evaluation.scoring import Scorer
+from sepconv_lab.inference.devices import flush_denormals, inference
+from sepconv_lab.inference.ensemble import Ensemble
+from sepconv_lab.nn.architecture import Architecture
+from sepconv_lab.nn.technique import Technique, assemble
+from sepconv_lab.ops.precision import tf32
+from sepconv_lab.runs.status import Heartbeat
+from sepconv_lab.runs.tracking.tracker import Tracker
+from sepconv_lab.runs.upkeep import note_batch_norm, record_damage
+from sepconv_lab.training import finishing
+from sepconv_lab.training.curves import Curves
+from sepconv_lab.training.datamodule import TripletDataModule
+from sepconv_lab.training.freezing import freeze
+from sepconv_lab.training.logger import RunLogger
+from sepconv_lab.training.module import SepConvModule
+from sepconv_lab.training.resume import Checkpointer, check_finite, latest_checkpoint
+from sepconv_lab.training.settings import Schedule
+from sepconv_lab.training.trainer import LIGHTNING_PRECISIONS, make_trainer, quietly
+from sepconv_lab.training.watching import Benchmarks, Pictures, Speed, StepBar
+from sepconv_lab.training.weights import KeepBest, MovingAverage
+from sepconv_lab.utils.errors import InputError
+from sepconv_lab.utils.processes import ProcessGroup
+from sepconv_lab.utils.state_dicts import mismatch
+
+logger = logging.getLogger(__name__)
+
+
+def train(plan: Plan, processes: ProcessGroup, tracker: Tracker, heartbeat: Heartbeat) -> None:
+    """From the last checkpoint, if there is one. It leaves the finished model in the run's folder."""
+    config = plan.config
+    folder = plan.folder
+    module = build_module(plan)
+    data = build_datamodule(plan)
+    data.damage.folder = folder.damaged
+
+    run_logger = RunLogger(tracker)
+    users_loggers = build_users_objects(plan.training.loggers, folder.path)
+    users_callbacks = build_users_objects(plan.training.callbacks, folder.path)
+    module.logs_each_step = bool(users_loggers or users_callbacks)
+
+    curves = Curves(run_logger)
+    checkpointer = Checkpointer(folder.checkpoints, config.checkpoint_every)
+    best = KeepBest()
+    average = MovingAverage(config.ema) if config.ema else None
+    # What adds to a point of the curves comes before `curves`. What looks at a validation's weights comes before
+    # `average`, which swaps them out again.
+    callbacks: list[pl.Callback] = [Speed(run_logger, heartbeat, data)]
+    if tracker.is_on and data.data.validation:
+        callbacks.append(Pictures(tracker, data.data.validation))
+    if config.keep_best:
+        callbacks.append(best)
+    callbacks += [curves, checkpointer, *users_callbacks]
+    if average:
+        callbacks.append(average)
+    if config.benchmark_every and plan.benchmarks:
+        score = functools.partial(_score_during_training, plan, processes.device)
+        callbacks.append(Benchmarks(score, config.benchmark_every, run_logger, average))
+    if config.trainer.others.get("enable_progress_bar", True):
+        callbacks.append(StepBar(run_logger))
+    loggers = [run_logger, *users_loggers]
+    trainer = build_trainer(plan, processes, callbacks=callbacks, logger=loggers, default_root_dir=folder.path)
+
+    parameters = sum(weight.numel() for weight in module.model.parameters())
+    logger.info("Training %s parameters on %s", f"{parameters:,}", data.data.summary)
+    checkpoint = None
+    if processes.is_rank_zero:
+        note_batch_norm(folder, module.model, passes_per_batch(config.trainer))
+        checkpoint = latest_checkpoint(folder.checkpoints)
+    checkpoint = processes.broadcast(checkpoint)
+
+    try:
+        with quietly(), tf32(plan.precision != "float32"), flush_denormals():
+            if config.init and not checkpoint and plan.validation_set:  # What the fine-tuning starts from.
+                tracker.follow([])
+                trainer.validate(module, data, verbose=False)
+            trainer.fit(module, data, ckpt_path=checkpoint, weights_only=True)
+            checkpointer.stop_if_out_of_time(trainer)
+            check_finite(module, trainer.global_step)
+            if plan.validation_set and not run_logger.has_validated(trainer.global_step):  # Searches rank by it.
+                trainer.validate(module, data, verbose=False)
+    finally:
+        checkpointer.restore_signals()
+        if processes.is_rank_zero:
+            record_damage(folder)
+
+    if trainer.global_step < plan.steps:
+        logger.info("A callback ended training at step %d", trainer.global_step)
+    if average:
+        average.swap(module)
+    best_point = best.restore(module.model)
+    if processes.is_rank_zero:
+        finishing.save_finished(folder, module.model.to(processes.device), curves, best_point, plan.validation_set)
+
+
+def build_module(plan: Plan) -> SepConvModule:
+    spec = plan.training
+    torch.manual_seed(plan.config.seed)
+    techniques = spec.build_techniques()
+    loss = spec.loss.callable()
+    model = build_model(plan, techniques)
+
+    settings = plan.config.optimizer
+    schedule = Schedule(
+        lr=settings.lr,
+        steps=plan.steps,
+        warmup_steps=settings.warmup_steps,
+        halve_at=settings.halve_at,
+        decay_share=settings.decay_share,
+        halve_by=settings.halve_by,
+        cosine=settings.schedule == "cosine",
+        min_lr=settings.min_lr or 0.0,
+    )
+    scheduler = None
+    if spec.scheduler:
+        step_counts = {name: plan.steps for name in STEP_COUNTS if name in spec.scheduler.offered}
+        scheduler = functools.partial(spec.scheduler.build, **step_counts)
+    return SepConvModule(model, techniques, loss, spec.optimizer.build, schedule, plan.curriculum, scheduler)
+
+
+def build_model(plan: Plan, techniques: list[Technique]) -> Architecture:
+    config = plan.config
+    architecture = plan.training.architecture
+    settings = architecture.arguments()
+    torch.manual_seed(config.seed)  # Here, so that rows start alike whatever their techniques have drawn.
+    with architecture.explained():
+        model = assemble(architecture.target, settings, techniques, config.backend)
+
+    if plan.training.init:
+        _load_initial_weights(model, plan.training.init, plan.training.objects())
+    else:
+        model.load_pretrained_parts()
+    freeze(model, config.freeze)
+    if config.compile:
+        model.compile_network()
+    return model
+
+
+def _load_initial_weights(model: Architecture, path: Path, objects: dict[str, Any]) -> None:
+    fresh = model.state_dict()
+    # A technique that the checkpoint did not have keeps its new weights.
+    weights = {key: weight for key, weight in fresh.items() if key.startswith("techniques.")}
+    weights |= read_model(path, objects)[1]
+    problem = mismatch(weights, fresh)
+    if problem:
+        raise InputError(f"init={path} does not fit the network that these techniques make: {problem}")
+    model.load_state_dict(weights)
+
+
+def build_datamodule(plan: Plan) -> TripletDataModule:
+    config = plan.config
+    augmentation = plan.training.augmentation
+    return TripletDataModule(
+        plan.data,
+        config.crop,
+        config.batch_size,
+        config.seed,
+        sampling=config.sampling,
+        curriculum=plan.curriculum,
+        crop_schedule=config.crop_schedule,
+        validation_crops=config.validation_crops,
+        validation_frames=config.validation_frames,
+        steps_per_epoch=plan.steps,  # A run counts in steps, as one long epoch.
+        workers=config.workers,
+        overfit_batches=config.trainer.overfit_batches,
+        augmentation=augmentation.callable() if augmentation else None,
+    )
+
+
+def build_trainer(plan: Plan, processes: ProcessGroup, **ours: Any) -> pl.Trainer:
+    settings = plan.config.trainer
+    arguments = settings.model_dump(exclude={"max_epochs", "overfit_batches", "callbacks", "logger"})
+    on_cuda = processes.device.type == "cuda"
+    if not (on_cuda and isinstance(settings.devices, list)):
+        arguments["devices"] = devices_per_node(settings)
+    if on_cuda and not arguments.get("deterministic"):
+        arguments.setdefault("benchmark", True)  # A training's shapes are fixed, so cuDNN's autotuner pays for itself.
+    return make_trainer(
+        arguments,
+        distributed=processes.size > 1,
+        finds_unused=plan.training.has_users_code or "architecture" in plan.identity,
+        accelerator=processes.device.type,
+        precision=LIGHTNING_PRECISIONS[plan.precision],
+        max_steps=plan.steps,
+        val_check_interval=min(settings.val_check_interval, plan.steps) * settings.accumulate_grad_batches,
+        **ours,
+    )
+
+
+def build_users_objects(components: list[ComponentSpec], folder: Path) -> list[Any]:
+    """Their callbacks, or their loggers."""
+    objects = []
+    for component in components:
+        where = {"save_dir": folder} if "save_dir" in component.offered else {}
+        objects.append(component.build(**where))
+    return objects
+
+
+def _score_during_training(plan: Plan, device: torch.device, model: Architecture) -> dict[str, float]:
+    values = {}
+    scorer = Scorer(model, device, metrics=plan.metrics)
+    for benchmark in plan.benchmarks:
+        with inference(device, plan.precision):
+            scores = scorer.score(benchmark, [Ensemble()])[Ensemble()]
+        for name in ("psnr", "ssim", *plan.metrics):
+            if name in scores:
+                values[f"during_training/{benchmark.name}/{name}"] = scores[name]
+    return values
+
+
+# A run that needs no training.
+
+
+def borrow_weights(plan: Plan) -> None:
+    """Those of `plan.weights_from`, in the model that this run's settings make. That model is then what is scored."""
+    spec = plan.training
+    source = plan.trained_plan.folder
+    model = assemble(spec.architecture.target, spec.architecture.arguments(), spec.build_techniques())
+    model.load_state_dict(read_model(source.model, spec.objects())[1])
+    finishing.copy_curves(source, plan.folder)
+    save_model(plan.folder.model, model)
+
+
+def validate_again(plan: Plan, processes: ProcessGroup) -> None:
+    """A finished model, on the validation set that this command asks for. Its curves stay as they are."""
+    model = load_model(plan.folder.model, plan.config.backend, **plan.training.objects())
+    module = SepConvModule(model.requires_grad_())
+    with quietly(), tf32(plan.precision != "float32"):
+        trainer = build_trainer(plan, processes, default_root_dir=plan.folder.path)
+        found = trainer.validate(module, build_datamodule(plan), verbose=False)
+    if processes.is_rank_zero and found:
+        finishing.record_validation(plan.folder, found[0], plan.validation_set)

@@ -1,0 +1,1 @@
+"""Plumbing that every layer uses: errors, limits, files, the terminal, and importing users' code."""
