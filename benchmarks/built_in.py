@@ -36,8 +36,8 @@ from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.evaluation.lpips import Lpips
 from sepconv_lab.evaluation.pictures import to_pixels
 from sepconv_lab.evaluation.protocol import quantise
-from sepconv_lab.inference.devices import reuse_freed_memory
 from sepconv_lab.motion.flow import Flow
+from sepconv_lab.utils.memory import reuse_freed_memory
 
 KINDS = "steady", "accelerating", "overlaid", "compressed", "cartoon", "small and fast"
 TIMES = -1, 0, 0.5, 1, 2

@@ -25,8 +25,8 @@ import sepconv_lab
 from sepconv_lab.__main__ import main as sepconv_lab_main
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.evaluation.pictures import to_pixels
-from sepconv_lab.inference.devices import reuse_freed_memory
 from sepconv_lab.media.video import decode_frames
+from sepconv_lab.utils.memory import reuse_freed_memory
 
 ACCURATE = 0x40000 | 0x2000 | 0x4000 | 0x20  # swscale's accurate rounding, full chroma and area flags.
 

@@ -25,10 +25,10 @@ import sepconv_lab
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.evaluation.protocol import SCORES, quantise
 from sepconv_lab.inference.baselines import blend
-from sepconv_lab.inference.devices import reuse_freed_memory
 from sepconv_lab.inference.recursion import DEFAULT_TOLERANCE, RecursiveInterpolator
 from sepconv_lab.media.video import decode_rgb
 from sepconv_lab.motion.flow import Flow
+from sepconv_lab.utils.memory import reuse_freed_memory
 
 MINTERPOLATE = "minterpolate=fps=50:mi_mode=mci:mc_mode=aobmc:me_mode=bidir:vsbmc=1"
 

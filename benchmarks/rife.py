@@ -11,8 +11,8 @@ from common import check, introduce, make_parser, race
 from torch import Tensor, nn
 
 from sepconv_lab.architectures import rife
-from sepconv_lab.inference import devices
 from sepconv_lab.nn import layers
+from sepconv_lab.utils.memory import reuse_freed_memory
 
 
 def frames_of(size: tuple[int, int], device: torch.device) -> tuple[Tensor, Tensor]:
@@ -78,7 +78,7 @@ if __name__ == "__main__":
     parser.add_argument("--size", default="1024x540")
     arguments = parser.parse_intermixed_args()
     shape = tuple(map(int, arguments.size.split("x")))[::-1]
-    devices.reuse_freed_memory()
+    reuse_freed_memory()
     torch.set_grad_enabled(False)
     introduce(arguments.device)
     against_plain(shape, arguments.device)

@@ -24,13 +24,13 @@ from sepconv_lab.config.compose import compose
 from sepconv_lab.config.parsing import parse
 from sepconv_lab.config.plan import Plan
 from sepconv_lab.config.planning import make_plan
-from sepconv_lab.inference import devices
 from sepconv_lab.nn.batch import Batch
 from sepconv_lab.ops.precision import tf32
 from sepconv_lab.train import build_datamodule, build_module
 from sepconv_lab.training.loading import load, own_cores
 from sepconv_lab.training.module import SepConvModule
 from sepconv_lab.training.stream import Stage, TrainingStream
+from sepconv_lab.utils.memory import reuse_freed_memory
 
 STEPS_AT_A_TIME = 40  # SOAP renews its basis once in so many.
 PARTS = {
@@ -137,7 +137,7 @@ if __name__ == "__main__":
     parser.add_argument("overrides", nargs="*")
     parser.add_argument("--against", type=Path, metavar="CHECKOUT")
     arguments = parser.parse_intermixed_args()
-    devices.reuse_freed_memory()
+    reuse_freed_memory()
     introduce(arguments.device)
     torch.backends.cudnn.benchmark = True  # As in a real training.
     with tempfile.TemporaryDirectory() as folder:

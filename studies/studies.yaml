@@ -23,6 +23,39 @@ studies:
     rows: *all
     overrides: [scale=quick, "benchmarks=[middlebury]"]
 
+  scoring_padding: # Table 1's first step, with a baseline that meets its margin only when it is scored
+    seeds: 5
+    rows: [delayed_padding, baseline] # one training serves both
+    overrides: [scale=large, early_padding=scoring, trainer.val_check_interval=4000, split_scores=false]
+
+  # Input normalisation against the optimiser. Each cell has the rate that validated best in input_norm_rates.jsonl.xz.
+  input_norm_soap:
+    seeds: 8
+    rows:
+      without: [techniques.input_norm=false, optimizer.name=soap, optimizer.lr=0.002]
+      with: [optimizer.name=soap, optimizer.lr=0.002]
+    overrides: &half_of_medium
+      - scale=medium
+      - +ablation=kernel_norm # on the network of 2017, AdaMax learns no motion in so few steps
+      - trainer.max_steps=3000
+      - trainer.val_check_interval=3000
+      - validation_frames=40
+      - split_scores=false
+
+  input_norm_local: # The same weights, scored with statistics from a window of the training crops' size
+    seeds: 8
+    rows:
+      without: [techniques.input_norm=false, optimizer.name=soap, optimizer.lr=0.002]
+      with: [optimizer.name=soap, optimizer.lr=0.002, input_norm.window=64]
+    overrides: *half_of_medium
+
+  input_norm_adamax:
+    seeds: 8
+    rows:
+      without: [techniques.input_norm=false, optimizer.name=adamax, optimizer.lr=0.002]
+      with: [optimizer.name=adamax, optimizer.lr=0.002]
+    overrides: *half_of_medium
+
   # The controlled experiments. Each changes one thing in the medium study, whose seeds and first weights it shares.
   medium_frame_statistics:
     seeds: 5

@@ -110,7 +110,7 @@ def test_the_warm_up():
 @pytest.mark.parametrize(
     ("heading", "scale", "rates"),
     [
-        ("### The learning rate at this scale", "quick_generated", (0.00125, 0.0025, 0.005)),
+        ("### The learning rate at `quick`", "quick_generated", (0.00125, 0.0025, 0.005)),
         ("### The learning rate at `medium`", "medium", (0.001, 0.002, 0.004)),
     ],
 )
@@ -130,40 +130,37 @@ def test_the_learning_rates(heading, scale, rates):
 
 
 @pytest.fixture(scope="module")
-def publish():
-    found = SimpleNamespace(**runpy.run_path(str(ROOT / "studies/publish.py")))
+def figures():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(ROOT / "studies")
+        found = SimpleNamespace(**runpy.run_path(str(ROOT / "studies/figures.py")))
     found.lines = list(found.score_rows())
     return found
 
 
-def test_scores_csv_is_that_of_the_archives(publish):
-    assert (ROOT / "docs/results/scores.csv").read_text(encoding="utf-8") == publish.scores_csv()
-    plotted, reported = publish.gains(publish.lines, "medium"), recorded("medium", "ablation")
-    assert plotted["network"].mean == pytest.approx(reported["+ improved network", "middlebury"]["gain"], abs=1e-4)
+def test_scores_csv_is_that_of_the_archives():
+    scores_csv = runpy.run_path(str(ROOT / "studies/publish.py"))["scores_csv"]
+    assert (ROOT / "docs/results/scores.csv").read_text(encoding="utf-8") == scores_csv()
 
 
-@pytest.mark.parametrize(
-    ("heading", "before", "row"),
-    [
-        ("### Delayed padding", "baseline", "delayed_padding"),
-        ("### Input normalisation", "delayed_padding", "input_norm"),
-    ],
-)
-def test_the_controlled_experiments(publish, heading, before, row):
-    rows = printed(RESULTS, heading)
-    assert rows == publish.experiments(publish.lines, row)
-
-    def scores(study, name):
-        found = {(each["study"], each["row"], each["seed"], each["benchmark"]): each for each in publish.lines}
-        return np.array([found[study, name, seed, "middlebury"]["psnr"] for seed in range(5)])
-
-    small, large = (scores(study, row) - scores(study, before) for study in ("medium", "medium_large_crops"))
-    low, high = scipy.stats.ttest_rel(large, small).confidence_interval()
-    assert rows["`medium_large_crops`"][-1].startswith(f"{(low + high) / 2:+.2f} ± {(high - low) / 2:.2f}")
+def test_the_page_has_each_table_that_the_script_prints(figures):
+    page = (ROOT / RESULTS).read_text(encoding="utf-8")
+    assert [str(table) for table in figures.tables(figures.lines) if str(table) not in page] == []
 
 
-def test_the_gains_against_scale(publish):
-    assert printed(RESULTS, "## Gains against scale") == publish.gains_against_scale(publish.lines)
+def test_the_scripts_intervals_are_the_reports_and_scipys(figures):
+    reported = recorded("medium", "ablation")["+ improved network", "middlebury"]
+    assert figures.written(figures.gain(figures.lines, "medium", "network")) == gain(reported)
+
+    found = {(line["study"], line["row"], line["seed"], line["benchmark"]): line["psnr"] for line in figures.lines}
+
+    def gains(study):
+        rows = ("delayed_padding", "input_norm")
+        return np.diff([[found[study, row, seed, "middlebury"] for row in rows] for seed in range(5)])[:, 0]
+
+    low, high = scipy.stats.ttest_rel(gains("medium_large_crops"), gains("medium")).confidence_interval()
+    printed_change = figures.null_experiments(figures.lines).rows["`medium_large_crops`"][-1]
+    assert printed_change.startswith(f"{(low + high) / 2:+.2f} ± {(high - low) / 2:.2f}")
 
 
 def test_the_gains_by_motion():

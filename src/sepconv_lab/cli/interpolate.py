@@ -22,7 +22,7 @@ examples:
   sepconv-lab interpolate videos/ -o smooth/                        every video; run it again to continue
 
 models:
-  swift     the default: the quickest, and it copes with balls, flashes and railings
+  swift     the default: quick on HD, and it copes with balls, flashes and railings
   crisp     for HD footage with thin overlays, such as a game's, in twice the time
   compact   looks at two frames only, for footage whose motion is erratic
   rife      RIFE 4.25, which is downloaded: worth trying on a GPU, and on limbs and other things that bend
@@ -99,7 +99,7 @@ def main(arguments: list[str]) -> None:
     from sepconv_lab.checkpoints.model_files import load_model
     from sepconv_lab.convert import batch
     from sepconv_lab.convert.paths import Inputs, find_inputs, find_recursively
-    from sepconv_lab.inference.devices import reuse_freed_memory
+    from sepconv_lab.utils.memory import reuse_freed_memory
 
     reuse_freed_memory()
     if threading.current_thread() is threading.main_thread():

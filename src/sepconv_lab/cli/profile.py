@@ -100,8 +100,9 @@ def main(arguments: list[str]) -> None:
     from sepconv_lab.evaluation.frame_cost import frame_cost
     from sepconv_lab.inference import devices
     from sepconv_lab.runs.provenance import environment
+    from sepconv_lab.utils.memory import reuse_freed_memory
 
-    devices.reuse_freed_memory()
+    reuse_freed_memory()
     device = devices.choose_device(options.device)
     precision, hardware = devices.choose_precision(options.precision, device), environment(device)["hardware"]
     opened = {name: _open(each, options.backend) for name, each in models.items()}

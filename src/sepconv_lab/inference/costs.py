@@ -8,7 +8,7 @@ from pathlib import Path
 
 import torch
 
-from sepconv_lab.inference.devices import release_freed_memory
+from sepconv_lab.utils.memory import release_freed_memory
 
 
 def seconds(function: Callable[[], object], device: torch.device, at_least: float = 0.0) -> float:

@@ -14,6 +14,7 @@ from sepconv_lab.jobs.claim import Claim, claim_run
 from sepconv_lab.jobs.launch import join_process_group
 from sepconv_lab.ops import triton_guard
 from sepconv_lab.runs.lock import Launch
+from sepconv_lab.utils.memory import reuse_freed_memory
 from sepconv_lab.utils.processes import ProcessGroup
 
 logger = logging.getLogger(__name__)
@@ -21,7 +22,7 @@ logger = logging.getLogger(__name__)
 
 def execute(config: Config, launch: Launch, check: Callable[[Plan], None] | None = None) -> Plan:
     """`check` may refuse the plan, before anything is written."""
-    devices.reuse_freed_memory()
+    reuse_freed_memory()
     triton_guard.configurations_used.clear()
     with join_process_group(config.trainer) as processes, triton_guard.following(config.backend):
         plan = make_plan(config)

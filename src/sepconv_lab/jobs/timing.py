@@ -30,6 +30,7 @@ from sepconv_lab.train import build_datamodule, build_module, build_trainer
 from sepconv_lab.training.curves import Curves
 from sepconv_lab.training.logger import RunLogger
 from sepconv_lab.training.trainer import quietly
+from sepconv_lab.utils.memory import reuse_freed_memory
 from sepconv_lab.utils.processes import ProcessGroup
 
 # The first steps compile kernels. SOAP does extra work at regular steps, so a whole number of tens is timed.
@@ -95,7 +96,7 @@ def _training(plan: Plan, device: torch.device, folder: Path) -> tuple[dict[str,
 
 
 def measure(config: Config, folder: Path) -> dict[str, Any]:
-    devices.reuse_freed_memory()
+    reuse_freed_memory()
     if config.wandb.request.known_mode != "disabled":
         importlib.import_module("wandb")  # For its time and memory.
     plan, device = make_plan(config), devices.choose_device(str(own_device(config.trainer)))

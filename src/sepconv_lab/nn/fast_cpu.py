@@ -7,8 +7,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from sepconv_lab.ops.derivatives import differentiable_gradients, is_counted, is_transformed
+from sepconv_lab.utils.memory import release_freed_memory
 
 FEWEST_VECTORISED_VALUES = 20_000  # Below this, a Python autograd function costs more than it saves.
+_FEWEST_BYTES_TO_MAKE_ROOM = 400 << 20
 _FEWEST_WINOGRAD_PIXELS = 1024
 _FEWEST_WINOGRAD_PRODUCTS = 200_000  # Pixels times pairs of channels, in training.
 _MOST_WINOGRAD_PAIRS = 256 * 256  # Wider layers' transformed weights cost more to make and read than they save.
@@ -43,6 +45,12 @@ def suits_winograd(features: Tensor, weight: Tensor) -> bool:
     if pixels < 16:  # Most of each tile would be padding.
         return False
     return batch * pixels * pairs >= max(_FEWEST_WINOGRAD_PRODUCTS, 128 * pairs)
+
+
+def make_room_for(nbytes: int, device: torch.device) -> None:
+    """A very large tensor cannot use the holes that smaller ones have left, which at 4K add up to a gigabyte."""
+    if device.type == "cpu" and not torch.compiler.is_compiling() and nbytes >= _FEWEST_BYTES_TO_MAKE_ROOM:
+        release_freed_memory()
 
 
 def winograd(features: Tensor, weight: Tensor, bias: Tensor, slope: Tensor | None = None) -> Tensor:

@@ -13,7 +13,6 @@ from sepconv_lab.architectures import pwc_net
 from sepconv_lab.architectures.dain.depth import depth_network
 from sepconv_lab.checkpoints.model_config import ModelConfig
 from sepconv_lab.checkpoints.released import take_weights
-from sepconv_lab.inference.devices import release_freed_memory
 from sepconv_lab.nn.architecture import Architecture, Release
 from sepconv_lab.nn.layers import HeadInit, scaled
 from sepconv_lab.nn.strips import in_strips
@@ -22,6 +21,7 @@ from sepconv_lab.ops.correlation import correlation
 from sepconv_lab.ops.deformable import deform
 from sepconv_lab.ops.projection import project_flow
 from sepconv_lab.ops.warp import pixel_grid, resize, warp
+from sepconv_lab.utils.memory import release_freed_memory
 
 _RECTIFY_REACH, _CONTEXT_REACH = 10, 9
 _STRIP_PIXELS = 1 << 17  # Each has 437 channels, several times over.

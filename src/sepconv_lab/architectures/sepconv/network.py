@@ -20,7 +20,13 @@ def _block(inputs: int, outputs: int, stride: int = 1) -> Block:
 
 
 def _up_block(inputs: int, outputs: int) -> Block:
-    return Block(PReLU(), upsampling.Up(), Conv(inputs, outputs), PReLU(may_overwrite=True), Conv(outputs, outputs))
+    return Block(
+        PReLU(may_overwrite=True),
+        upsampling.Up(),
+        Conv(inputs, outputs),
+        PReLU(may_overwrite=True),
+        Conv(outputs, outputs),
+    )
 
 
 class ImprovedNetwork(nn.Module):
