@@ -1,12 +1,11 @@
 """Frame-rate conversion of users' footage. Nothing here imports Lightning, Hydra or W&B.
 
-`conversion` joins a line of stages:
+`conversion` joins a line of stages, each in a folder of its own:
 
-    read          read_video, read_images
-    repair time   clock
-    choose        choose, with background, interlacing and repeats
-    make          pairs, with the model in engine
-    write         video_writer, frame_writer, and what they carry: tracks, sound and labels
+    read          decodes a video or a folder of images, and repairs its clock
+    timing        chooses the frames to interpolate between, leaving out repeats
+    interpolate   runs the model on each pair
+    write         encodes the frames, with the other tracks and the metadata
 
-`resume` keeps what is finished, and `batch` runs it all for many files.
+`work_directory` keeps what is finished, and `batch` runs it all for many files.
 """

@@ -55,6 +55,7 @@ def _carry_out(plan: Plan, launch: Launch, processes: ProcessGroup) -> Plan:
                 processes.on_rank_zero(train.borrow_weights, plan)
             if work.validates:
                 train.validate_again(plan, processes)
+            processes.barrier()  # The first process has written the weights that all of them score.
 
         if work.scores or work.publishes:
             from sepconv_lab.evaluate import evaluate

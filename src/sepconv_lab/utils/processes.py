@@ -58,4 +58,9 @@ class ProcessGroup:
         """The others wait until it is done."""
         if self.is_rank_zero:
             action(*arguments)
-        self.broadcast(None)
+        self.barrier()
+
+    def barrier(self) -> None:
+        """Wait until every process has come this far."""
+        if self.size > 1:
+            dist.barrier(group=self.patient_group)
