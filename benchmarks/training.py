@@ -27,9 +27,10 @@ from sepconv_lab.config.planning import make_plan
 from sepconv_lab.nn.batch import Batch
 from sepconv_lab.ops.precision import tf32
 from sepconv_lab.train import build_datamodule, build_module
-from sepconv_lab.training.loading import load, own_cores
+from sepconv_lab.training.loading import load
 from sepconv_lab.training.module import SepConvModule
 from sepconv_lab.training.stream import Stage, TrainingStream
+from sepconv_lab.utils.machine import own_cores
 from sepconv_lab.utils.memory import reuse_freed_memory
 
 STEPS_AT_A_TIME = 40  # SOAP renews its basis once in so many.

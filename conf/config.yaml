@@ -77,6 +77,7 @@ wandb: # null follows W&B's own variables, such as WANDB_PROJECT, and its settin
   name: null # or else the run's own
   tags: null
   log_model: false
+  log_private: false # pictures of your own footage, its names, paths and the host's name
 
 table: null # set by a sweep: the table that it ends with
 

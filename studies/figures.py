@@ -14,7 +14,8 @@ from publish import RESULTS, ROWS, score_rows
 
 from sepconv_lab.report import published
 from sepconv_lab.report.designs import PAPERS
-from sepconv_lab.report.records import ARCHIVE_SUFFIX, PLAIN, Run, find_runs
+from sepconv_lab.report.pooling import find_runs
+from sepconv_lab.report.records import ARCHIVE_SUFFIX, PLAIN, Run
 from sepconv_lab.report.statistics import t_interval
 from sepconv_lab.runs.folder import validation_psnr
 from sepconv_lab.utils import storage

@@ -12,7 +12,8 @@ from typing import Any
 
 from sepconv_lab.report.captions import shown
 from sepconv_lab.report.designs import PAPERS
-from sepconv_lab.report.records import ARCHIVE_SUFFIX, OF_EIGHT, PLAIN, Run, find_runs, write_archive
+from sepconv_lab.report.pooling import find_runs
+from sepconv_lab.report.records import ARCHIVE_SUFFIX, OF_EIGHT, PLAIN, Run, write_archive
 from sepconv_lab.utils import storage
 from sepconv_lab.utils.storage import flattened
 

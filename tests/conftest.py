@@ -174,6 +174,8 @@ def at_step(monkeypatch):
 
     def training_step(self, batch):
         result = real(self, batch)
+        if self._trainer is None:  # The run's probe.
+            return result
         return actions.pop(self.global_step + 1, lambda _: None)(result) or result
 
     monkeypatch.setattr(SepConvModule, "training_step", training_step)

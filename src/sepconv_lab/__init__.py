@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from sepconv_lab.utils import startup  # noqa: F401  # It notes the time, by which a later edit is known.
 from sepconv_lab.utils.errors import InputError
 
 if TYPE_CHECKING:

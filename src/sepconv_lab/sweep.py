@@ -20,6 +20,7 @@ from sepconv_lab.jobs.job import is_grid, prepare, preview_one, sweep_group
 from sepconv_lab.jobs.sweep_progress import note_results, read_outcomes, record_count, telling_apart
 from sepconv_lab.utils.errors import DoesNotApplyError, InputError, describe
 from sepconv_lab.utils.progress import aligned, progress
+from sepconv_lab.utils.startup import share_the_cores
 
 if TYPE_CHECKING:  # Hydra imports this file for every command, so what brings torch is imported late.
     from sepconv_lab.config.plan import Plan
@@ -81,14 +82,16 @@ def _plan_jobs(config: DictConfig) -> list[Job]:
         if configs[-1].dry_run != bool(config.get("dry_run")):
             raise InputError("dry_run is for a whole sweep: give it one value, on the command line")
 
+    share_the_cores()
     from sepconv_lab.config.planning import make_plan
     from sepconv_lab.jobs.checks import check_plans
+    from sepconv_lab.jobs.revisions import as_this_code_makes_it
 
     jobs = []
     opened: dict[Any, Any] = {}
     for overrides, job_config in zip(all_overrides, configs, strict=True):
         try:
-            plan = make_plan(job_config, opened, on_this_machine=not _is_remote(config))
+            plan = as_this_code_makes_it(make_plan(job_config, opened, on_this_machine=not _is_remote(config)))
         except DoesNotApplyError:
             if not job_config.skips_inapplicable:
                 raise
@@ -151,7 +154,7 @@ def _show_jobs(outcomes: _Outcomes) -> None:
         if outcome["error"]:
             rows.append([str(number), settings, f"FAILED: {outcome['error']}"])
         else:
-            rows.append([str(number), settings, outcome.get("passed over") or outcome["run"]])
+            rows.append([str(number), settings, outcome.get("passed over") or outcome.get("stopped") or outcome["run"]])
     print("\n" + aligned(rows, left_columns=3), flush=True)
 
 

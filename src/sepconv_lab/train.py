@@ -25,6 +25,7 @@ from sepconv_lab.runs.upkeep import note_batch_norm, record_damage
 from sepconv_lab.training import finishing
 from sepconv_lab.training.curves import Curves
 from sepconv_lab.training.datamodule import TripletDataModule
+from sepconv_lab.training.draws import SeedEachPass
 from sepconv_lab.training.freezing import freeze
 from sepconv_lab.training.logger import RunLogger
 from sepconv_lab.training.module import SepConvModule
@@ -59,8 +60,8 @@ def train(plan: Plan, processes: ProcessGroup, tracker: Tracker, heartbeat: Hear
     average = MovingAverage(config.ema) if config.ema else None
     # What adds to a point of the curves comes before `curves`. What looks at a validation's weights comes before
     # `average`, which swaps them out again.
-    callbacks: list[pl.Callback] = [Speed(run_logger, heartbeat, data)]
-    if tracker.is_on and data.data.validation:
+    callbacks: list[pl.Callback] = [SeedEachPass(config.seed), Speed(run_logger, heartbeat, data)]
+    if tracker.is_on and data.data.validation and (data.data.is_public or config.wandb.log_private):
         callbacks.append(Pictures(tracker, data.data.validation))
     if config.keep_best:
         callbacks.append(best)
@@ -93,8 +94,11 @@ def train(plan: Plan, processes: ProcessGroup, tracker: Tracker, heartbeat: Hear
             check_finite(module, trainer.global_step)
             if plan.validation_set and not run_logger.has_validated(trainer.global_step):  # Searches rank by it.
                 trainer.validate(module, data, verbose=False)
+    except BaseException as error:
+        checkpointer.save_after(error, trainer)
+        raise
     finally:
-        checkpointer.restore_signals()
+        checkpointer.signals.restore()
         if processes.is_rank_zero:
             record_damage(folder)
 

@@ -197,7 +197,7 @@ def test_the_table_of_methods_says_how_to_get_each_row_that_is_only_published(tm
     from fake_runs import fake_run
 
     from sepconv_lab.report.designs import build_tables
-    from sepconv_lab.report.records import find_runs
+    from sepconv_lab.report.pooling import find_runs
     from sepconv_lab.report.sheets import sheets
 
     fake_run(tmp_path, [], 0, 30, label="dain")

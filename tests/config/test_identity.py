@@ -11,7 +11,7 @@ from helpers import (
 
 import sepconv_lab
 from sepconv_lab.checkpoints.model_files import header
-from sepconv_lab.report.records import find_runs
+from sepconv_lab.report.pooling import find_runs
 from sepconv_lab.train import build_module
 
 

@@ -14,7 +14,8 @@ from sepconv_lab.data.benchmarks.catalogue import open_benchmark
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.evaluation.pictures import to_pixels
 from sepconv_lab.motion.estimators import patches
-from sepconv_lab.report.records import PLAIN, find_runs
+from sepconv_lab.report.pooling import find_runs
+from sepconv_lab.report.records import PLAIN
 
 RECORDS = Path(__file__).parents[2] / "docs/results/built_in.jsonl.xz"
 RUNS = {"swift": "68ec3d94d827", "crisp": "e30ef4d5eb1f", "compact": "b854d019decb"}

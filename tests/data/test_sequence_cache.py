@@ -27,7 +27,7 @@ def test_the_same_crops_with_no_decoding(crops, monkeypatch):
 
 def test_a_changed_frame_and_a_damaged_entry_are_decoded_again(crops, tmp_path):
     before = crops(cache=True)
-    save_triplet([tmp_path / "vimeo_triplet/sequences/00001/0001"] * 3, vimeo.FRAMES, seed=77)
+    save_triplet([tmp_path / "vimeo_triplet/sequences/00001/0001"] * 3, ["im1.png", "im2.png", "im3.png"], seed=77)
     assert torch.equal(crops(cache=True), expected := crops(cache=False))
     assert not torch.equal(expected, before)
     for size, entry in enumerate((tmp_path / "cache").rglob("*.rgb")):

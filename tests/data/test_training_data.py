@@ -125,10 +125,10 @@ def test_vimeo_follows_its_list_and_holds_out_whole_videos(tmp_path):
 )
 def test_lists_as_people_save_them(tmp_path, encoding, text):
     (tmp_path / "list").write_bytes(text.encode(encoding))
-    assert read_list(tmp_path / "list") == ["00001/0001", "00001/0002"]
+    assert read_list(tmp_path / "list", tmp_path / "sequences") == ["00001/0001", "00001/0002"]
 
 
 def test_a_list_cannot_lead_outside_its_data_set(tmp_path):
     (tmp_path / "list").write_text("00001/0001\n../../elsewhere\n")
     with pytest.raises(InputError, match="line 2"):
-        read_list(tmp_path / "list")
+        read_list(tmp_path / "list", tmp_path / "sequences")

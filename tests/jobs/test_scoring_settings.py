@@ -7,7 +7,7 @@ from helpers import UNSCORED, pan, plan_of, read_json, read_wandb, run_folders, 
 
 import sepconv_lab
 from sepconv_lab.report.designs import build_tables
-from sepconv_lab.report.records import find_runs
+from sepconv_lab.report.pooling import find_runs
 
 
 def runs_by(key):

@@ -13,7 +13,7 @@ import scipy.stats
 
 from sepconv_lab.report.designs import build_tables
 from sepconv_lab.report.formats import csv_rows
-from sepconv_lab.report.records import find_runs
+from sepconv_lab.report.pooling import find_runs
 from sepconv_lab.report.sheets import sheets
 
 ROOT = Path(__file__).parents[2]

@@ -15,7 +15,8 @@ from sepconv_lab import runs
 from sepconv_lab.checkpoints.model_files import save_model
 from sepconv_lab.report import formats
 from sepconv_lab.report.designs import NAMES, build_tables
-from sepconv_lab.report.records import PLAIN, find_runs, write_archive
+from sepconv_lab.report.pooling import find_runs
+from sepconv_lab.report.records import PLAIN, write_archive
 from sepconv_lab.report.statistics import contrast
 
 HOSTILE = '=1+<img src=x onerror="window.hit=1">|$\\input{x}%_&#李'

@@ -5,7 +5,7 @@ def test_rows_are_named_by_what_differs_and_never_ranked_by_a_benchmark(tmp_path
     from fake_runs import fake_run
 
     from sepconv_lab.report.designs import build_tables
-    from sepconv_lab.report.records import find_runs
+    from sepconv_lab.report.pooling import find_runs
 
     changes = [
         {},

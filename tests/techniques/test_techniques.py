@@ -127,3 +127,17 @@ def test_a_window_leaves_flat_parts_flat():
     frames = torch.rand(2, 1, 3, 40, 20)
     frames[..., :20, :] = 0
     assert torch.stack(InputNorm(window=8).prepare(*frames))[..., :16, :].abs().max() < 1e-3
+
+
+@pytest.mark.parametrize("improved", [False, True])
+def test_normalised_kernels_that_have_outgrown_float16_give_the_same_frame(improved):
+    model = lively(tiny_model(kernel_norm=True, network=improved)).eval()
+    frames = torch.rand(2, 1, 3, 32, 32)
+    with torch.no_grad():
+        for layer in model.network.head_outputs:
+            layer.weight *= 1e6
+            layer.bias *= 1e6
+        assert max(kernel.abs().max() for kernel in model.kernels(*frames)) > torch.finfo(torch.float16).max
+        with torch.autocast("cpu", torch.float16):
+            in_half = model(*frames)
+        torch.testing.assert_close(in_half, model(*frames))

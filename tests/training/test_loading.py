@@ -15,6 +15,7 @@ from sepconv_lab.motion import crops as aligned
 from sepconv_lab.nn.batch import Batch
 from sepconv_lab.training import TripletDataModule, loading
 from sepconv_lab.training.stream import Stage, TrainingStream
+from sepconv_lab.utils import machine
 
 
 class Levels(torch.utils.data.Dataset):
@@ -91,9 +92,9 @@ def test_a_worker_does_not_wait_for_threads_that_only_its_parent_has(monkeypatch
     [(8, True, "max", 8), (32, True, "max", 8), (64, False, "max", 16), (64, False, "800000", 2), (2, False, "max", 1)],
 )
 def test_the_cores_of_each_of_four_processes(monkeypatch, tmp_path, visible, slurm, quota, cores):
-    monkeypatch.setattr(loading.os, "sched_getaffinity", lambda _: range(visible), raising=False)
-    monkeypatch.setattr(loading, "CPU_QUOTA_FILE", tmp_path / "cpu.max")
-    loading.CPU_QUOTA_FILE.write_text(f"{quota} 100000")
+    monkeypatch.setattr(machine.os, "sched_getaffinity", lambda _: range(visible), raising=False)
+    monkeypatch.setattr(machine, "CONTROL_GROUPS", tmp_path)
+    (tmp_path / "cpu.max").write_text(f"{quota} 100000")
     monkeypatch.setenv("SLURM_NTASKS", "4" if slurm else "1")
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "8" if slurm else str(visible))
     workers = []

@@ -104,11 +104,18 @@ def read_model(path: Path, given: Mapping[str, Any] | None = None) -> tuple[Mode
             *_restored(Architecture, stored["architecture"], path, given or {}),
             [technique(**settings) for technique, settings in techniques],
         )
-        return model_config, {
-            key.removeprefix(PREFIX): each for key, each in content["state_dict"].items() if key.startswith(PREFIX)
-        }
+        return model_config, _weights_in(content)
     except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:
         raise _mismatch_error(path, error) from error
+
+
+def _weights_in(content: dict[str, Any]) -> dict[str, Tensor]:
+    """From the middle of a run with `ema=`, the averaged ones, since those are what it validates and ends with."""
+    weights = {}
+    for key, weight in content["state_dict"].items():
+        if key.startswith(PREFIX):
+            weights[key.removeprefix(PREFIX)] = weight
+    return weights | content.get("callbacks", {}).get("MovingAverage", {})
 
 
 def _restored(

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from sepconv_lab.cli.arguments import Parser, import_plugins
 from sepconv_lab.utils.errors import InputError
+from sepconv_lab.utils.outputs import refuse_to_replace, write_outputs
 
 _EXAMPLE = "example:\n  sepconv-lab figure runs/RUN swift --frames 0.png 2.png --truth 1.png -o figure.pdf\n"
 _MOST_MODELS = 16
@@ -17,6 +18,7 @@ def _parser() -> Parser:
     add("--frames", nargs=2, type=Path, required=True, metavar=("A", "B"), help="the two inputs")
     add("--truth", type=Path, help="the frame between them, which adds errors and each crop's PSNR")
     add("-o", "--output", type=Path, required=True, help="a .pdf, .svg or .png file")
+    add("--overwrite", action="store_true", help="replace a file that is not an earlier figure")
     add("--label", action="append", default=[], metavar="TEXT", help="each model's caption, in order; repeatable")
     add("--size", type=int, metavar="N", help="the crop's side (default: a quarter of the frame's height, or 64)")
     add("--at", nargs=2, type=int, metavar=("X", "Y"), help="its corner (default: where the models differ most)")
@@ -50,6 +52,8 @@ def main(arguments: list[str]) -> None:
         parser.error(f"give up to {_MOST_MODELS} models, and a --label for each or for none")
     if not 0 <= options.time <= 1 or (options.size is not None and options.size < 4):
         parser.error("--time must be from 0 to 1, and --size at least 4")
+    if not options.overwrite:
+        refuse_to_replace(output)
     import_plugins(options.plugin)
 
     import torch
@@ -61,7 +65,6 @@ def main(arguments: list[str]) -> None:
     from sepconv_lab.inference.any_time import at_time
     from sepconv_lab.inference.ensemble import Ensemble
     from sepconv_lab.report import figure, plots
-    from sepconv_lab.utils import storage
     from sepconv_lab.utils.progress import progress
 
     first, last, truth, *_ = *to_floats(read_triplet([each.expanduser() for each in files])), None
@@ -82,5 +85,6 @@ def main(arguments: list[str]) -> None:
         crop = slice(None), slice(options.at[1], options.at[1] + side), slice(options.at[0], options.at[0] + side)
     with plots.styled():
         labelled = list(zip(options.label or _labels(options.models), made, strict=True))
-        storage.write_bytes(output, plots.encoded(figure.side_by_side(labelled, first, last, truth, crop), kind, 300))
+        content = plots.encoded(figure.side_by_side(labelled, first, last, truth, crop), kind, 300)
+    write_outputs({output: content}, options.overwrite)
     print(f"Wrote {output}, with the crop --at {crop[2].start} {crop[1].start} --size {side}")

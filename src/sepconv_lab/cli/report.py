@@ -14,6 +14,7 @@ def main(arguments: list[str]) -> None:
         "runs", nargs="+", type=Path, help="run folders, archives of records, or folders that hold them"
     )
     parser.add_argument("-o", "--output", type=Path, default=Path("report"), help="a folder (default: report)")
+    parser.add_argument("--overwrite", action="store_true", help="replace files that are not an earlier report's")
     parser.add_argument(
         "--table",
         action="append",
@@ -38,7 +39,7 @@ def main(arguments: list[str]) -> None:
         parser.error("--pictures must be from 0 to 100")
 
     from sepconv_lab.report.kinds import table_kinds
-    from sepconv_lab.report.records import find_runs
+    from sepconv_lab.report.pooling import find_runs
 
     for kind in set(options.table) - set(table_kinds()):
         parser.error(f"--table {kind}: choose from {', '.join(table_kinds())}")
@@ -47,10 +48,11 @@ def main(arguments: list[str]) -> None:
     if not (runs := find_runs(options.runs)):
         raise InputError(f"no runs in {', '.join(map(str, options.runs))}")
 
-    from sepconv_lab.report.build import make_report
+    from sepconv_lab.report.build import make_sections, write_report
     from sepconv_lab.report.choices import Choices, math_label, read_profiles
 
     labels = dict(options.label) | {row: math_label(text) for row, text in options.math_label}
     profiles = read_profiles(options.profile) if options.profile else []
     choices = Choices(options.baseline, options.row, labels, options.column, options.metric, options.cost, profiles)
-    make_report(runs, options.output, options.table, options.data_root, options.pictures, choices=choices)
+    sections = make_sections(runs, options.table, options.data_root, options.pictures, choices=choices)
+    write_report(sections, options.output.expanduser(), options.overwrite)

@@ -4,6 +4,8 @@ import argparse
 import re
 from pathlib import Path
 
+from hydra.core.override_parser.overrides_parser import OverridesParser
+
 from sepconv_lab.config.files import resource_root
 from sepconv_lab.config.saved_runs import GROUPS
 from sepconv_lab.utils.errors import InputError
@@ -82,13 +84,27 @@ def take_saved_run(arguments: list[str]) -> tuple[list[str], Path | None]:
     return rest, folder
 
 
-def refuse_a_hidden_config(arguments: list[str]) -> None:
-    """Hydra looks in our own folder first, so it would quietly take our `config.yaml` for the user's."""
+def _config_flags(arguments: list[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     parser.add_argument("--config-dir", "-cd", nargs="?")
     parser.add_argument("--config-name", "-cn", nargs="?")
     parser.add_argument("--cfg", "-c", nargs="?")  # Or it would be taken for the start of those two.
-    flags, _ = parser.parse_known_args(arguments)
+    return parser.parse_known_args(arguments)[0]
+
+
+def code_folders(arguments: list[str]) -> list[Path]:
+    """Those that the command itself names."""
+    names = [_config_flags(arguments).config_dir]
+    for argument in arguments:
+        if argument.startswith("code_path="):
+            value = OverridesParser.create().parse_overrides([argument])[0].value()
+            names += value if isinstance(value, list) else [value]
+    return [Path(str(name)).expanduser() for name in names if name is not None]
+
+
+def refuse_a_hidden_config(arguments: list[str]) -> None:
+    """Hydra looks in our own folder first, so it would quietly take our `config.yaml` for the user's."""
+    flags = _config_flags(arguments)
     if flags.config_dir is None or flags.config_name not in ("config", "config.yaml"):
         return
     if Path(flags.config_dir, "config.yaml").is_file():

@@ -4,6 +4,7 @@ import contextlib
 import copy
 import functools
 import os
+import sys
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -101,7 +102,8 @@ def resolve_component(
         raise InputError(f"{key}._target_ is not set: its YAML file must name a class or function, as module.Name")
     path = section["_target_"]
     file = _yaml_file(path, config.code_path)
-    user_code.add_to_path([*config.code_path, Path.cwd()])
+    if not all(inner.startswith(("sepconv_lab.", "torch.")) for inner in _targets_in(section)):
+        user_code.add_to_path([*config.code_path, Path.cwd()])
     with user_code.explained(f"{file}{key}._target_={path}"):
         target = find_target(path)
         _check_kind(target, kind)
@@ -137,8 +139,12 @@ def resolve_component(
 
 def find_target(path: str) -> Any:
     """Hydra finds it. An error inside the module is raised as itself, so that its line can be shown."""
+    imported_before = set(sys.modules)
     try:
-        return get_object(path)
+        target = get_object(path)
+        if user_code.forget_if_stale(target, imported_before):
+            return get_object(path)
+        return target
     except ImportError as error:
         cause = error.__cause__ or error
         missing = cause.name if isinstance(cause, ModuleNotFoundError) else None

@@ -14,11 +14,12 @@ from omegaconf import DictConfig, ListConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from sepconv_lab.config import saved_runs
-from sepconv_lab.config.command_line import as_overrides, refuse_a_hidden_config, take_saved_run
-from sepconv_lab.config.files import resource_root
+from sepconv_lab.config.command_line import as_overrides, code_folders, refuse_a_hidden_config, take_saved_run
+from sepconv_lab.config.files import Snapshot, resource_root
 from sepconv_lab.config.hydra_internals import patch_hydra
 from sepconv_lab.config.messages import unknown_key
 from sepconv_lab.training.settings import MotionCurriculum, Sampling
+from sepconv_lab.utils import user_code
 from sepconv_lab.utils.errors import InputError, first_line
 from sepconv_lab.utils.variables import environment_variables
 
@@ -33,8 +34,7 @@ def run_hydra(task: Callable[[DictConfig], Any], arguments: list[str]) -> None:
     refuse_a_hidden_config(arguments)
     config_name = "config"
     if saved_run:
-        changes_data = any(argument.lstrip("+").startswith(("data.", "data_root")) for argument in arguments)
-        config_name = saved_runs.register_saved(saved_run, changes_data)
+        config_name = saved_runs.register_saved(saved_run, arguments, code_folders(arguments))
 
     application = hydra.main(str(resource_root() / "conf"), config_name, version_base="1.3")(task)
     original_arguments = sys.argv
@@ -70,6 +70,8 @@ def compose(overrides: Sequence[str]) -> DictConfig:
 
 def _register() -> None:
     patch_hydra()
+    Snapshot().begin_command()
+    user_code.forget_edited(Snapshot().command)
     OmegaConf.register_new_resolver("releases_at_hand", _cached_releases, replace=True)
     OmegaConf.register_new_resolver("expanduser", _expanduser, replace=True)
     OmegaConf.register_new_resolver("count_devices", _count_devices, replace=True)

@@ -128,7 +128,8 @@ def build(key: str, section: dict[str, Any]) -> tuple[Any, list[Path]]:
 
 
 def files_identity(stored: list[Path], sources: list[Path], section: dict[str, Any]) -> dict[str, str]:
-    identity = {"file": storage.file_digest(*stored, *sources[:1])}
+    first_source = user_code.as_imported(sources[0]) if sources else b""
+    identity = {"file": storage.file_digest(*stored, then=first_source)}
     if sources[1:]:
         identity["imports"] = user_code.code_digest(sources[1:])
     named_files = files_digest(section)

@@ -1,9 +1,11 @@
 """Where the built-in configs are, and reading a YAML file as people save them."""
 
 import re
+import uuid
 from pathlib import Path
 from typing import Any
 
+from hydra.core.singleton import Singleton
 from omegaconf import OmegaConf
 
 from sepconv_lab.config.expansion import check_aliases
@@ -12,6 +14,25 @@ from sepconv_lab.utils.text import read_text
 
 # Where YAML needs a real space: in indentation, around a colon, after a dash, and before a comment or the line's end.
 _GAPS = re.compile(r"(?m)^[ \xa0]+|[ \xa0]*:[ \xa0]+|(?<=-)\xa0|[ \xa0]+(?=#|\r?$)")
+
+
+class Snapshot(metaclass=Singleton):
+    """Each YAML file as a command first read it, so that an edit during a sweep reaches none of its jobs.
+
+    Hydra's launchers send its singletons to their workers.
+    """
+
+    def __init__(self) -> None:
+        self.begin_command()
+
+    def begin_command(self) -> None:
+        self.command = uuid.uuid4().hex
+        self.texts: dict[Path, str] = {}
+
+    def text(self, path: Path) -> str:
+        if path.absolute() not in self.texts:
+            self.texts[path.absolute()] = read_text(path)
+        return self.texts[path.absolute()]
 
 
 def resource_root() -> Path:
@@ -35,7 +56,7 @@ def parse_yaml(text: str, path: Path) -> Any:
 
 def read_yaml(path: Path) -> dict[str, Any]:
     """A file's own keys, with nothing composed or resolved."""
-    content = OmegaConf.to_container(parse_yaml(read_text(path), path))
+    content = OmegaConf.to_container(parse_yaml(Snapshot().text(path), path))
     if not isinstance(content, dict):
         raise InputError(f"{path} is not a YAML config: it holds a list, not keys")
     return {str(key): value for key, value in content.items()}

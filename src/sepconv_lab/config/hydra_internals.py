@@ -6,6 +6,7 @@ tests/config/test_hydra_internals.py says when an upgrade breaks one.
 import argparse
 import itertools
 import math
+import re
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, NoReturn
@@ -18,18 +19,17 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.plugins import Plugins
 from hydra.plugins.config_source import ConfigResult
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
-from sepconv_lab.config.files import parse_yaml
+from sepconv_lab.config.files import Snapshot, parse_yaml
 from sepconv_lab.utils.errors import InputError
 from sepconv_lab.utils.limits import MAX_JOBS
-from sepconv_lab.utils.text import read_text
 
 _SECTIONS = ("wandb", "trainer", "model", "optimizer", "techniques", "warm_up", "sampling", "ensemble", "data", "hydra")
 
 
 class FileConfigSource(file_config_source.FileConfigSource):
-    """Hydra's own reads no UTF-16, and misses the `# @package` line after a byte-order mark or `---`.
+    """Hydra's own reads no UTF-16, and misses the `# @package` line after a byte-order mark, a comment or `---`.
 
     A plugin can add a scheme, but `--config-dir` always takes `file://`. Hydra's registry insists on this name.
     """
@@ -38,15 +38,28 @@ class FileConfigSource(file_config_source.FileConfigSource):
         path = Path(self.path, self._normalize_file_name(config_path))
         if not path.is_file():
             return super().load_config(config_path)
-        text = read_text(path)
-        header = self._get_header_dict(text.lstrip().removeprefix("---"))
+        text = Snapshot().text(path)
+        top = re.match(r"(?:\s*(?:#.*|---))*", text)  # The comments before the first key.
+        package = re.search(r"#\s*@package:?\s+(\S+)", top[0] if top else "")
+        header = {"package": package[1] if package else None}
         content = parse_yaml(text, path)
         is_global = header.get("package") == "_global_" or "/" not in config_path
         if is_global and isinstance(content, DictConfig):
             for name in _SECTIONS:
                 if content.get(name, "") is None:  # A heading with nothing under it changes nothing.
                     del content[name]
+            _refuse_empty_axes(content, path)
         return ConfigResult(self.provider, f"{self.scheme()}://{self.path}", content, header)
+
+
+def _refuse_empty_axes(content: DictConfig, path: Path) -> None:
+    """Hydra would fail on one with no word of which it is."""
+    section: Any = OmegaConf.to_container(content)
+    for name in ("hydra", "sweeper", "params"):
+        section = section.get(name) if isinstance(section, dict) else None
+    for key, values in section.items() if isinstance(section, dict) else ():
+        if values is None or values == "":
+            raise InputError(f"{path}: hydra.sweeper.params gives {key} no values: write them as `{key}: 0,1`")
 
 
 class _HydraParser(argparse.ArgumentParser):

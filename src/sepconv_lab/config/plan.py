@@ -15,9 +15,11 @@ from sepconv_lab.evaluation.extra_metric import ExtraMetric
 from sepconv_lab.evaluation.store import ScoreStore
 from sepconv_lab.inference.devices import Precision
 from sepconv_lab.inference.ensemble import SIZES, Ensemble
-from sepconv_lab.runs.folder import RunFolder, find_folder
+from sepconv_lab.runs.folder import RunFolder, find_folder, read
+from sepconv_lab.runs.probes import Probe
 from sepconv_lab.training.settings import MotionCurriculum
 from sepconv_lab.utils import storage
+from sepconv_lab.utils.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,11 @@ class Plan:
     named_folder: Path | None = None  # The run's folder, once that is settled. `from_run=` settles it.
     also: str | None = None  # The hash that it would have had, if its data or code has changed.
 
+    # From `jobs.revisions`.
+    probe: Probe | None = None  # If it had to be taken.
+    why_revised: str | None = None
+    has_new_code: bool = False  # It goes on under code that computes something else, with the user's consent.
+
     @property
     def id(self) -> str:
         return storage.digest(self.identity)[:12]
@@ -63,7 +70,25 @@ class Plan:
 
     @property
     def needs_weights(self) -> bool:
-        return self.spec is not None and (self.config.fresh or not self.folder.model.exists())
+        if self.spec is None:
+            return False
+        return self.config.fresh or not self.folder.model.exists() or self.has_outdated_weights
+
+    @property
+    def has_outdated_weights(self) -> bool:
+        """Whether it took them from another training than `weights_from`'s, so that the two rows are no pair."""
+        if not self.weights_from:
+            return False
+        try:
+            borrowed = read(self.folder.record).get("weights_from")
+        except InputError:  # A damaged record is made again.
+            return False
+        source = self.weights_from
+        if borrowed is None:
+            return False
+        if source.folder.model.exists():
+            return borrowed["model"] != storage.file_digest(source.folder.model)
+        return borrowed["run"] != source.id
 
     @property
     def steps(self) -> int:

@@ -13,13 +13,12 @@ from sepconv_lab.config.identity import training_identity, training_name
 from sepconv_lab.config.methods import open_method
 from sepconv_lab.config.parsing import with_values
 from sepconv_lab.config.plan import Plan
-from sepconv_lab.config.saved_runs import named_run
+from sepconv_lab.config.saved_runs import changes, named_run
 from sepconv_lab.config.schema import Config
 from sepconv_lab.config.training import data_key, open_architecture, open_data, open_techniques, resolve_training
 from sepconv_lab.data.benchmarks.catalogue import open_benchmarks
 from sepconv_lab.evaluation.extra_metric import ExtraMetric
 from sepconv_lab.inference.devices import Precision, choose_precision
-from sepconv_lab.runs import migrations
 from sepconv_lab.training.stream import check_maps
 from sepconv_lab.utils import storage
 from sepconv_lab.utils.errors import InputError
@@ -69,7 +68,7 @@ def _with_training(plan: Plan, opened: _Opened, on_this_machine: bool) -> Plan:
     spec = resolve_training(config, plan.techniques)
     check_training(config, on_this_machine)
     if data_key(config) not in opened:
-        opened[data_key(config)] = open_data(config)
+        opened[data_key(config)] = open_data(config, plan.benchmarks)
     data = opened[data_key(config)]
 
     techniques = spec.build_techniques()
@@ -90,9 +89,10 @@ def _with_training(plan: Plan, opened: _Opened, on_this_machine: bool) -> Plan:
 
     plan = replace(plan, identity=identity, name=training_name(identity), data=data, spec=spec)
     if in_training:
-        unscored: dict[str, Any] = {"benchmarks": [], "save_predictions": None, "from_run": None}
+        unscored: dict[str, Any] = {"save_predictions": None, "from_run": None}
         trained = make_plan(with_values(config, in_training | unscored), opened, on_this_machine)
-        plan = replace(plan, weights_from=trained)
+        # Its config keeps the benchmarks, whose frames it must not train on either.
+        plan = replace(plan, weights_from=replace(trained, benchmarks=[]))
     if "validation" in identity and not plan.validation_set:
         key = "keep_best=true" if config.keep_best else "optimizer.schedule"
         raise InputError(f"{key} needs a validation score: set validation_crops, and give the data a validation_share")
@@ -112,8 +112,7 @@ def _as_named_run(plan: Plan) -> Plan:
     stored_identity = named_run(plan.config, plan.identity)
     if stored_identity is None:
         return plan
-    is_unchanged = storage.digest(migrations.identity(stored_identity)) == storage.digest(plan.identity)
-    also = None if is_unchanged else plan.id
+    also = plan.id if changes(stored_identity, plan.identity) else None
     return replace(plan, identity=stored_identity, named_folder=plan.config.from_run, also=also)
 
 

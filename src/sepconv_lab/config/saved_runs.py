@@ -11,6 +11,7 @@ from omegaconf import OmegaConf
 from pydantic_core import to_jsonable_python
 
 from sepconv_lab import runs
+from sepconv_lab.config import trust
 from sepconv_lab.config.files import read_yaml
 from sepconv_lab.config.schema import Config
 from sepconv_lab.runs import migrations
@@ -53,11 +54,13 @@ def _value_as_saved(value: Any) -> Any:
     return to_jsonable_python(value)
 
 
-def register_saved(folder: Path, changes_data: bool) -> str:
+def register_saved(folder: Path, arguments: list[str], code_folders: list[Path]) -> str:
     """Gives Hydra the run's config, and returns its name. A key that it lacks keeps its default, and not a scale's."""
     if not (folder / "config.yaml").is_file() or not (folder / "run.json").is_file():
         raise InputError(f"{folder} is not a run's folder: it lacks config.yaml or run.json")
-    saved = migrations.saved_config(read_yaml(folder / "config.yaml"))
+    saved = trust.as_an_experiment(migrations.saved_config(read_yaml(folder / "config.yaml")))
+    trust.refuse_outside_code(saved, folder / "config.yaml", arguments, code_folders)
+    changes_data = any(argument.lstrip("+").startswith(("data.", "data_root", "benchmarks")) for argument in arguments)
     saved["run_root"] = str(folder.absolute().parent)
     saved["from_run"] = str(folder)
     saved["fresh"] = False
@@ -91,6 +94,7 @@ def changes(before: dict[str, Any], now: dict[str, Any]) -> dict[str, str]:
 
 def _flat(identity: dict[str, Any]) -> dict[str, Any]:
     as_stored = json.loads(json.dumps(identity))
+    as_stored.pop("revision", None)  # A run's probe decides that.
     return dict(storage.flattened(as_stored))
 
 
@@ -133,20 +137,25 @@ def refuse_changes(path: Path, identity: dict[str, Any]) -> None:
     raise InputError(f"{path} cannot be continued, since its {' and '.join(changed)} changed: add {remedy}")
 
 
-def explain_new_run(root: Path, identity: dict[str, Any]) -> None:
+def continuing_command(config: Config, folder: Path, *more: str) -> str:
+    folders = [f"--config-dir={path}" for path in config.code_path[-1:]]
+    if config.code_path[1:]:
+        folders.append(f"code_path={json.dumps(list(map(str, config.code_path[:-1])))}")
+    return shlex.join(["sepconv-lab", f"from_run={folder}", *more, *folders])
+
+
+def explain_new_run(config: Config, identity: dict[str, Any]) -> None:
     """Before step 0, so that nobody loses a training to an edit that they had forgotten."""
-    for folder, record in records(root):
+    for folder, record in records(config.run_root):
         changed = changes(record.get("identity", {}), identity)
         if not changed or "setting" in changed.values() or not folder.saved_step:
             continue
-        command = ["sepconv-lab", f"from_run={folder.path}"]
-        if "code" in changed.values():
-            command.append("accept_changes=[data,code]")
+        consent = ["accept_changes=[data,code]"] if "code" in changed.values() else []
         parts = [key if key == kind else f"{key}'s code or files" for key, kind in changed.items()]
         logger.warning(
             "This is a new run. %s stopped at step %s, and differs only in its %s. To continue it instead: %s",
             folder.path,
             folder.saved_step,
             " and ".join(parts),
-            shlex.join(command),
+            continuing_command(config, folder.path, *consent),
         )

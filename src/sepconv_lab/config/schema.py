@@ -228,10 +228,11 @@ class Wandb(Section):
     name: Text | None = None
     tags: list[Annotated[Text, Field(min_length=1, max_length=64)]] | None
     log_model: StrictBool
+    log_private: StrictBool = False
 
     @property
     def request(self) -> Request:
-        return Request(self.mode, self.project, self.entity, self.name, self.tags)
+        return Request(self.mode, self.project, self.entity, self.name, self.tags, self.log_private)
 
     @property
     def chosen_group(self) -> str | None:

@@ -11,6 +11,8 @@ from sepconv_lab.config.components import ComponentSpec, resolve_component
 from sepconv_lab.config.methods import EstimatorSpec, open_estimator
 from sepconv_lab.config.schema import Config, Model
 from sepconv_lab.config.signatures import FIRST_OF_A_CLASS
+from sepconv_lab.data.benchmark_frames import BenchmarkFrames
+from sepconv_lab.data.benchmarks.samples import Benchmark
 from sepconv_lab.data.triplets import TrainingData
 from sepconv_lab.data.user_training import user_data
 from sepconv_lab.nn.architecture import Architecture
@@ -160,7 +162,7 @@ def _lightning_components(config: Config, name: str) -> list[ComponentSpec]:
     return [resolve_component(config, f"trainer.{name}", section, offered={"save_dir": None}) for section in sections]
 
 
-def open_data(config: Config) -> TrainingData:
+def open_data(config: Config, benchmarks: list[Benchmark]) -> TrainingData:
     """A `_target_` makes a `TrainingData`, as the built-in ones do, or else a sequence of clips."""
     section = config.data.others
     share = _VALIDATION_SHARE
@@ -169,7 +171,8 @@ def open_data(config: Config) -> TrainingData:
     if type(share) not in (int, float) or not 0 <= share < 1:
         raise InputError(f"data.validation_share={share}: should be from 0 to less than 1")
 
-    offered = {"crop": config.largest_crop, "data_root": config.data_root}
+    benchmark_frames = BenchmarkFrames(benchmarks)
+    offered = {"crop": config.largest_crop, "data_root": config.data_root, "benchmark_frames": benchmark_frames}
     component = resolve_component(config, "data", section, offered=offered)
     with torch.random.fork_rng([]):
         items = component.build()
@@ -181,9 +184,9 @@ def open_data(config: Config) -> TrainingData:
         if isinstance(value, str | Path) and Path(value).is_dir():
             del identity[key]  # The content stands for where it is.
     with component.explained():
-        return user_data(items, config.largest_crop, share, storage.digest(identity))
+        return user_data(items, config.largest_crop, share, storage.digest(identity), benchmark_frames)
 
 
 def data_key(config: Config) -> Any:
     """Jobs with the same one can share their data."""
-    return config.data.model_dump_json(), config.largest_crop, config.data_root
+    return config.data.model_dump_json(), config.largest_crop, config.data_root, tuple(config.benchmarks)

@@ -26,6 +26,7 @@ class DamageLog:
 
     folder: Path | None = None
     causes: dict[str, str] = field(default_factory=dict)
+    warns: bool = True
 
     def note(self, sample: str, cause: str) -> None:
         if sample in self.causes:
@@ -36,7 +37,8 @@ class DamageLog:
                 self.folder.mkdir(exist_ok=True)
                 with (self.folder / sample).open("x", encoding="utf-8", errors="replace") as file:
                     file.write(cause)
-            logger.warning("A damaged sample is replaced by another: %s", cause)
+            if self.warns:
+                logger.warning("A damaged sample is replaced by another: %s", cause)
 
     def samples(self) -> dict[str, str]:
         files = self.folder.glob("*") if self.folder else ()

@@ -52,6 +52,8 @@ class TrainingData:
     summary: str
     validation_fingerprint: str = ""  # Where `fingerprint` does not cover it.
     maps: tuple[tuple[str, tuple[int, ...]], ...] = ()  # See `data.maps`.
+    bits: int = 8  # That validation rounds to.
+    is_public: bool = False  # Whether W&B may be sent pictures of it.
 
 
 def random_corner(height: int, width: int, size: int, generator: np.random.Generator) -> tuple[int, int]:
@@ -70,8 +72,13 @@ def generated_times(generator: np.random.Generator) -> list[float]:
 
 
 def to_floats(pixels: np.ndarray) -> Tensor:
-    """[..., H, W, C] uint8 to [..., C, H, W] in 0..1."""
-    return torch.from_numpy(np.ascontiguousarray(np.moveaxis(pixels, -1, -3))).float().div_(255)
+    """[..., H, W, C] uint8 or uint16 to [..., C, H, W] in 0..1."""
+    planes = np.ascontiguousarray(np.moveaxis(pixels, -1, -3))
+    return torch.from_numpy(planes).float().div_(np.iinfo(pixels.dtype).max)
+
+
+def bits_of(pixels: np.ndarray) -> int:
+    return 8 * pixels.dtype.itemsize
 
 
 class CropStream(torch.utils.data.Dataset[Batch]):

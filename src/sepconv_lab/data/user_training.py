@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from sepconv_lab.data import maps
+from sepconv_lab.data.benchmark_frames import BenchmarkFrames
 from sepconv_lab.data.triplets import (
     StoredTriplets,
     TrainingData,
@@ -25,12 +26,13 @@ from sepconv_lab.utils import storage
 from sepconv_lab.utils.errors import InputError
 
 _SAMPLED_ITEMS = 16
+_COMPARED_ITEMS = 4096  # With the benchmarks.
 
 
 @dataclass(frozen=True)
 class UserTriplets(StoredTriplets):
     items: Any
-    indices: range
+    indices: Sequence[int]
     crop: int
     layout: maps.Layout = ()
 
@@ -91,25 +93,59 @@ class UserTriplets(StoredTriplets):
         return frames.contiguous()
 
 
-def user_data(items: Any, crop: int, validation_share: float = 0.1, identity: str = "") -> TrainingData:
+def user_data(
+    items: Any,
+    crop: int,
+    validation_share: float = 0.1,
+    identity: str = "",
+    benchmark_frames: BenchmarkFrames = BenchmarkFrames(),
+) -> TrainingData:
     """The last items are for validation: neighbours often come from one clip, and must not straddle the split."""
-    if not (count := len(items)):
+    if not len(items):
         raise InputError("it has no items")
-    held_out = held_out_count(count, validation_share)
-    train = UserTriplets(items, range(count - held_out), crop)
-    sound = first_readable(train.read_any, train.count)
-    train = replace(train, layout=train.read_any(sound)[1])
-    validation = replace(train, indices=range(count - held_out, count))
-    if not torch.equal(train.read(sound).nan_to_num(), train.read(sound).nan_to_num()):
+    everything = UserTriplets(items, range(len(items)), crop)
+    sound = first_readable(everything.read_any, everything.count)
+    frames, layout = everything.read_any(sound)
+    everything = replace(everything, layout=layout)
+    if not torch.equal(frames.nan_to_num(), everything.read(sound).nan_to_num()):
         raise InputError("an item must be the same each time that it is read: sepconv-lab crops and flips them itself")
+
+    own_fingerprint = str(getattr(items, "fingerprint", ""))
+    leaked = _with_benchmark_frames(everything, identity + own_fingerprint, benchmark_frames)
+    benchmark_frames.announce(len(leaked), "items")
+    indices = [index for index in everything.indices if index not in leaked] if leaked else everything.indices
+    if not indices:
+        raise InputError(f"it has nothing to train on: all its items are left out, as {benchmark_frames.names}'s")
+
+    held_out = held_out_count(len(indices), validation_share)
+    train = replace(everything, indices=indices[: len(indices) - held_out])
+    validation = replace(everything, indices=indices[len(indices) - held_out :])
     return TrainingData(
         train,
         validation if held_out else None,
-        storage.digest([identity, train.count, _sampled_content(train), str(getattr(items, "fingerprint", ""))]),
+        storage.digest([identity, train.count, _sampled_content(train), own_fingerprint, *sorted(leaked)]),
         f"{train.count} items of {type(items).__name__}, and {held_out} for validation",
         storage.digest([held_out, _sampled_content(validation)]),
         train.layout,
+        bits=16 if _is_deep(items[sound]) else 8,
     )
+
+
+def _is_deep(item: Any) -> bool:
+    first_frame = (item["frames"] if isinstance(item, Mapping) else item)[0]
+    return getattr(first_frame, "dtype", None) in (torch.uint16, np.dtype(np.uint16))
+
+
+def _with_benchmark_frames(triplets: UserTriplets, identity: str, benchmark_frames: BenchmarkFrames) -> set[int]:
+    if not benchmark_frames:
+        return set()
+
+    def read(item: int) -> np.ndarray:
+        colours = triplets.read(item)[:, :3].clamp(0, 1)
+        return colours.mul(65535).round().permute(0, 2, 3, 1).numpy().astype(np.uint16)
+
+    content = storage.digest([identity, triplets.count, _sampled_content(triplets)])
+    return benchmark_frames.items_among(read, triplets.count, content, _COMPARED_ITEMS)
 
 
 def _sampled_content(triplets: UserTriplets) -> list[str]:

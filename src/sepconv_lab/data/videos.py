@@ -1,5 +1,6 @@
 """Training on any folder of clips, or of folders of frames."""
 
+import dataclasses
 import logging
 from collections import Counter
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ import torch
 from annotated_types import Gt
 from torch import Tensor
 
-from sepconv_lab.data import clip_cache
+from sepconv_lab.data.benchmark_frames import BenchmarkFrames
 from sepconv_lab.data.clip_cache import Clip, cached_clip
 from sepconv_lab.data.lists import read_list
 from sepconv_lab.data.triplets import (
@@ -27,11 +28,13 @@ from sepconv_lab.data.triplets import (
 )
 from sepconv_lab.data.vimeo import TRAINING_LISTS
 from sepconv_lab.data.walking import walk
-from sepconv_lab.media.images import is_image
+from sepconv_lab.media.images import is_image, stacked
 from sepconv_lab.media.video import VIDEO_SUFFIXES
 from sepconv_lab.utils import storage
 from sepconv_lab.utils.errors import InputError
 from sepconv_lab.utils.progress import progress
+
+_NEARBY_FRAMES = 15  # On either side of a benchmark's frame. They show nearly the same, and are left out with it.
 
 logger = logging.getLogger(__name__)
 
@@ -48,7 +51,7 @@ class ClipTriplets(StoredTriplets):
             clip, start = self._find(item)
             top, left = random_corner(clip.height, clip.width, size, generator)
             crops.append(clip.read_rows(start, top, size)[:, :, left : left + size])
-        return to_floats(np.stack(crops))
+        return to_floats(stacked(crops))
 
     def window(self, item: int, generator: np.random.Generator, size: int) -> Window:
         """Three to five frames, as far as no cut or repeated frame comes between."""
@@ -75,7 +78,12 @@ def _listed_sequences(folder: Path) -> list[Path]:
     lists = [top / name for name in TRAINING_LISTS if (top / name).is_file()]
     if not lists or not (top / "sequences").is_dir():
         return []
-    found = [path for each in lists for entry in read_list(each) if (path := top / "sequences" / entry).is_dir()]
+    found = [
+        path
+        for each in lists
+        for entry in read_list(each, top / "sequences")
+        if (path := top / "sequences" / entry).is_dir()
+    ]
     if not found:
         raise InputError(f"none of the sequences in {lists[0]} is under {top / 'sequences'}")
     return found
@@ -112,8 +120,32 @@ def _read_clips(sources: list[Path], short_side: int | None) -> list[Clip | Inpu
         pool.shutdown(cancel_futures=True)
 
 
+def _without_benchmark_frames(clip: Clip, benchmark_frames: BenchmarkFrames) -> Clip:
+    if not benchmark_frames:
+        return clip
+    copies = np.flatnonzero(benchmark_frames.among(clip.signatures()))
+    middles = clip.starts + 1
+    copies_before = np.searchsorted(copies, middles - _NEARBY_FRAMES)
+    copies_up_to = np.searchsorted(copies, middles + _NEARBY_FRAMES, "right")
+    return dataclasses.replace(clip, starts=clip.starts[copies_before == copies_up_to])
+
+
+def _described(clip: Clip, whole: Clip) -> tuple[object, ...]:
+    """What a run's identity knows of it."""
+    described: tuple[object, ...] = clip.digest, clip.height, clip.width, len(clip.starts)
+    if clip.bits != 8:
+        described += (clip.bits,)
+    if len(clip.starts) < len(whole.starts):
+        described += (clip.starts.tolist(),)
+    return described
+
+
 def video_data(
-    root: Path, crop: int, short_side: Annotated[int, Gt(0)] | None = 256, validation_share: Share = 0.1
+    root: Path,
+    crop: int,
+    short_side: Annotated[int, Gt(0)] | None = 256,
+    validation_share: Share = 0.1,
+    benchmark_frames: BenchmarkFrames = BenchmarkFrames(),
 ) -> TrainingData:
     if short_side and crop > short_side:
         raise InputError(f"crop={crop} is larger than the frames, which data.short_side reduces to {short_side}")
@@ -123,26 +155,35 @@ def video_data(
         if isinstance(clip, InputError):
             logger.warning("Left out: %s", clip)
             left_out["unreadable clips"] += 1
-            continue
-        if min(clip.height, clip.width) < crop:
+        elif min(clip.height, clip.width) < crop:
             left_out[f"clips smaller than the crop of {crop}"] += 1
         elif clip.digest in usable:
             left_out["copies of other clips"] += 1
         else:
             left_out.update({f"triplets with {fault}": count for fault, count in clip.left_out.items()})
             usable[clip.digest] = clip
+
     # In order of content, so that renaming or moving files changes neither the split nor the run.
-    clips = [usable[digest] for digest in sorted(usable) if len(usable[digest].starts)]
-    omissions = "; left out: " + ", ".join(f"{count} {what}" for what, count in left_out.items()) if left_out else ""
+    clips = [_without_benchmark_frames(usable[digest], benchmark_frames) for digest in sorted(usable)]
+    leaked = sum(len(usable[clip.digest].starts) - len(clip.starts) for clip in clips)
+    benchmark_frames.announce(leaked, "triplets")
+    if leaked:
+        left_out[f"triplets that are also in {benchmark_frames.names}"] = leaked
+    clips = [clip for clip in clips if len(clip.starts)]
+    omissions = ""
+    if left_out:
+        omissions = "; left out: " + ", ".join(f"{count} {what}" for what, count in left_out.items())
     if not clips:
         raise InputError(f"{root} has nothing to train on{omissions}")
+
     held_out = held_out_count(len(clips), validation_share)
-    train, validation = ClipTriplets(clips[held_out:]), ClipTriplets(clips[:held_out])
-    content = [(clip.digest, clip.height, clip.width, len(clip.starts)) for clip in clips]
+    train = ClipTriplets(clips[held_out:])
+    content = [_described(clip, usable[clip.digest]) for clip in clips]
     return TrainingData(
         train,
-        validation if held_out else None,
-        storage.digest(["videos", clip_cache.FORMAT, content[held_out:]]),
+        ClipTriplets(clips[:held_out]) if held_out else None,
+        storage.digest(["videos", 1, content[held_out:]]),
         f"{train.count} triplets from {len(train.clips)} clips, and {held_out} clips for validation{omissions}",
         storage.digest(content[:held_out]),
+        bits=max(clip.bits for clip in clips[:held_out] or clips),
     )

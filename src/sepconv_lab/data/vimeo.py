@@ -1,33 +1,37 @@
 """Vimeo-90k's triplets and septuplets (Xue et al., 2019)."""
 
+import contextlib
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from torch import Tensor
 
 from sepconv_lab.data import sequence_cache
+from sepconv_lab.data.benchmark_frames import BenchmarkFrames
 from sepconv_lab.data.lists import read_list
 from sepconv_lab.data.triplets import (
     Share,
     StoredTriplets,
     TrainingData,
     Window,
+    bits_of,
     first_readable,
     held_out_count,
     random_corner,
     random_window,
     to_floats,
 )
-from sepconv_lab.media.images import read_rgb
+from sepconv_lab.media.images import read_rgb, stacked
 from sepconv_lab.utils import storage
 from sepconv_lab.utils.errors import InputError
 from sepconv_lab.utils.progress import progress
 
-FRAMES = ("im1.png", "im2.png", "im3.png")
 TRAINING_LISTS = {"tri_trainlist.txt": 3, "sep_trainlist.txt": 7}  # And the frames in each of their sequences.
+_PUBLISHED_COUNTS = (51312, 51313, 64612)  # With any other, it is the user's own footage in this layout.
+_SAMPLED_SEQUENCES = 256  # That are compared with the benchmarks, beside those with a file of the same size.
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,7 @@ class VimeoTriplets(StoredTriplets):
             gap = int(generator.integers(1, 4)) if self.length > 3 else 1
             first = int(generator.integers(self.length - 2 * gap)) if self.length > 3 else 0
             crops.append(self._crop(item, size, (first, first + gap, first + 2 * gap), generator))
-        return to_floats(np.stack(crops))
+        return to_floats(stacked(crops))
 
     def _crop(self, item: int, size: int, places: Sequence[int], generator: np.random.Generator) -> np.ndarray:
         folder, corner = self.sequences / self.entries[item], [0, 0]
@@ -84,7 +88,7 @@ class VimeoTriplets(StoredTriplets):
         if len({frame.shape for frame in frames}) > 1:
             raise InputError(f"the frames in {folder} differ in size")
         _check_size(folder, frames[0].shape[0], frames[0].shape[1], crop)
-        return np.stack(frames)
+        return stacked(frames)
 
 
 def _check_size(folder: Path, height: int, width: int, crop: int) -> None:
@@ -92,46 +96,75 @@ def _check_size(folder: Path, height: int, width: int, crop: int) -> None:
         raise InputError(f"crop={crop} is larger than the {width}x{height} frames in {folder}")
 
 
-def vimeo_data(root: Path, crop: int, validation_share: Share, cache: bool = False) -> TrainingData:
-    listing = next((root / name for name in TRAINING_LISTS if (root / name).is_file()), root / "tri_trainlist.txt")
-    sequences, length = root / "sequences", TRAINING_LISTS[listing.name]
-    kind = "triplets" if length == 3 else "septuplets"
-    if not listing.is_file():
+def vimeo_data(
+    root: Path,
+    crop: int,
+    validation_share: Share,
+    cache: bool = False,
+    benchmark_frames: BenchmarkFrames = BenchmarkFrames(),
+) -> TrainingData:
+    listing = next((root / name for name in TRAINING_LISTS if (root / name).is_file()), None)
+    if listing is None:
         raise InputError(
             f"no Vimeo-90k training list ({' or '.join(TRAINING_LISTS)}) in {root}: "
             "set data.root, or run `sepconv-lab download vimeo90k`"
         )
-    listed = sorted(read_list(listing))
-    sizes = {}
-    for entry in progress(listed, desc="Checking Vimeo-90k", unit="triplet"):
-        try:
-            sizes[entry] = [os.path.getsize(f"{sequences}/{entry}/im{n + 1}.png") for n in range(length)]  # noqa: PTH202
-        except (FileNotFoundError, NotADirectoryError):
-            continue
+    sequences = root / "sequences"
+    length = TRAINING_LISTS[listing.name]
+    kind = "triplets" if length == 3 else "septuplets"
+    listed = sorted(read_list(listing, sequences))
+    sizes = _file_sizes(sequences, listed, length)
     if not sizes:
         raise InputError(f"none of the {len(listed)} {kind} in {listing} is under {sequences}")
+    omissions = ""
+    if len(sizes) < len(listed):
+        omissions = f"; {len(listed) - len(sizes)} of the {len(listed)} listed are missing"
+
+    everything = VimeoTriplets(sequences, np.array(list(sizes)), crop, length)
+    bits = bits_of(everything.read(first_readable(everything.whole, everything.count), crop))
+    leaked = _with_benchmark_frames(everything, sizes, benchmark_frames)
+    benchmark_frames.announce(len(leaked), kind)
+    entries = [entry for entry in sizes if entry not in leaked]
+    if not entries:
+        raise InputError(f"{root} has nothing to train on: all its {kind} are left out, as {benchmark_frames.names}'s")
+
     # Triplets of one source video share their first folder, so no folder may straddle the split.
-    videos = sorted({entry.split("/")[0] for entry in sizes}, key=storage.digest)
+    videos = sorted({entry.split("/")[0] for entry in entries}, key=storage.digest)
     held_out = set(videos[: held_out_count(len(videos), validation_share)])
-    train, validation = (
-        VimeoTriplets(
-            sequences,
-            np.array([entry for entry in sizes if (entry.split("/")[0] in held_out) == held]),
-            crop,
-            length,
-            cache,
-        )
-        for held in (False, True)
-    )
-    first_readable(train.whole, train.count)
-    missing = (
-        f"; {len(listed) - len(sizes)} of the {len(listed)} listed are missing" if len(sizes) < len(listed) else ""
-    )
+    for_training = [entry for entry in entries if entry.split("/")[0] not in held_out]
+    for_validation = [entry for entry in entries if entry.split("/")[0] in held_out]
+    everything = replace(everything, cache=cache and bits == 8)  # The cache holds only bytes.
     return TrainingData(
-        train,
-        validation if held_out else None,
+        replace(everything, entries=np.array(for_training)),
+        replace(everything, entries=np.array(for_validation)) if held_out else None,
         # Sizes stand in for 33 GB of content: a PNG's length changes with its pixels.
-        storage.digest(["vimeo90k", [(entry, sizes[entry]) for entry in train.entries.tolist()]]),
-        f"{train.count} Vimeo-90k {kind}, and {validation.count} for validation{missing}",
-        storage.digest([(entry, sizes[entry]) for entry in validation.entries.tolist()]),
+        storage.digest(["vimeo90k" if bits == 8 else "deep", [(entry, sizes[entry]) for entry in for_training]]),
+        f"{len(for_training)} Vimeo-90k {kind}, and {len(for_validation)} for validation{omissions}",
+        storage.digest([(entry, sizes[entry]) for entry in for_validation]),
+        bits=bits,
+        is_public=len(listed) in _PUBLISHED_COUNTS,
     )
+
+
+def _file_sizes(sequences: Path, entries: list[str], length: int) -> dict[str, list[int]]:
+    """Of those that are whole."""
+    sizes = {}
+    for entry in progress(entries, desc="Checking Vimeo-90k", unit="triplet"):
+        with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+            sizes[entry] = [os.path.getsize(f"{sequences}/{entry}/im{n + 1}.png") for n in range(length)]  # noqa: PTH202
+    return sizes
+
+
+def _with_benchmark_frames(
+    triplets: VimeoTriplets, sizes: dict[str, list[int]], benchmark_frames: BenchmarkFrames
+) -> set[str]:
+    if not benchmark_frames:
+        return set()
+    entries = list(sizes)
+    suspects = [item for item, entry in enumerate(entries) if benchmark_frames.file_sizes.intersection(sizes[entry])]
+
+    def read(item: int) -> np.ndarray:
+        return triplets.read(item, 1, range(triplets.length))
+
+    items = benchmark_frames.items_among(read, len(entries), storage.digest(sizes), _SAMPLED_SEQUENCES, suspects)
+    return {entries[item] for item in items}

@@ -1,6 +1,7 @@
 """The scores as torchmetrics metrics, for validation and for benchmarks alike.
 
-Each takes a prediction and its truth, [B, 3, H, W] in 0..1. torchmetrics' own PSNR and SSIM follow other protocols.
+Each takes a prediction and its truth, [B, 3, H, W] in 0..1, and the bits to round them to.
+torchmetrics' own PSNR and SSIM follow other protocols.
 """
 
 from collections.abc import Callable
@@ -26,9 +27,9 @@ class _MeanOverImages(Metric):
         self.add_state("total", torch.zeros((), dtype=torch.float64), "sum")
         self.add_state("count", torch.zeros((), dtype=torch.int64), "sum")
 
-    def update(self, prediction: Tensor, truth: Tensor) -> None:
+    def update(self, prediction: Tensor, truth: Tensor, bits: int = 8) -> None:
         device = protocol.scoring_device(prediction.device)
-        scores = self.score(protocol.quantise(prediction, device), protocol.quantise(truth, device))
+        scores = self.score(protocol.quantise(prediction, device, bits), protocol.quantise(truth, device, bits))
         self.total += scores.sum().to(self.total)
         self.count += len(truth)
 

@@ -11,8 +11,11 @@ from sepconv_lab.nn.architecture import Architecture
 ERROR_AT_WHITE = 64  # In 8-bit levels. The same for every picture, so that they can be compared.
 
 
-def to_pixels(frame: Tensor) -> np.ndarray:
-    return quantise(frame).byte().permute(1, 2, 0).numpy()
+def to_pixels(frame: Tensor, bits: int = 8) -> np.ndarray:
+    levels = quantise(frame, bits=bits).permute(1, 2, 0).numpy()
+    if bits == 8:
+        return levels.astype(np.uint8)
+    return np.rint(levels * 257).astype(np.uint16)
 
 
 def error_map(prediction: Tensor, truth: Tensor) -> np.ndarray:

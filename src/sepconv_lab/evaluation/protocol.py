@@ -1,4 +1,4 @@
-"""The authors' scoring: clip, round to 8 bits, score each image over its three channels, then average the scores."""
+"""The authors' scoring: clip, round to the truth's depth, score each image over its channels, then average."""
 
 import torch
 from torch import Tensor
@@ -14,9 +14,13 @@ def scoring_device(device: torch.device) -> torch.device:
     return device if device.type == "cuda" else torch.device("cpu")
 
 
-def quantise(frames: Tensor, device: torch.device | str = "cpu") -> Tensor:
-    """Floats in 0..1 to whole levels in 0..255, still as floats."""
-    return frames.detach().float().clamp(0, 1).mul_(255).round_().to(device).contiguous()
+def quantise(frames: Tensor, device: torch.device | str = "cpu", bits: int = 8) -> Tensor:
+    """Floats in 0..1 to levels in 0..255, still as floats. With more than 8 bits there are levels between the whole."""
+    white = 2**bits - 1
+    levels = frames.detach().float().clamp(0, 1).mul_(white).round_()
+    if bits != 8:
+        levels /= white // 255
+    return levels.to(device).contiguous()
 
 
 def _mean_square(predicted: Tensor, truth: Tensor) -> Tensor:
@@ -43,9 +47,10 @@ def ssim(predicted: Tensor, truth: Tensor) -> Tensor:
         raise InputError(
             f"SSIM needs images of at least {SSIM_WINDOW}x{SSIM_WINDOW} pixels, not {truth.shape[3]}x{truth.shape[2]}"
         )
-    # Whole numbers up to the last step, all below 2^31, so nothing cancels.
-    x = predicted.int()
-    y = truth.int()
+    # With 8 bits these are whole numbers up to the last step, all below 2^31, so nothing cancels.
+    is_whole = not (predicted.frac().any() or truth.frac().any())
+    x = predicted.int() if is_whole else predicted.double()
+    y = truth.int() if is_whole else truth.double()
     count = SSIM_WINDOW**2
     sum_x = _box_sum(x)
     sum_y = _box_sum(y)

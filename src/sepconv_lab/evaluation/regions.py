@@ -19,4 +19,5 @@ def region_psnr(prediction: Tensor, truth: Tensor, interior: bool, width: Annota
     is_inside = torch.zeros(truth.shape[2:], dtype=torch.bool, device="cpu")
     is_inside[width:-width, width:-width] = True
     region = is_inside == interior
-    return psnr(quantise(prediction)[:, :, region, None], quantise(truth)[:, :, region, None])
+    # Both are rounded to their own depth already, and every level of 8 bits is one of 16.
+    return psnr(quantise(prediction, bits=16)[:, :, region, None], quantise(truth, bits=16)[:, :, region, None])

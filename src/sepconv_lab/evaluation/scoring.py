@@ -16,10 +16,11 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from sepconv_lab.data.benchmarks.samples import Benchmark, Sample
-from sepconv_lab.data.triplets import to_floats
+from sepconv_lab.data.triplets import bits_of, to_floats
 from sepconv_lab.evaluation import splits
 from sepconv_lab.evaluation.extra_metric import ExtraMetric
 from sepconv_lab.evaluation.metrics import usual_metrics
+from sepconv_lab.evaluation.pictures import to_pixels
 from sepconv_lab.evaluation.protocol import PSNR_CAP, SSIM_WINDOW, quantise, scoring_device
 from sepconv_lab.evaluation.store import Scores
 from sepconv_lab.inference.any_time import at_time
@@ -31,6 +32,7 @@ from sepconv_lab.utils.progress import progress
 
 OUT_OF_MEMORY = "out of memory"
 _SAMPLES_AHEAD = 4
+_CHECKED_SAMPLES = 4
 
 _Row = dict[str, Any]  # One sample's scores, under one ensemble.
 _Share = dict[str, list[_Row]]  # By the sample's name, a row for each ensemble.
@@ -38,6 +40,7 @@ _Share = dict[str, list[_Row]]  # By the sample's name, a row for each ensemble.
 
 class _Decoded(NamedTuple):
     triplet: Tensor  # [3 frames, 3, H, W].
+    bits: int
     before: np.ndarray | None
     after: np.ndarray | None
 
@@ -46,7 +49,7 @@ class _Decoded(NamedTuple):
 class Scorer:
     method: Method
     device: torch.device
-    on_prediction: Callable[[Sample, Ensemble, Tensor], None] | None = None
+    on_prediction: Callable[[Sample, Ensemble, np.ndarray], None] | None = None
     metrics: Mapping[str, ExtraMetric] = field(default_factory=dict)
     split: bool = False  # By motion and occlusion too.
     usual: dict[str, Metric] = field(default_factory=usual_metrics)
@@ -76,6 +79,22 @@ class Scorer:
             found[ensemble] = self._summarise(rows, benchmark.published_count) | described
         return found
 
+    def gives_the_same(self, benchmark: Benchmark, stored: Mapping[Ensemble, Scores], tolerance: float) -> bool:
+        """Whether a few samples score as they are stored, to within this share, and all add up to the stored means."""
+        step = math.ceil(len(benchmark.samples) / _CHECKED_SAMPLES)
+        found = self._score_share(benchmark.samples[::step], list(stored), f"a sample of {benchmark.name}")
+        for index, scores in enumerate(stored.values()):
+            pairs = [(self._means(scores["samples"]), scores)]
+            for name, rows in (found or {}).items():
+                pairs.append((rows[index], scores["samples"].get(name, {})))
+            if not all(self._agree(new, old, tolerance) for new, old in pairs):
+                return False
+        return True
+
+    def _agree(self, new: _Row, old: _Row, tolerance: float) -> bool:
+        names = [name for name in (*self.usual, *self.metrics) if name in new and name in old]
+        return all(math.isclose(new[name], old[name], rel_tol=tolerance, abs_tol=tolerance / 10) for name in names)
+
     def _score_share(self, samples: Sequence[Sample], ensembles: Sequence[Ensemble], label: str) -> _Share | None:
         """None if memory runs out."""
         for metric in self.usual.values():
@@ -97,7 +116,8 @@ class Scorer:
         if getattr(self.method, "sees_neighbours", False):
             before = sample.before() if sample.before else None
             after = sample.after() if sample.after else None
-        return _Decoded(to_floats(sample.load()), before, after)
+        pixels = sample.load()
+        return _Decoded(to_floats(pixels), bits_of(pixels), before, after)
 
     def _decode_all(self, samples: Sequence[Sample]) -> Generator[_Decoded, None, None]:
         """Ahead of a GPU. On a CPU that would only take cores from the method, and spoil its timing."""
@@ -140,31 +160,36 @@ class Scorer:
         for ensemble in ensembles:
             prediction = ensemble.combine(members).to(truth.device)
             if self.on_prediction:
-                self.on_prediction(sample, ensemble, quantise(prediction))
-            row = self._score_prediction(prediction, truth, parts)
+                self.on_prediction(sample, ensemble, to_pixels(prediction[0], decoded.bits))
+            row = self._score_prediction(prediction, truth, decoded.bits, parts)
             row["seconds"] = seconds_per_member * ensemble.size
             row["frames_seen"] = 2 + around.how_many
             rows.append(row)
         return rows
 
-    def _score_prediction(self, prediction: Tensor, truth: Tensor, parts: Tensor | None) -> _Row:
-        row: _Row = {name: metric(prediction, truth).item() for name, metric in self.usual.items()}
+    def _score_prediction(self, prediction: Tensor, truth: Tensor, bits: int, parts: Tensor | None) -> _Row:
+        row: _Row = {name: metric(prediction, truth, bits).item() for name, metric in self.usual.items()}
         if not self.metrics and parts is None:
             return row
-        predicted_levels = quantise(prediction, self.device)
-        true_levels = quantise(truth, self.device)
+        predicted_levels = quantise(prediction, self.device, bits)
+        true_levels = quantise(truth, self.device, bits)
         for name, extra_metric in self.metrics.items():
             row[name] = extra_metric(predicted_levels, true_levels)
         if parts is not None:
             row["splits"] = splits.squared_errors(predicted_levels, true_levels, parts)
         return row
 
-    def _summarise(self, rows: dict[str, _Row], published_count: int) -> Scores:
-        def mean(key: str) -> float:
-            return math.fsum(row[key] for row in rows.values()) / len(rows)
+    def _means(self, rows: dict[str, _Row]) -> dict[str, float]:
+        means = {}
+        for name in (*self.usual, *self.metrics, "seconds"):
+            if all(name in row for row in rows.values()):
+                means[name] = math.fsum(row[name] for row in rows.values()) / len(rows)
+        return means
 
+    def _summarise(self, rows: dict[str, _Row], published_count: int) -> Scores:
         names = [*self.usual, *self.metrics]
-        scores: Scores = {name: mean(name) for name in names}
+        means = self._means(rows)
+        scores: Scores = {name: means[name] for name in names}
         if self.split:
             scores["splits"] = splits.pooled(row["splits"] for row in rows.values())
         frames_seen = max(row["frames_seen"] for row in rows.values())
@@ -176,7 +201,7 @@ class Scorer:
         scores["count"] = len(rows)
         scores["complete"] = len(rows) == published_count
         scores["perfect"] = sum(row["psnr"] >= PSNR_CAP for row in rows.values())
-        scores["seconds_per_frame"] = mean("seconds")
+        scores["seconds_per_frame"] = means["seconds"]
         scores["samples"] = {sample: {name: row[name] for name in names} for sample, row in rows.items()}
         return scores
 

@@ -10,6 +10,7 @@ from sepconv_lab import runs
 from sepconv_lab.data.benchmarks.samples import Benchmark, Sample
 from sepconv_lab.evaluation.extra_metric import ExtraMetric
 from sepconv_lab.inference.ensemble import Ensemble
+from sepconv_lab.runs.checked import is_checked, mark_checked
 
 Scores = dict[str, Any]  # One benchmark's entry in results.json.
 
@@ -61,10 +62,30 @@ class ScoreStore:
                 return False
         return True
 
+    def unchecked(self, benchmark: Benchmark, record: dict[str, Any]) -> list[Ensemble]:
+        """Those that have scores, which other code than this may have made."""
+        found = []
+        for ensemble in self.ensembles:
+            if "psnr" in self.lookup(benchmark, ensemble) and not is_checked(record, _part(benchmark, ensemble)):
+                found.append(ensemble)
+        return found
+
+    def mark_checked(self, benchmark: Benchmark, ensemble: Ensemble) -> None:
+        mark_checked(self.folder, _part(benchmark, ensemble))
+
+    def set_aside(self, benchmark: Benchmark, ensemble: Ensemble) -> None:
+        """Scores that this code would not give stay in the file, under `outdated`, and nothing shows them."""
+        self.bring_to_front(benchmark)
+        results = runs.read(self.path(ensemble))
+        outdated = results.setdefault("outdated", {}).setdefault(benchmark.name, [])
+        outdated.append(results["benchmarks"].pop(benchmark.name))
+        runs.write(self.path(ensemble), results)
+
     def record(self, benchmark: Benchmark, ensemble: Ensemble, scores: Scores, about: dict[str, Any]) -> None:
         earlier = self.lookup(benchmark, ensemble)
         if "psnr" not in earlier:
             self._write(benchmark, ensemble, scores, about)
+            self.mark_checked(benchmark, ensemble)
         elif "psnr" in scores and not self._is_scored(earlier):
             self._write(benchmark, ensemble, _with_further_scores(earlier, scores), about)
 
@@ -87,6 +108,10 @@ class ScoreStore:
             results.setdefault("superseded", {})[benchmark.name] = superseded
         results["benchmarks"][benchmark.name] = scores
         runs.write(self.path(ensemble), results)
+
+
+def _part(benchmark: Benchmark, ensemble: Ensemble) -> str:
+    return f"scores {benchmark.fingerprint} {ensemble.size}-{ensemble.reduction}"
 
 
 def _entries(results: dict[str, Any], benchmark: Benchmark) -> list[Scores]:

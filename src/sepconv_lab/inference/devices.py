@@ -60,7 +60,9 @@ def choose_precision(name: str, device: torch.device) -> Precision:
     if name == "auto":
         return "bfloat16" if has_bfloat16(device) else "float32"
     if name == "bfloat16" and device.type == "cuda" and torch.cuda.is_available() and not has_bfloat16(device):
-        raise InputError(f"{torch.cuda.get_device_name(device)} has no bfloat16: use precision float16, or auto")
+        raise InputError(
+            f"{torch.cuda.get_device_name(device)} has no bfloat16: use precision auto, which is float32 there"
+        )
     if name == "float16" and device.type == "cpu":
         raise InputError("precision float16 needs a GPU; on a CPU use bfloat16 or float32")
     return "float32" if name == "tf32" and device.type != "cuda" else name  # type: ignore[return-value]

@@ -26,6 +26,7 @@ def run(*overrides: str) -> Any:
     """
     from sepconv_lab.jobs import job
     from sepconv_lab.jobs.sweep_progress import RESULTS
+    from sepconv_lab.runs.provenance import IS_CALLED_FROM_PYTHON, edited_package_file
     from sepconv_lab.utils.progress import log_to_terminal
 
     if wrong := [each for each in overrides if not isinstance(each, str)]:
@@ -40,7 +41,11 @@ def run(*overrides: str) -> Any:
         contextvars.copy_context(),
         list[Path](),
     )
+    edited = edited_package_file()
+    if edited:
+        raise InputError(f"{edited} was saved after this process imported sepconv_lab: restart Python to run the edit")
     context.run(RESULTS.set, paths)
+    context.run(IS_CALLED_FROM_PYTHON.set, True)
     log_to_terminal()
     logger.addHandler(errors)
     try:
@@ -60,6 +65,7 @@ def run(*overrides: str) -> Any:
 
 def results(path: str | os.PathLike[str] = "runs") -> list[dict[str, Any]]:
     """One flat row for each run, ensemble and benchmark under a folder or in an archive, for `pandas.DataFrame`."""
-    from sepconv_lab.report.records import find_runs, score_rows
+    from sepconv_lab.report.pooling import find_runs
+    from sepconv_lab.report.records import score_rows
 
     return list(score_rows(find_runs([Path(path).expanduser()])))

@@ -12,7 +12,7 @@ from sepconv_lab.utils.errors import InputError
 
 def check_plans(command: Command, plans: Sequence[Plan], is_remote: bool = False, searches: bool = False) -> None:
     refuse_ignored_keys(command, plans)
-    only_continues = command.keys.keys() <= {"accept_changes"}
+    only_continues = command.keys.keys() <= {"accept_changes", "code_path"}
     tried = set()
     for plan in plans:
         if plan.config.from_run and only_continues and not plan.named_folder:

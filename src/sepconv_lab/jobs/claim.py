@@ -8,19 +8,19 @@ from datetime import datetime, timezone
 from typing import Any
 
 from sepconv_lab import runs
-from sepconv_lab.config.devices import passes_per_batch
 from sepconv_lab.config.plan import Plan
 from sepconv_lab.config.saved_runs import as_saved, explain_new_run
 from sepconv_lab.jobs.publish import Publisher
+from sepconv_lab.jobs.revisions import record_probe
 from sepconv_lab.ops import triton_guard
+from sepconv_lab.runs.checked import VALIDATION, is_checked
 from sepconv_lab.runs.lock import Launch, lock_run
 from sepconv_lab.runs.log import log_to_file
 from sepconv_lab.runs.provenance import environment, package_digest
 from sepconv_lab.runs.status import Heartbeat
 from sepconv_lab.runs.tracking.tracker import Tracker
-from sepconv_lab.runs.upkeep import record_damage, set_damaged_files_aside, warn_of_batch_norm, warn_of_other_code
+from sepconv_lab.runs.upkeep import record_damage, set_damaged_files_aside
 from sepconv_lab.utils import storage
-from sepconv_lab.utils.errors import InputError
 from sepconv_lab.utils.processes import ProcessGroup
 
 logger = logging.getLogger(__name__)
@@ -55,7 +55,7 @@ class Claim:
 @contextlib.contextmanager
 def claim_run(plan: Plan, launch: Launch, processes: ProcessGroup) -> Iterator[Claim]:
     config = plan.config
-    fresh = config.fresh or _has_outdated_weights(plan)
+    fresh = config.fresh or plan.has_outdated_weights
     with contextlib.ExitStack() as stack:
         folder = stack.enter_context(lock_run(config.run_root, plan.id, plan.name, launch, fresh, plan.named_folder))
         plan = replace(plan, named_folder=folder.path)
@@ -64,7 +64,9 @@ def claim_run(plan: Plan, launch: Launch, processes: ProcessGroup) -> Iterator[C
             _start_records(plan, launch)
         stack.enter_context(log_to_file(folder.log))
         record_damage(folder)  # Of an attempt that was killed.
+        record_probe(plan)
         _record_accepted_change(plan)
+        _forget_outdated_scores(plan, processes)
 
         publisher = Publisher(plan, launch.group, launch.is_sweep)
         work = _decide(plan, publisher)
@@ -84,24 +86,15 @@ def claim_run(plan: Plan, launch: Launch, processes: ProcessGroup) -> Iterator[C
         yield Claim(work, heartbeat, tracker, publisher)
 
 
-def _has_outdated_weights(plan: Plan) -> bool:
-    """Whether the run that they came from has been trained again since, so that the two rows are no longer a pair."""
-    if not plan.weights_from or not plan.weights_from.folder.model.exists():
-        return False
-    try:
-        borrowed = runs.read(plan.folder.record).get("weights_from")
-    except InputError:  # A damaged record is made again.
-        return False
-    return borrowed is not None and borrowed["model"] != storage.file_digest(plan.weights_from.folder.model)
-
-
 def _decide(plan: Plan, publisher: Publisher) -> Work:
     lacks_weights = plan.spec is not None and not plan.folder.model.exists()
     borrows = lacks_weights and plan.weights_from is not None
     trains = lacks_weights and not borrows
-    validates = not trains and plan.validation_set is not None and (borrows or _has_other_validation(plan))
+    can_validate = not trains and plan.validation_set is not None
+    has_new_validation = can_validate and (borrows or _has_other_validation(plan))
+    validates = has_new_validation or (can_validate and _was_validated_by_other_code(plan))
     scores = plan.config.save_predictions == "middlebury" or any(map(plan.store.missing, plan.benchmarks))
-    publishes = lacks_weights or validates or scores or publisher.is_behind()
+    publishes = lacks_weights or has_new_validation or scores or publisher.is_behind()
     return Work(plan.folder, trains, borrows, validates, scores, publishes)
 
 
@@ -113,16 +106,30 @@ def _has_other_validation(plan: Plan) -> bool:
     return curves["validation"].get("set") != plan.validation_set
 
 
+def _was_validated_by_other_code(plan: Plan) -> bool:
+    record = runs.read(plan.folder.record)
+    return VALIDATION in record.get("checked", {}) and not is_checked(record, VALIDATION)
+
+
+def _forget_outdated_scores(plan: Plan, processes: ProcessGroup) -> None:
+    record = runs.read(plan.folder.record)
+    unchecked = [benchmark for benchmark in plan.benchmarks if plan.store.unchecked(benchmark, record)]
+    if unchecked and (plan.scored or plan.folder.model.exists()):
+        from sepconv_lab.evaluate import forget_outdated_scores  # Late, since it brings torchmetrics.
+
+        forget_outdated_scores(plan, unchecked, processes.device)
+
+
 def _announce(plan: Plan, work: Work) -> None:
     if work.borrows:
         logger.info("This run differs only in scoring from %s, and takes its weights.", plan.trained_plan.folder.path)
     elif plan.spec and not work.trains:
         logger.info("Already trained. To train again, add fresh=true.")
-    warn_of_other_code(work.folder)
-    if not work.trains:
-        warn_of_batch_norm(work.folder, passes_per_batch(plan.config.trainer), is_training=False)
-    elif not work.folder.saved_step:
-        explain_new_run(plan.config.run_root, plan.identity)
+    if not work.trains or work.folder.saved_step:
+        return
+    if plan.why_revised:
+        logger.warning("This is a new run, since %s.", plan.why_revised)
+    explain_new_run(plan.config, plan.identity)
 
 
 def _start_records(plan: Plan, launch: Launch) -> None:

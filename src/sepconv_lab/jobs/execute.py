@@ -7,13 +7,17 @@ from dataclasses import replace
 
 from sepconv_lab.config.plan import Plan
 from sepconv_lab.config.planning import make_plan
+from sepconv_lab.config.saved_runs import continuing_command
 from sepconv_lab.config.schema import Config
 from sepconv_lab.evaluation.table import score_table
 from sepconv_lab.inference import devices
+from sepconv_lab.jobs.agreement import check_agreement
 from sepconv_lab.jobs.claim import Claim, claim_run
 from sepconv_lab.jobs.launch import join_process_group
+from sepconv_lab.jobs.revisions import as_this_code_makes_it
 from sepconv_lab.ops import triton_guard
 from sepconv_lab.runs.lock import Launch
+from sepconv_lab.utils.errors import OutOfTimeError
 from sepconv_lab.utils.memory import reuse_freed_memory
 from sepconv_lab.utils.processes import ProcessGroup
 
@@ -27,12 +31,30 @@ def execute(config: Config, launch: Launch, check: Callable[[Plan], None] | None
     with join_process_group(config.trainer) as processes, triton_guard.following(config.backend):
         plan = make_plan(config)
         devices.choose_device(str(processes.device))
+        check_agreement(plan, processes)
+        plan = _with_revision(plan, processes)
         if check:
             check(plan)
-        if plan.weights_from and processes.broadcast(plan.needs_weights):
-            trained = _carry_out(plan.weights_from, launch, processes)
-            plan = replace(plan, weights_from=trained)
-        return _carry_out(plan, launch, processes)
+        try:
+            if plan.weights_from and processes.broadcast(plan.needs_weights):
+                trained = _carry_out(plan.weights_from, launch, processes)
+                plan = replace(plan, weights_from=trained)
+            return _carry_out(plan, launch, processes)
+        except OutOfTimeError as stop:  # It was asked for, and so is no failure.
+            if processes.is_rank_zero:
+                command = continuing_command(plan.config, plan.trained_plan.folder.path)
+                logger.warning("Stopped: %s. The same command continues from there, and so does: %s", stop, command)
+            return plan
+
+
+def _with_revision(plan: Plan, processes: ProcessGroup) -> Plan:
+    """The first process finds it, since it may write the run's record before another has read it."""
+    if processes.is_rank_zero:
+        plan = as_this_code_makes_it(plan)
+    identity = processes.broadcast(plan.trained_plan.identity)
+    if plan.weights_from:
+        return replace(plan, weights_from=replace(plan.weights_from, identity=identity))
+    return replace(plan, identity=identity)
 
 
 def _carry_out(plan: Plan, launch: Launch, processes: ProcessGroup) -> Plan:

@@ -1,10 +1,13 @@
-"""Ending a process whose process group can no longer be left in good order."""
+"""Ending a process at once: when its process group can no longer be left in good order, or its parent is gone."""
 
 import atexit
 import logging
 import os
+import shutil
 import sys
+import threading
 import time
+from pathlib import Path
 
 _LAUNCHER_GRACE_SECONDS = 5
 
@@ -26,6 +29,17 @@ def exit_now_if_distributed(status: int) -> None:
         atexit.register(_exit, status, _LAUNCHER_GRACE_SECONDS)
     else:
         _exit(status)
+
+
+def end_with_parent(folder: Path) -> None:
+    """The parent holds our standard input open, however it ends. It then cannot delete its temporary folder."""
+
+    def wait() -> None:
+        os.read(0, 1)
+        shutil.rmtree(folder, ignore_errors=True)
+        os._exit(1)
+
+    threading.Thread(target=wait, daemon=True).start()
 
 
 def _exit(status: int, after_seconds: float = 0) -> None:

@@ -9,7 +9,7 @@ import time
 import traceback
 import uuid
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,15 +20,17 @@ from omegaconf import DictConfig
 from sepconv_lab import runs
 from sepconv_lab.config.command import Command
 from sepconv_lab.config.compose import run_hydra
+from sepconv_lab.config.files import Snapshot
 from sepconv_lab.config.parsing import parse
 from sepconv_lab.config.schema import Config
 from sepconv_lab.jobs.exits import exit_now_if_distributed, has_open_process_group
 from sepconv_lab.jobs.sweep_progress import OUTCOME_FILE, announce, note_results
 from sepconv_lab.runs.lock import Launch
 from sepconv_lab.runs.log import log_to_file
+from sepconv_lab.utils import user_code
 from sepconv_lab.utils.errors import DoesNotApplyError, InputError, describe, is_out_of_memory
 from sepconv_lab.utils.progress import log_to_terminal
-from sepconv_lab.utils.startup import import_torch_quickly
+from sepconv_lab.utils.startup import share_the_cores
 
 if TYPE_CHECKING:
     from sepconv_lab.config.plan import Plan
@@ -42,6 +44,7 @@ def main(arguments: list[str]) -> None:
 
 def run_job(composed: DictConfig) -> float | None:
     log_to_terminal()  # A launcher's worker starts here, not in `main`.
+    user_code.forget_edited(Snapshot().command)
     hydra = HydraConfig.get()
     if hydra.mode == RunMode.MULTIRUN:
         return _run_in_sweep(composed, hydra)
@@ -53,7 +56,7 @@ def prepare(composed: DictConfig, command: Command) -> Config:
     config = parse(composed, command)
     if not config.init or config.task != "train" or config.from_run:
         return config
-    import_torch_quickly()
+    share_the_cores()
     from sepconv_lab.config.fine_tuning import with_initial_network
 
     return with_initial_network(config, command)
@@ -107,21 +110,22 @@ def _run_in_sweep(composed: DictConfig, hydra: Any) -> float | None:
 
     if is_first_process():
         outcome |= {"run": str(plan.folder.path), "results": str(plan.results), "seconds": time.time() - started}
+        if plan.spec and not plan.folder.model.exists():
+            outcome["stopped"] = f"STOPPED at trainer.max_time: {plan.folder.path}"
         runs.write(job_folder / OUTCOME_FILE, outcome)
     score = plan.folder.validation_psnr()
     return -math.inf if score is None else score
 
 
 def _checker(command: Command, searches: bool = False) -> Callable[["Plan"], None]:
-    import_torch_quickly()
+    share_the_cores()
     from sepconv_lab.jobs.checks import check_plans
 
     return lambda plan: check_plans(command, [plan], searches=searches)
 
 
 def _run(config: Config, launch: Launch, check: Callable[["Plan"], None] | None) -> "Plan":
-    import_torch_quickly()
-    from sepconv_lab.config.planning import make_plan
+    share_the_cores()
     from sepconv_lab.jobs.execute import execute
     from sepconv_lab.jobs.launch import processes_to_start, run_workers
 
@@ -130,11 +134,11 @@ def _run(config: Config, launch: Launch, check: Callable[["Plan"], None] | None)
         if count <= 1:
             return execute(config, launch, check)
         # Bad input is reported once, and caches are filled, before there are several of us.
-        plan = make_plan(config)
+        plan = _plan_here(config)
         if check:
             check(plan)
-        run_workers(count, {"config": config.model_dump(mode="json"), "launch": asdict(launch)})
-        return plan
+        ended_in = run_workers(count, {"config": config.model_dump(mode="json"), "launch": asdict(launch)})
+        return replace(plan, named_folder=ended_in)  # The workers import the code anew, so theirs may be another run.
     except RuntimeError as error:
         if not is_out_of_memory(error):
             raise
@@ -143,12 +147,19 @@ def _run(config: Config, launch: Launch, check: Callable[["Plan"], None] | None)
         ) from error
 
 
+def _plan_here(config: Config) -> "Plan":
+    """With no process group, and no claim on a GPU."""
+    from sepconv_lab.config.planning import make_plan
+    from sepconv_lab.jobs.revisions import as_this_code_makes_it
+
+    return as_this_code_makes_it(make_plan(config))
+
+
 def preview_one(config: Config, command: Command) -> None:
     check = _checker(command)
-    from sepconv_lab.config.planning import make_plan
     from sepconv_lab.jobs.preview import preview
 
-    plan = make_plan(config)
+    plan = _plan_here(config)
     check(plan)
     preview([([], plan)])
 

@@ -79,8 +79,8 @@ def _slurms_first_process(trainer: Trainer) -> dict[str, str]:
     return {"MASTER_ADDR": os.environ.get("MASTER_ADDR", host), "MASTER_PORT": os.environ.get("MASTER_PORT", str(port))}
 
 
-def run_workers(count: int, job: dict[str, Any]) -> None:
-    """Run `worker` once per device and wait. They get the finished config, so none of them sees the sweep."""
+def run_workers(count: int, job: dict[str, Any]) -> Path:
+    """Run `worker` once per device, and return the run's folder. They get the finished config, and see no sweep."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -114,8 +114,9 @@ def run_workers(count: int, job: dict[str, Any]) -> None:
             signal.raise_signal(received[0])  # Now that the workers have saved.
         if errors:
             raise InputError(errors[0].read_text(encoding="utf-8"))
-    if any(codes):
-        raise InputError(f"a worker process ended with status {next(filter(None, codes))}")
+        if any(codes):
+            raise InputError(f"a worker process ended with status {next(filter(None, codes))}")
+        return Path(os.fsdecode(Path(folder, "run-0").read_bytes()))
 
 
 def _wait(workers: list[subprocess.Popen[bytes]], received_signals: list[int]) -> None:

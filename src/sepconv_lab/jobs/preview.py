@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 import subprocess
 import sys
 import tempfile
@@ -99,9 +100,14 @@ def _measure(plan: Plan) -> dict[str, Any] | None:
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "config.json").write_text(plan.config.model_dump_json(), encoding="utf-8")
         command = [sys.executable, "-m", "sepconv_lab.jobs.timing", folder]
-        done = subprocess.run(
-            command, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace", check=False
-        )
+        lifeline, held = os.pipe()  # See `exits.end_with_parent`.
+        try:
+            done = subprocess.run(
+                command, stdin=lifeline, capture_output=True, text=True, errors="replace", check=False
+            )
+        finally:
+            os.close(lifeline)
+            os.close(held)
         if not done.returncode:
             return json.loads(Path(folder, "cost.json").read_text())
     cause = done.stderr.strip().rpartition("\n")[2] if done.returncode > 0 else "it was killed, perhaps for its memory"

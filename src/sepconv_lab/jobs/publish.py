@@ -1,6 +1,7 @@
 """What a job puts in W&B. Each ensemble of a run has one W&B run, which later attempts continue."""
 
 import contextlib
+import logging
 import uuid
 from collections.abc import Iterator
 from functools import partial
@@ -8,22 +9,29 @@ from typing import Any
 
 import numpy as np
 import torch
+from pydantic_core import to_jsonable_python
 
 from sepconv_lab import runs
 from sepconv_lab.config.plan import Plan
+from sepconv_lab.data.benchmarks.catalogue import NAMES
+from sepconv_lab.data.benchmarks.samples import Benchmark
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.evaluation import pictures
 from sepconv_lab.evaluation.protocol import SCORES
+from sepconv_lab.evaluation.store import Scores
 from sepconv_lab.inference.any_time import at_time
 from sepconv_lab.inference.ensemble import Method
 from sepconv_lab.runs import migrations
 from sepconv_lab.runs.folder import final_validation
-from sepconv_lab.runs.tracking import account
-from sepconv_lab.runs.tracking.tracker import Tracker, tracked
+from sepconv_lab.runs.tracking import account, privacy
+from sepconv_lab.runs.tracking.tracker import Pictures, Tracker, set_offline_logs_aside, tracked
 from sepconv_lab.utils import storage
 from sepconv_lab.utils.errors import InputError
 
-_PICTURE_SAMPLES, _PICTURE_SIDE = 2, 256
+_PICTURE_SAMPLES = 2
+_PICTURE_SIDE = 256
+
+logger = logging.getLogger(__name__)
 
 
 class Publisher:
@@ -39,6 +47,10 @@ class Publisher:
         self.trial = account.agents_trial()
         if self.trial:  # It is a W&B run of its own, even where it repeats an earlier one.
             self.key += f" {self.trial}"
+        self.aliases = {}  # Of the benchmarks whose names and frames stay on this machine.
+        for benchmark in plan.benchmarks:
+            if benchmark.folder and not self.request.logs_private:
+                self.aliases[benchmark.name] = privacy.alias(benchmark.fingerprint)
 
     def _state(self) -> dict[str, Any]:
         states = runs.read(self.store.folder.record)["wandb"]
@@ -55,7 +67,7 @@ class Publisher:
     def _wanted(self) -> set[str]:
         uploads = {"model"} if self.config.wandb.log_model and self.plan.data else set()
         metrics = ["", *(f" {metric.identity}" for metric in self.plan.metrics.values())]
-        metrics += [" splits"] * self.config.split_scores
+        metrics += [" splits"] * self.config.split_scores + [" private"] * self.request.logs_private
         return {"curves", *uploads, *(each.fingerprint + metric for each in self.plan.benchmarks for metric in metrics)}
 
     def is_behind(self) -> bool:
@@ -78,89 +90,106 @@ class Publisher:
         if self.request.known_mode == "disabled":
             yield Tracker()
             return
-        ensemble, was_started = self.plan.ensemble, bool(self._state())
-        state = self._state() or {
-            "id": self.trial or f"{self.plan.id}{uuid.uuid4().hex[:6]}",
-            "published": [],
-            "rows": 0,
-        }
+        folder = self.store.folder.path
+        was_started = bool(self._state())
+        new_id = self.trial or f"{self.plan.id}{uuid.uuid4().hex[:6]}"
+        state = self._state() or {"id": new_id, "published": [], "rows": 0}
+        if state.get("rows") is None:
+            # An attempt was killed, and W&B's last rows with it. Online, the server says how many it has.
+            set_offline_logs_aside(folder, state["id"])
+            state |= {"published": [], "rows": 0}
         self._update(**state | {"rows": None})  # Unknown from now on, should this process be killed.
-        config: dict[str, Any] = self.config.model_dump(mode="json") | {
-            "run": self.plan.id,
-            "precision": self.plan.precision,
-        }
-        unseeded = storage.digest({key: value for key, value in self.plan.identity.items() if key != "seed"})
-        config["row"] = f"{self.plan.name.removesuffix(f'-seed{self.config.seed}')}-{self.ensemble_key}-{unseeded[:6]}"
-        config["ensemble"]["size"] = ensemble.size
-        config["techniques"] |= {
-            flag: ensemble.size > 1 for flag, part in self.plan.techniques.items() if part.target.members > 1
-        }
-        name = self.plan.name + (f"-{self.ensemble_key}" if ensemble.size > 1 else "")
-        options = {"id": state["id"], "name": name, "group": self.group, "job_type": self.config.task, "config": config}
-        options["tags"] = [*self.plan.identity.get("techniques", ()), *["ensemble"] * (ensemble.size > 1)] or (
-            ["baseline"] if self.plan.data else []
-        )
-        points = runs.read(trained_in.curves).get("points", []) if trained_in else []
-        rows = state.get("rows")
+        for name, alias in self.aliases.items():
+            logger.info(
+                "W&B knows the benchmark %s as %s. For its name and pictures, add wandb.log_private=true.", name, alias
+            )
+
+        names = None if self.request.logs_private else dict(zip(NAMES, NAMES, strict=True)) | self.aliases
         tracker = Tracker()
-        if trained_in and rows is None:  # Each earlier row of scores published something.
-            rows = len(points) + len(state["published"]) if state["published"] else 0
+        options = {"id": state["id"], "allow_val_change": True, **self._description()}
         try:
             with tracked(
-                self.request,
-                self.store.folder.path,
-                rows,
-                was_started,
-                self.is_in_sweep,
-                allow_val_change=True,
-                **options,
+                self.request, folder, state["rows"], names, was_started, self.is_in_sweep, **options
             ) as tracker:
                 if trained_in:
-                    tracker.follow(points)
+                    tracker.follow(runs.read(trained_in.curves).get("points", []))
                 yield tracker
         finally:
             published = state["published"] if tracker.id in ("", state["id"]) else []
             # After a failure, rows that may not have arrived are sent again.
-            reached = tracker.rows if tracker.is_whole else state.get("rows")
+            reached = tracker.rows if tracker.is_whole else state["rows"]
             self._update(id=tracker.id or state["id"], published=published, rows=reached)
         if tracker.is_whole:
             self._update(published=sorted({*published, *self._wanted()}))
+
+    def _description(self) -> dict[str, Any]:
+        plan = self.plan
+        is_ensemble = plan.ensemble.size > 1
+        tags = [*plan.identity.get("techniques", ()), *(["ensemble"] if is_ensemble else [])]
+        if plan.data and not tags:
+            tags = ["baseline"]
+        name = f"{plan.name}-{self.ensemble_key}" if is_ensemble else plan.name
+        return {"name": name, "group": self.group, "job_type": self.config.task, "tags": tags, "config": self._config()}
+
+    def _config(self) -> dict[str, Any]:
+        plan = self.plan
+        if self.request.logs_private:
+            config = self.config.model_dump(mode="json")
+        else:
+            config = to_jsonable_python(privacy.without_paths(self.config.model_dump()))
+            config["benchmarks"] = [self.aliases.get(benchmark.name, benchmark.name) for benchmark in plan.benchmarks]
+        config["run"] = plan.id
+        config["precision"] = plan.precision
+        unseeded = storage.digest({key: value for key, value in plan.identity.items() if key != "seed"})
+        config["row"] = f"{plan.name.removesuffix(f'-seed{self.config.seed}')}-{self.ensemble_key}-{unseeded[:6]}"
+        config["ensemble"]["size"] = plan.ensemble.size
+        for flag, technique in plan.techniques.items():
+            if technique.target.members > 1:
+                config["techniques"][flag] = plan.ensemble.size > 1
+        return config
 
     def add_scores(self, tracker: Tracker, method: Method, device: torch.device) -> None:
         if not tracker.is_on:
             return
         results = runs.read(self.store.path(self.plan.ensemble))
-        costs = {key: results[key] for key in ("parameters", "training_seconds") if results.get(key) is not None}
+        summary = {key: results[key] for key in ("parameters", "training_seconds") if results.get(key) is not None}
         validation = final_validation(runs.read(self.store.folder.curves))  # What an agent's search goes by.
-        costs |= {name: value for name, value in validation.items() if name.endswith("psnr")}
-        tracker.send(lambda run: run.summary.update(costs))
+        summary |= {name: value for name, value in validation.items() if name.endswith("psnr")}
+        tracker.send(lambda run: run.summary.update(summary))
+
         for benchmark in self.plan.benchmarks:
             scores = self.store.lookup(benchmark, self.plan.ensemble)
-            # Under another name, so that no panel can mix part of a benchmark with the whole.
-            prefix = (
-                benchmark.name if len(benchmark.samples) == benchmark.published_count else f"{benchmark.name}_partial"
-            )
-            values = {
-                f"{prefix}/{key}": scores[key]
-                for key in (*SCORES, *scores.get("metrics", ()), "count", "seconds_per_frame", "error")
-                if key in scores
-            }
-            values |= {f"{prefix}/psnr, {name}": each["psnr"] for name, each in scores.get("splits", {}).items()}
-            values |= {f"{prefix}/blend_{key}": value for key, value in scores.get("blend", {}).items()}
-            shown: dict[str, list[tuple[np.ndarray, str]]] = {}
-            # A program exported for one size takes no other, and its scores are worth sending without pictures.
-            with contextlib.suppress(RuntimeError, AssertionError, InputError):
-                for sample in benchmark.samples[: _PICTURE_SAMPLES if "psnr" in scores else 0]:
-                    triplet = _centre(to_floats(sample.load())).to(device)
-                    prediction = self.plan.ensemble.predict(*at_time(method, triplet[:1], triplet[2:], sample.t))[0]
-                    for name, pixels in pictures.describe(prediction, triplet, method).items():
-                        shown.setdefault(f"{prefix}_pictures/{name}", []).append((pixels, sample.name))
+            prefix = self.aliases.get(benchmark.name, benchmark.name)
+            if len(benchmark.samples) != benchmark.published_count:  # So that no panel mixes a part with the whole.
+                prefix += "_partial"
+            values = {f"{prefix}/{key}": value for key, value in _values(scores).items()}
             values["step"] = self.plan.identity.get("steps", 0)
+            shown = {}
+            if "psnr" in scores and benchmark.name not in self.aliases:
+                made = self._pictures(benchmark, method, device)
+                shown = {f"{prefix}_pictures/{name}": each for name, each in made.items()}
             tracker.send(partial(tracker.add_row, values=values, pictures=shown))
         if "model" in self._wanted():
-            tracker.send(
-                lambda run: run.log_artifact(str(self.store.folder.model), f"model-{self.plan.id}", type="model")
-            )
+            model = str(self.store.folder.model)
+            tracker.send(lambda run: run.log_artifact(model, f"model-{self.plan.id}", type="model"))
+
+    def _pictures(self, benchmark: Benchmark, method: Method, device: torch.device) -> Pictures:
+        shown: dict[str, list[tuple[np.ndarray, str]]] = {}
+        # A program exported for one size takes no other, and its scores are worth sending without pictures.
+        with contextlib.suppress(RuntimeError, AssertionError, InputError):
+            for sample in benchmark.samples[:_PICTURE_SAMPLES]:
+                triplet = _centre(to_floats(sample.load())).to(device)
+                prediction = self.plan.ensemble.predict(*at_time(method, triplet[:1], triplet[2:], sample.t))[0]
+                for name, pixels in pictures.describe(prediction, triplet, method).items():
+                    shown.setdefault(name, []).append((pixels, sample.name))
+        return shown
+
+
+def _values(scores: Scores) -> dict[str, Any]:
+    names = (*SCORES, *scores.get("metrics", ()), "count", "seconds_per_frame", "error")
+    values = {name: scores[name] for name in names if name in scores}
+    values |= {f"psnr_{part}": split["psnr"] for part, split in scores.get("splits", {}).items()}
+    return values | {f"blend_{name}": value for name, value in scores.get("blend", {}).items()}
 
 
 def _centre(triplet: torch.Tensor) -> torch.Tensor:

@@ -1,16 +1,20 @@
 """The process in which `preview` times a few steps of a job, one validation, and a few samples of each benchmark."""
 
+import sys
 import time
+from pathlib import Path
+
+from sepconv_lab.jobs.exits import end_with_parent
 
 _STARTED = time.perf_counter()
+if __name__ == "__main__" and sys.platform != "win32":  # There, loading a library waits for any read of the input.
+    end_with_parent(Path(sys.argv[1]))
 
 # ruff: noqa: E402
 import dataclasses
 import importlib
 import json
-import sys
 from itertools import pairwise
-from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl

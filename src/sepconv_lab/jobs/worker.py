@@ -3,18 +3,12 @@
 import json
 import os
 import sys
-import threading
 import traceback
 from pathlib import Path
 
-from sepconv_lab.jobs.exits import exit_now_if_distributed
+from sepconv_lab.jobs.exits import end_with_parent, exit_now_if_distributed
 from sepconv_lab.utils.errors import InputError, describe
 from sepconv_lab.utils.progress import log_to_terminal
-
-
-def _end_with_parent() -> None:
-    os.read(0, 1)
-    os._exit(1)
 
 
 def main(folder: Path) -> int:
@@ -25,9 +19,10 @@ def main(folder: Path) -> int:
         from sepconv_lab.runs.lock import Launch
 
         # After the imports: on Windows, loading a library waits for any read of the standard input.
-        threading.Thread(target=_end_with_parent, daemon=True).start()
+        end_with_parent(folder)
         job = json.loads((folder / "job.json").read_text())
-        execute(Config.model_validate(job["config"]), Launch(**job["launch"]))
+        plan = execute(Config.model_validate(job["config"]), Launch(**job["launch"]))
+        (folder / f"run-{os.environ['RANK']}").write_bytes(os.fsencode(plan.folder.path))
     except KeyboardInterrupt:
         return 130
     except SystemExit as stop:

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import io
 import re
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -116,8 +116,15 @@ def picture_size(path: Path) -> tuple[int, int] | None:
 
 
 def read_rgb(path: Path) -> np.ndarray:
-    """[H, W, 3] uint8."""
-    return read_picture(path).in_8_bits().pixels[..., :3]
+    """[H, W, 3] uint8, or uint16 if the file has more than 8 bits."""
+    return read_picture(path).for_display().pixels[..., :3]
+
+
+def stacked(frames: Sequence[np.ndarray]) -> np.ndarray:
+    """At the depth of the deepest."""
+    if all(frame.dtype == np.uint8 for frame in frames):
+        return np.stack(frames)
+    return np.stack([frame * np.uint16(257) if frame.dtype == np.uint8 else frame for frame in frames])
 
 
 def _decode(image: Image.Image, path: Path) -> Picture:

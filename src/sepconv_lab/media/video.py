@@ -72,11 +72,14 @@ def decode_frames(path: Path) -> Iterator[av.VideoFrame]:
 
 
 def decode_rgb(path: Path, short_side: int | None = None) -> Iterator[np.ndarray]:
-    """Upright [H, W, 3] uint8 frames, reduced so that their shorter side is at most `short_side`."""
+    """Upright [H, W, 3] frames, whose shorter side is at most `short_side`. They are uint8, or if deeper uint16."""
     scaler = VideoReformatter()
     for frame in decode_frames(path):
         width, height = reduced_size(frame.width, frame.height, short_side)
-        rgb = scaler.reformat(frame, width, height, "rgb24", interpolation=_EXACT_AREA, threads=1)
+        is_deep = any(component.bits > 8 for component in frame.format.components)
+        rgb = scaler.reformat(
+            frame, width, height, "rgb48le" if is_deep else "rgb24", interpolation=_EXACT_AREA, threads=1
+        )
         yield np.rot90(rgb.to_ndarray(), round(frame.rotation / 90))
 
 

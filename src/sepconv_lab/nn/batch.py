@@ -37,6 +37,7 @@ class Batch:
     maps: dict[str, Tensor] = field(default_factory=dict)
     motion: Any = None  # What a model with the motion prior has worked out about these frames beforehand.
     is_whole_frame: bool = False  # Validation scores crops and whole frames apart.
+    bits: int = 8  # That validation rounds to.
 
     @classmethod
     def of_triplets(cls, triplets: Tensor, t: Time = 0.5) -> Batch:

@@ -3,6 +3,7 @@
 analyse -> Technique.adjust_kernels -> the operator
 """
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ from sepconv_lab.nn.batch import Batch, ModelOutput, Time
 from sepconv_lab.nn.deferred import changed_by, is_deferred, use_in_strips, window_of
 from sepconv_lab.nn.windows import window_at
 from sepconv_lab.ops import synthesize
+from sepconv_lab.ops.precision import full_precision
 from sepconv_lab.ops.separable import exportable
 from sepconv_lab.ops.separable.window import guarded_divisor
 
@@ -39,6 +41,17 @@ class KernelArchitecture(Architecture):
     def margin(self) -> int:
         """Replicated pixels that the network sees on every side. Their kernels are never used."""
         return self.kernel_size // 2 if self.pads_early else 0
+
+    def run_batch(self, batch: Batch) -> ModelOutput:
+        with self._in_enough_range(batch.frame0.device):
+            return super().run_batch(batch)
+
+    def _in_enough_range(self, device: torch.device) -> contextlib.AbstractContextManager[object]:
+        """Nothing holds the scale of normalised kernels, and a long training takes it past what float16 can hold."""
+        is_half = device.type != "meta" and torch.get_autocast_dtype(device.type) == torch.float16
+        if self.normalises_kernels and is_half:
+            return full_precision(device)
+        return contextlib.nullcontext()
 
     def plan(self, batch: Batch) -> Sequence[Tensor]:
         kernels = self.analyse_batch(batch, self.margin)

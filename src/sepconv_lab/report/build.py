@@ -16,20 +16,23 @@ from sepconv_lab.report.comparisons import Comparison, compare
 from sepconv_lab.report.records import Run
 from sepconv_lab.report.sheets import sheets
 from sepconv_lab.report.table import Table
-from sepconv_lab.utils import storage
+from sepconv_lab.utils.outputs import write_outputs
 
 
 @dataclass(frozen=True)
 class Section:
     name: str
     table: Table
-    figures: dict[str, bytes]  # PNG, by file name.
+    plots: dict[str, bytes]  # By file name, each in every format.
     comparisons: list[Comparison]
 
+    @property
+    def figures(self) -> dict[str, bytes]:
+        return {name: content for name, content in self.plots.items() if name.endswith(".png")}
 
-def make_report(
+
+def make_sections(
     runs: list[Run],
-    folder: Path,
     kinds: Iterable[str] = (),
     data_root: Path | None = None,
     pictures: int = 4,
@@ -38,27 +41,29 @@ def make_report(
     ranks: bool = False,
     choices: Choices | None = None,
 ) -> list[Section]:
-    tables = chosen_tables(runs, list(kinds), ranks, choices or Choices())
-    sections, seen = [], Counter[str]()
-    plot_files: dict[str, bytes] = {}
-    for table in tables:
+    sections = []
+    seen = Counter[str]()
+    for table in chosen_tables(runs, list(kinds), ranks, choices or Choices()):
         seen[table.kind] += 1
         name = table.kind + (f"-{seen[table.kind]}" if seen[table.kind] > 1 else "")
         drawn = {f"{name}-{file}": content for file, content in plots.figures(table).items()}
-        figures, plot_files = {file: each for file, each in drawn.items() if file.endswith(".png")}, plot_files | drawn
-        sections.append(Section(name, table, figures, compare(table, data_root, pictures, device, backend)))
+        sections.append(Section(name, table, drawn, compare(table, data_root, pictures, device, backend)))
+    return sections
+
+
+def write_report(sections: list[Section], folder: Path, overwrite: bool = False) -> None:
+    tables = [section.table for section in sections]
     files = {
         "report.md": formats.markdown(tables, [list(section.figures) for section in sections]).encode(),
         "report.csv": formats.csv_text(tables).encode("utf-8-sig"),  # Excel needs the mark.
         "report.tex": formats.latex(tables).encode(),
-        "report.html": _page(sections).encode(),
-        **plot_files,
+        "report.html": page(sections).encode(),
     }
-    for name, content in files.items():
-        storage.write_bytes(folder / name, content)
+    for section in sections:
+        files |= section.plots
+    write_outputs({folder / name: content for name, content in files.items()}, overwrite)
     print("\n" + formats.terminal(tables))  # After the files, which a closed pipe then cannot cost.
     print(f"\nReport: {folder / 'report.html'}, with .md, .csv and .tex beside it", flush=True)
-    return sections
 
 
 def _data_url(image: bytes | np.ndarray) -> str:
@@ -66,7 +71,7 @@ def _data_url(image: bytes | np.ndarray) -> str:
     return "data:image/png;base64," + base64.b64encode(png).decode()
 
 
-def _page(sections: list[Section]) -> str:
+def page(sections: list[Section]) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "page"), autoescape=True, trim_blocks=True, lstrip_blocks=True
     )

@@ -85,20 +85,20 @@ def _holding(names: list[str], tables: list[Table], runs: list[Run], has_every_r
             return False
 
     holding = [table for table in tables if all(has(table, name) for name in names)]
-    shown = {run.record["id"] for table in holding for row in table.rows for run in row.runs}
+    shown = {id(run) for table in holding for row in table.rows for run in row.runs}
     if holding and (len(shown) == len(runs) or not has_every_run):
         return holding
     everything = comparison(runs)
     # There a row has another label, and still answers to the one that it has elsewhere.
     known = {
-        (run.record["id"], row.ensemble): row.label
+        (id(run), row.ensemble): row.label
         for table in tables[::-1]
         if table.kind == "ablation"
         for row in table.rows
         for run in row.runs
     }
     for row in everything.rows:
-        row.label = known.get((row.runs[0].record["id"], row.ensemble), row.label)
+        row.label = known.get((id(row.runs[0]), row.ensemble), row.label)
     if len({row.label for row in everything.rows}) < len(everything.rows):
         everything = comparison(runs)
     return [*(each for each in holding if each.kind not in ("search", "methods")), everything]

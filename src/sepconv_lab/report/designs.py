@@ -31,7 +31,7 @@ def _labels(runs: Iterable[Run]) -> dict[str, str]:
 
 
 def _settings_of_techniques(runs: Iterable[Run]) -> list[str]:
-    return [*_flags(runs), "early_padding"]
+    return [*_flags(runs), "early_padding", "revision"]
 
 
 def _setting(run: Run, key: str) -> Any:
@@ -210,7 +210,7 @@ def methods(runs: list[Run]) -> Iterator[Table]:
     rows, groups = [], grouped(runs, ())
     labels = [group[0].name for group in groups]
     for label, group in zip(labels, groups, strict=True):
-        label += f" ({group[0].record['id'][:6]})" if labels.count(label) > 1 else ""
+        label += f" ({group[0].key})" if labels.count(label) > 1 else ""
         rows += [single := Row(label, group), Row(f"{label}, mean of 8", group, OF_EIGHT, single)]
     yield Table(
         "methods",
@@ -277,7 +277,7 @@ def build_tables(runs: list[Run], kinds: Iterable[str] = (), ranks: bool = False
         for table in design(runs)
         if worthwhile(table)
     ]
-    shown = {run.record["id"] for table in tables for row in table.rows for run in row.runs if run.trained}
-    rest = [run for run in runs if run.record["id"] not in shown]
+    shown = {id(run) for table in tables for row in table.rows for run in row.runs if run.trained}
+    rest = [run for run in runs if id(run) not in shown]
     is_search = all(run.trained for run in rest)
     return [*tables, *search(runs if ranks else rest if is_search else []), *([] if is_search else methods(rest))]

@@ -23,6 +23,7 @@ _LATEX = {
     **{"|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}", "±": r"$\pm$", "†": r"$\dagger$", "§": r"\S{}"},
     "‡": r"$\ddagger$",
 }
+_FORMULA = re.compile(r"[\t\r\n]|[\s\u200b\ufeff]*[=+\-@\uff1d\uff0b\uff0d\uff20]")  # With the signs' full-width forms.
 
 
 def terminal(tables: Sequence[Table]) -> str:
@@ -206,7 +207,7 @@ def csv_rows(table: Table) -> list[dict[str, object]]:
 def csv_text(tables: Sequence[Table]) -> str:
     def inert(value: object) -> object:
         """A spreadsheet would run text that starts like a formula."""
-        return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
+        return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 
     buffer = io.StringIO()
     csv.writer(buffer).writerows(

@@ -3,12 +3,10 @@
 import contextlib
 import functools
 import json
-import logging
 import lzma
-import os
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +18,6 @@ from sepconv_lab.utils import storage
 from sepconv_lab.utils.errors import InputError
 from sepconv_lab.utils.limits import MAX_RECORDS_BYTES
 from sepconv_lab.utils.tensor_files import read_tensors
-
-logger = logging.getLogger(__name__)
 
 EnsembleKey = tuple[int, str]
 PLAIN: EnsembleKey = (1, "mean")
@@ -61,10 +57,31 @@ class Run:
     record: dict[str, Any]
     results: dict[EnsembleKey, dict[str, Any]]
     curves: dict[str, Any]
+    marks: dict[str, int] = field(default_factory=dict)  # What else tells it from other runs. See `pooling`.
+
+    @functools.cached_property
+    def identity(self) -> dict[str, Any]:
+        """A stored revision counts within one seed and folder, so it says nothing beside other runs."""
+        stored = {key: value for key, value in self.record["identity"].items() if key != "revision"}
+        return stored | self.marks
 
     @property
-    def identity(self) -> dict[str, Any]:
-        return self.record["identity"]
+    def key(self) -> str:
+        """Short, and its own within a report."""
+        return " ".join([self.record["id"][:6], *(f"{name} {number}" for name, number in self.marks.items())])
+
+    @property
+    def started(self) -> str:
+        return min((attempt.get("started", "") for attempt in self.record.get("attempts", ())), default="")
+
+    @property
+    def code_versions(self) -> set[str]:
+        """The digests of our code that its weights and scores are known to hold under."""
+        checked = set(self.record.get("checked", {}).values())
+        if not checked or None in checked:
+            checked |= {attempt.get("code") for attempt in self.record.get("attempts", ())}
+        checked.add(self.record.get("unchecked_code"))
+        return set(filter(None, checked))
 
     @property
     def trained(self) -> bool:
@@ -166,31 +183,6 @@ def write_archive(path: Path, found: Iterable[Run]) -> None:
         for run in sorted(found, key=lambda run: run.folder.path.name)
     )
     storage.write_bytes(path, lzma.compress("".join(json.dumps(line) + "\n" for line in lines).encode()))
-
-
-def _runs_under(root: Path) -> Iterator[Run]:
-    """Hidden folders, where replaced runs go, are passed over."""
-    for name, subfolders, files in os.walk(root):
-        subfolders[:] = [] if "run.json" in files else sorted(each for each in subfolders if not each.startswith("."))
-        for file in sorted(each for each in files if each == "run.json" or each.endswith(ARCHIVE_SUFFIX)):
-            try:
-                yield from [read_run(Path(name))] if file == "run.json" else read_archive(Path(name, file))
-            except InputError as error:
-                logger.warning("Left out: %s", error)
-
-
-def find_runs(roots: Iterable[Path]) -> list[Run]:
-    """Every run in these folders and archives, each once. Of several copies, the first with the most scores."""
-    found: dict[str, Run] = {}
-    for root in roots:
-        if not root.exists() and (archive := root.with_name(root.name + ARCHIVE_SUFFIX)).is_file():
-            root = archive
-        if not root.exists():
-            raise InputError(f"no such folder or archive: {root}")
-        for run in _runs_under(root) if root.is_dir() else read_archive(root):
-            if run.record["id"] not in found or run.score_count > found[run.record["id"]].score_count:
-                found[run.record["id"]] = run
-    return list(found.values())
 
 
 def score_rows(found: Iterable[Run]) -> Iterator[dict[str, Any]]:

@@ -60,7 +60,8 @@ def is_locked(root: Path, run_id: str) -> bool | None:
     if not (path := root / ".locks" / f"{run_id}.lock").exists():
         return False
     try:
-        with FileLock(path, timeout=0):
+        # Asking takes the lock for a moment, so those who ask take turns, or each could mistake the other for a job.
+        with FileLock(path.with_name("asking"), poll_interval=0.001), FileLock(path, timeout=0):
             return False
     except Timeout:
         return True

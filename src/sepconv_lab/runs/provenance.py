@@ -6,6 +6,7 @@ import json
 import os
 import platform
 import subprocess
+from contextvars import ContextVar
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -13,8 +14,11 @@ from typing import Any
 import torch
 
 from sepconv_lab.inference.devices import processor_name
-from sepconv_lab.utils.user_code import code_digest
+from sepconv_lab.utils.user_code import code_digest, was_saved_since_import
 
+IS_CALLED_FROM_PYTHON = ContextVar("is_called_from_python", default=False)
+
+_PACKAGE = Path(__file__).resolve().parents[1]
 _LIBRARIES = (
     "sepconv-lab",
     "torch",
@@ -49,9 +53,21 @@ def environment(device: torch.device, processes: int = 1) -> dict[str, Any]:
 
 @functools.cache
 def package_digest() -> str:
-    """Of the code that decides weights and scores."""
-    packages = ("architectures", "data", "evaluation", "inference", "motion", "nn", "ops", "techniques", "training")
-    return code_digest(path for package in packages for path in (Path(__file__).parents[1] / package).rglob("*.py"))
+    """Of our own Python and YAML files."""
+    in_a_checkout = _PACKAGE.parents[1].glob("conf/**/*.yaml")
+    return code_digest([*_PACKAGE.rglob("*.py"), *_PACKAGE.rglob("*.yaml"), *in_a_checkout])
+
+
+def edited_package_file() -> Path | None:
+    """One that was saved after this process imported the package, and may so differ from the code that is running."""
+    return next(filter(was_saved_since_import, _PACKAGE.rglob("*.py")), None)
+
+
+def digest_of_running_code() -> str | None:
+    """None where the files do not show what is running: after an edit, or in a caller's process, which may patch it."""
+    if IS_CALLED_FROM_PYTHON.get() or edited_package_file():
+        return None
+    return package_digest()
 
 
 def _git_commit() -> str | None:

@@ -1,4 +1,4 @@
-"""Checks a run's folder before it is used again, and says what differs from when it was started."""
+"""Checks a run's folder before it is used again, and keeps its record up to date."""
 
 import contextlib
 import logging
@@ -9,7 +9,6 @@ from torch import nn
 
 from sepconv_lab.data.damage import DamageLog
 from sepconv_lab.runs.folder import RunFolder, read, write
-from sepconv_lab.runs.provenance import package_digest
 from sepconv_lab.utils import storage
 from sepconv_lab.utils.errors import InputError
 from sepconv_lab.utils.tensor_files import read_tensors
@@ -60,28 +59,7 @@ def record_damage(folder: RunFolder) -> None:
             logger.warning("Damaged samples that were replaced: %d. %s lists them", len(samples), folder.record)
 
 
-def warn_of_other_code(folder: RunFolder) -> None:
-    """Users' code is part of a run's identity. Ours is not, or every upgrade would lose every run."""
-    if (attempts := read(folder.record)["attempts"]) and attempts[0].get("code") != package_digest():
-        commit = f" (commit {commit[:7]})" if (commit := attempts[0].get("git_commit")) else ""
-        logger.warning("This run was started under other code of sepconv-lab%s. To redo it, add fresh=true.", commit)
-
-
 def note_batch_norm(folder: RunFolder, model: nn.Module, passes: int) -> None:
-    """As a training starts or goes on."""
+    """`passes` is the number of devices times the accumulated batches, on which only such a network depends."""
     if any(isinstance(layer, nn.modules.batchnorm._BatchNorm) and layer.training for layer in model.modules()):
-        write(folder.record, {"batch_norm_passes": passes} | read(folder.record))
-        warn_of_batch_norm(folder, passes, is_training=True)
-
-
-def warn_of_batch_norm(folder: RunFolder, passes: int, is_training: bool) -> None:
-    """`passes` is the number of devices times the accumulated batches, which is not part of a run's identity."""
-    first = read(folder.record).get("batch_norm_passes")
-    if first and (first != passes or (is_training and passes > 1)):
-        logger.warning(
-            "This network has BatchNorm, so its result depends on how a batch is split among devices and "
-            "trainer.accumulate_grad_batches: into %d now, and into %d when the run started. For a run of each, "
-            "give each its own run_root.",
-            passes,
-            first,
-        )
+        write(folder.record, read(folder.record) | {"batch_norm_passes": passes})

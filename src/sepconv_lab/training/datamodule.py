@@ -19,7 +19,7 @@ from sepconv_lab.data.triplets import StoredTriplets, TrainingData
 from sepconv_lab.data.user_training import user_data
 from sepconv_lab.nn.architecture import Architecture
 from sepconv_lab.nn.batch import Batch
-from sepconv_lab.training.loading import load, own_cores
+from sepconv_lab.training.loading import load
 from sepconv_lab.training.settings import CropStage, MotionCurriculum, Sampling
 from sepconv_lab.training.stream import (
     Crops,
@@ -31,6 +31,7 @@ from sepconv_lab.training.stream import (
     sampled,
 )
 from sepconv_lab.utils.errors import InputError
+from sepconv_lab.utils.machine import own_cores
 
 _GENERATED_EPOCH_STEPS = 100
 _VALIDATION_BATCH = 16
@@ -106,7 +107,7 @@ class TripletDataModule(pl.LightningDataModule):
         batches = []
         for first in range(0, count, _VALIDATION_BATCH):
             batches.append(crops[range(first, min(first + _VALIDATION_BATCH, count))])
-        return ValidationBatches(batches, triplets, self.validation_frames)
+        return ValidationBatches(batches, triplets, self.validation_frames, self.data.bits)
 
     def stream(self, model: Architecture | None, steps: int) -> TrainingStream:
         """The motion curriculum's scenes and then the data, in the sizes of the crop schedule."""

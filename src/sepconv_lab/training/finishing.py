@@ -10,6 +10,7 @@ from sepconv_lab import runs
 from sepconv_lab.checkpoints.model_files import save_model
 from sepconv_lab.evaluation.plateau import LEAST_MOTION_GAIN, motion_gain
 from sepconv_lab.nn.architecture import Architecture
+from sepconv_lab.runs.checked import VALIDATION, mark_checked
 from sepconv_lab.training.curves import Curves
 from sepconv_lab.utils import storage
 
@@ -35,19 +36,22 @@ def save_finished(
         record["best_step"] = best_point["step"]
     kept_point = best_point or (points[-1] if points else {})
     runs.write(folder.curves, record | _validation(kept_point, validation_set))
+    mark_checked(folder, VALIDATION)
     save_model(folder.model, model)  # Last, because its presence is what marks training as finished.
     shutil.rmtree(folder.checkpoints, ignore_errors=True)
 
 
 def copy_curves(source: runs.RunFolder, folder: runs.RunFolder) -> None:
     """For a run that takes another's weights. It has the same training, and is yet to be validated."""
-    weights_from = {"run": runs.read(source.record)["id"], "model": storage.file_digest(source.model)}
-    runs.write(folder.record, runs.read(folder.record) | {"weights_from": weights_from})
+    training = runs.read(source.record)
+    weights_from = {"run": training["id"], "model": storage.file_digest(source.model)}
+    runs.write(folder.record, runs.read(folder.record) | {"weights_from": weights_from, "probe": training["probe"]})
     runs.write(folder.curves, {"points": []} | runs.read(source.curves) | {"validation": {"set": None}})
 
 
 def record_validation(folder: runs.RunFolder, values: Mapping[str, float], validation_set: ValidationSet) -> None:
     runs.write(folder.curves, runs.read(folder.curves) | _validation(values, validation_set))
+    mark_checked(folder, VALIDATION)
 
 
 def _validation(values: Mapping[str, float], validation_set: ValidationSet) -> dict[str, Any]:

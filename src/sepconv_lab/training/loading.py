@@ -1,17 +1,16 @@
 """Makes batches, in this process or in workers."""
 
-import contextlib
 import functools
-import math
 import multiprocessing
-import os
+import pickle
 import signal
 import sys
+import threading
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, is_dataclass
 from itertools import chain, islice, tee
-from pathlib import Path
+from multiprocessing.process import BaseProcess
 from typing import Any, Protocol, runtime_checkable
 
 import torch
@@ -21,10 +20,11 @@ from sepconv_lab.data.synthetic.opencv import end_opencv_threads
 from sepconv_lab.nn.batch import Batch
 from sepconv_lab.training.stream import TrainingStream
 from sepconv_lab.utils.errors import DataError, InputError, describe
+from sepconv_lab.utils.machine import free_shared_memory, own_cores
 from sepconv_lab.utils.signals import STOP_SIGNALS
 
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"
-CPU_QUOTA_FILE = Path("/sys/fs/cgroup/cpu.max")
+_PREFETCHED_PARTS = 16  # Of batches, for each worker, where crops are sharded.
 
 
 @runtime_checkable
@@ -36,18 +36,6 @@ class Sharded(Protocol):
     def rejoin(self, parts: Sequence[Batch], order: torch.Tensor) -> Batch: ...
 
 
-def own_cores(world_size: int = 1, on_this_node: int = 1) -> int:
-    """This process's share of the cores. Slurm gives each task its own, where other launchers' processes share."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    from_slurm = os.environ.get("SLURM_CPUS_PER_TASK")
-    if from_slurm and os.environ.get("SLURM_NTASKS") == str(world_size):
-        return min(cores, int(from_slurm))
-    with contextlib.suppress(OSError, ValueError):  # A container's quota, unless it is "max".
-        quota, period = map(int, CPU_QUOTA_FILE.read_text().split())
-        cores = min(cores, math.ceil(quota / period))
-    return max(1, cores // on_this_node)
-
-
 def load(stream: TrainingStream, batches: Iterator[range], workers: int, device: torch.device) -> Iterator[Batch]:
     """Each range of positions as a batch."""
     if not workers:
@@ -57,7 +45,7 @@ def load(stream: TrainingStream, batches: Iterator[range], workers: int, device:
     if not isinstance(crops, Sharded):
         return _in_workers(stream, batches, workers, pin_memory=device.type == "cuda")
     shards, shards_again = tee(_shards(crops, batches, workers))
-    parts = _in_workers(stream, shards, workers, prefetch_factor=16)
+    parts = _in_workers(stream, shards, workers, prefetch_factor=_PREFETCHED_PARTS)
     return _rejoined(crops, shards_again, parts, workers)
 
 
@@ -76,8 +64,9 @@ class _Failure:
 class _ForWorkers(torch.utils.data.Dataset[Any]):
     """Bad input comes back as a value, since a loader would bury its message in a traceback."""
 
-    def __init__(self, stream: TrainingStream) -> None:
+    def __init__(self, stream: TrainingStream, workers: int) -> None:
         self.stream = stream
+        self.workers = workers
 
     @functools.cached_property
     def _new_thread(self) -> ThreadPoolExecutor:
@@ -89,9 +78,28 @@ class _ForWorkers(torch.utils.data.Dataset[Any]):
         if not positions:
             return None
         try:
-            return vars(self._new_thread.submit(self.stream.__getitem__, positions).result())
+            fields = vars(self._new_thread.submit(self.stream.__getitem__, positions).result())
         except (InputError, OSError) as error:
             return _Failure(DataError(describe(error)))
+        if self._fits_shared_memory(fields):
+            return fields
+        return pickle.dumps(fields)  # Through the loader's pipe, which costs a copy.
+
+    def _fits_shared_memory(self, fields: dict[str, Any]) -> bool:
+        """With room for all workers of all this node's processes to send one at this moment. A worker that finds
+        none left dies, or loses its batch, for which the loader then waits for ever."""
+        size = _bytes_in(fields)
+        return size * max(self.workers, own_cores()) * 2 < free_shared_memory()
+
+
+def _bytes_in(value: Any) -> int:
+    if isinstance(value, torch.Tensor):
+        return value.nbytes
+    if is_dataclass(value):
+        value = vars(value)
+    if isinstance(value, dict):
+        value = list(value.values())
+    return sum(map(_bytes_in, value)) if isinstance(value, list | tuple) else 0
 
 
 def _in_workers(
@@ -99,7 +107,7 @@ def _in_workers(
 ) -> Iterator[Any]:
     end_opencv_threads()
     loader = DataLoader(
-        _ForWorkers(stream),
+        _ForWorkers(stream, workers),
         batch_size=None,
         sampler=sampler,
         num_workers=workers,
@@ -108,12 +116,47 @@ def _in_workers(
         multiprocessing_context=multiprocessing.get_context(START_METHOD),
         **options,
     )
-    return map(_as_batch, loader)
+    batches, started = _start(loader)
+    try:
+        for sent in batches:
+            yield _as_batch(sent)
+    except (RuntimeError, OSError, EOFError) as error:
+        status = next(filter(None, map(_exit_status, started)), None)
+        if status is None:
+            raise
+        raise DataError(
+            f"a data-loading worker ended with status {status}, most often for lack of memory: "
+            f"try fewer than workers={workers}"
+        ) from error
+    finally:
+        for worker in started:  # They ignore the signal with which the loader would end one that hangs.
+            worker.kill()
+
+
+def _start(loader: DataLoader[Any]) -> tuple[Iterator[Any], set[BaseProcess]]:
+    """Its iterator, and its workers.
+
+    torch would raise an error in mid-step when one dies. Without its handler, the loader notices when it next waits.
+    """
+    has_handler = hasattr(signal, "SIGCHLD") and threading.current_thread() is threading.main_thread()
+    handler = signal.getsignal(signal.SIGCHLD) if has_handler else None
+    others = set(multiprocessing.active_children())
+    batches = iter(loader)
+    if has_handler:
+        signal.signal(signal.SIGCHLD, handler or signal.SIG_DFL)
+    return batches, set(multiprocessing.active_children()) - others
+
+
+def _exit_status(worker: BaseProcess) -> int | None:
+    worker.join(0.1)  # Its pipe closes a moment before it has ended.
+    return worker.exitcode
 
 
 def _as_batch(sent: Any) -> Batch | None:
     if isinstance(sent, _Failure):
         raise sent.error
+    if isinstance(sent, bytes):
+        sent = pickle.loads(sent)
     return None if sent is None else Batch(**sent)
 
 

@@ -1,6 +1,7 @@
 """What training and validation see. Every sample is a function of the seed and its position alone."""
 
 import bisect
+import dataclasses
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Protocol
@@ -94,8 +95,9 @@ class TrainingStream(torch.utils.data.Dataset[Batch]):
 class ValidationBatches:
     """Crops, and then whole frames spread evenly over the set. Every process validates on all of them."""
 
-    def __init__(self, crops: list[Batch], triplets: Triplets, frames: int) -> None:
-        self.crops = crops
+    def __init__(self, crops: list[Batch], triplets: Triplets, frames: int, bits: int) -> None:
+        self.crops = [dataclasses.replace(batch, bits=bits) for batch in crops]
+        self.bits = bits
         self.triplets = triplets
         count = triplets.count or frames
         self.items = np.linspace(0, count - 1, min(frames, count)).round().astype(int).tolist()
@@ -107,5 +109,4 @@ class ValidationBatches:
         yield from self.crops
         for item in self.items:
             batch = Batch.of_triplets(whole_triplet(self.triplets, item)[None])
-            batch.is_whole_frame = True
-            yield batch
+            yield dataclasses.replace(batch, is_whole_frame=True, bits=self.bits)

@@ -37,6 +37,7 @@ class MovingAverage(pl.Callback):
         self.last_step = 0
         self.averages: dict[str, Tensor] = {}
         self.weights: list[Tensor] = []  # The model's own, in the same order.
+        self.is_in_use = False
 
     def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         live = {key: weight for key, weight in _live(module).items() if weight.is_floating_point()}
@@ -49,10 +50,13 @@ class MovingAverage(pl.Callback):
         if step == self.last_step:  # Gradients are still accumulating.
             return
         self.last_step = step
-        decay = min(self.decay, (1 + step) / (10 + step))
-        torch._foreach_lerp_(list(self.averages.values()), self.weights, 1 - decay)
+        torch._foreach_lerp_(list(self.averages.values()), self.weights, 1 - self.decay_at(step))
+
+    def decay_at(self, step: int) -> float:
+        return min(self.decay, (1 + step) / (10 + step))
 
     def swap(self, module: pl.LightningModule) -> None:
+        self.is_in_use = not self.is_in_use
         live = _live(module)
         # Tied weights have several keys, so all are read before any is written.
         held = {key: live[key].clone() for key in self.averages}
@@ -73,6 +77,11 @@ class MovingAverage(pl.Callback):
 
     def on_validation_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         self.swap(module)
+
+    def on_exception(self, trainer: pl.Trainer, module: pl.LightningModule, error: BaseException) -> None:
+        if self.is_in_use:  # The training's own weights are about to be saved.
+            with torch.no_grad():
+                self.swap(module)
 
     def state_dict(self) -> dict[str, Any]:
         return self.averages

@@ -13,6 +13,10 @@ class DataError(InputError):
     """Training data that can no longer be read."""
 
 
+class DivergedError(InputError):
+    """A training's loss or weights are no longer finite."""
+
+
 def first_line(error: BaseException) -> str:
     """The part of a library's message that fits in one of ours."""
     lines = str(getattr(error, "strerror", None) or error).strip().splitlines()
@@ -36,5 +40,5 @@ def is_out_of_memory(error: BaseException) -> bool:
     )
 
 
-class OutOfTimeError(InputError):
+class OutOfTimeError(Exception):
     """A training has stopped in good order, to go on later."""

@@ -54,6 +54,13 @@ class ProcessGroup:
             dist.broadcast_object_list(box, group=self.patient_group)
         return box[0]
 
+    def gather(self, value: T) -> list[T]:
+        """Every process's, in the order of their ranks."""
+        values = [value] * self.size
+        if self.size > 1:
+            dist.all_gather_object(values, value, group=self.patient_group)
+        return values
+
     def on_rank_zero(self, action: Callable[..., object], *arguments: Any) -> None:
         """The others wait until it is done."""
         if self.is_rank_zero:

@@ -3,7 +3,14 @@
 import atexit
 import gc
 import importlib
+import os
 import sys
+import time
+
+from sepconv_lab.utils.machine import own_cores
+
+_SPINS = 2000  # Enough to bridge the gap between two operators.
+IMPORTED_AT = time.time()  # The package imports this file first.
 
 
 def import_torch_quickly() -> None:
@@ -16,3 +23,18 @@ def import_torch_quickly() -> None:
             gc.freeze()
             gc.enable()
             atexit.register(gc.unfreeze)  # Or native libraries would report what it holds as leaked.
+
+
+def share_the_cores() -> None:
+    """Before torch is imported, for a job that may run beside others. The user's own variables stand.
+
+    OpenMP's idle threads spin for milliseconds, on cores for which another process's threads are waiting.
+    """
+    if "OMP_WAIT_POLICY" not in os.environ:
+        os.environ.setdefault("GOMP_SPINCOUNT", str(_SPINS))
+        os.environ.setdefault("KMP_BLOCKTIME", "1")  # In milliseconds, for LLVM's and Intel's.
+    import_torch_quickly()
+    if "OMP_NUM_THREADS" not in os.environ:
+        import torch
+
+        torch.set_num_threads(min(torch.get_num_threads(), own_cores()))  # torch ignores a container's quota.

@@ -95,12 +95,13 @@ def digest(content: object) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
-def file_digest(*paths: Path) -> str:
+def file_digest(*paths: Path, then: bytes = b"") -> str:
     state = hashlib.sha256()
     for path in paths:
         with path.open("rb") as file:
             while block := file.read(1 << 20):
                 state.update(block)
+    state.update(then)
     return state.hexdigest()
 
 

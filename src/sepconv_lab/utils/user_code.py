@@ -3,16 +3,20 @@
 import ast
 import contextlib
 import hashlib
-import importlib
+import importlib.util
 import inspect
 import sys
 import sysconfig
+import time
 import traceback
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from sepconv_lab.utils.errors import InputError, describe
+from sepconv_lab.utils.startup import IMPORTED_AT
 
 # Their versions are recorded, and a run may move between them.
 _FRAMEWORKS = {
@@ -23,6 +27,17 @@ _FRAMEWORKS = {
     "lightning_fabric",
     *sys.stdlib_module_names,
 }
+
+
+@dataclass(frozen=True)
+class _Source:
+    module: ModuleType | None  # None until something imports it.
+    content: bytes
+
+
+# Each file as it was imported. A run is filed under that, whatever has become of the file since.
+_sources: dict[Path, _Source] = {}
+_last_command = ""
 
 
 def add_to_path(folders: Iterable[Path]) -> None:
@@ -71,19 +86,21 @@ def source_files(thing: Any) -> list[Path]:
     module = inspect.getmodule(getattr(thing, "func", thing))
     if not module or not getattr(module, "__file__", None) or module.__name__.partition(".")[0] in _FRAMEWORKS:
         return []
-    first = Path(str(module.__file__))
+    first = Path(str(module.__file__)).absolute()
     root = first.parents[module.__name__.count(".") + (first.stem == "__init__")]
     package = module.__name__.partition(".")[0] if _is_library(first) else None
     roots = [root] if package else [root, *(Path(each) for each in sys.path if not _is_library(Path(each).absolute()))]
     found = [first]
+    modules = _imported_modules()
     for path in found:
+        _remember(path, modules.get(path))
         found += [each for each in dict.fromkeys(_imported(path, roots, package)) if each not in found]
     return found
 
 
 def _imported(path: Path, roots: list[Path], only_package: str | None) -> Iterator[Path]:
     try:
-        tree = ast.parse(path.read_bytes())
+        tree = ast.parse(as_imported(path))
     except (SyntaxError, ValueError):  # A compiled extension, or a file that is never really imported.
         return
     for node in ast.walk(tree):
@@ -101,5 +118,67 @@ def _imported(path: Path, roots: list[Path], only_package: str | None) -> Iterat
 
 def code_digest(files: Iterable[Path]) -> str:
     """The same wherever the files are, and whichever line ends Git gave them."""
-    digests = sorted({hashlib.sha256(path.read_bytes().replace(b"\r\n", b"\n")).digest() for path in files})
+    digests = sorted({hashlib.sha256(as_imported(path).replace(b"\r\n", b"\n")).digest() for path in files})
     return hashlib.sha256(b"".join(digests)).hexdigest()[:16]
+
+
+# What is running, where that is not what the file now holds.
+
+
+def as_imported(path: Path) -> bytes:
+    source = _sources.get(path)
+    return source.content if source else path.read_bytes()
+
+
+def _imported_modules() -> dict[Path, ModuleType]:
+    modules = {}
+    for module in list(sys.modules.values()):
+        file = getattr(module, "__dict__", {}).get("__file__")  # A lazy module would answer `getattr` by importing.
+        if isinstance(file, str):
+            modules[Path(file).absolute()] = module
+    return modules
+
+
+def _remember(path: Path, module: ModuleType | None) -> None:
+    known = _sources.get(path)
+    is_same_import = known is not None and module is not None and known.module in (None, module)
+    _sources[path] = _Source(module, as_imported(path) if is_same_import else path.read_bytes())
+
+
+def was_saved_since_import(path: Path) -> bool:
+    """Of this package. A time in the future is from another clock, and says nothing."""
+    return IMPORTED_AT < path.stat().st_mtime <= time.time()
+
+
+def forget_edited(command: str) -> None:
+    """Each command of a long-lived process takes the files as they are when it begins, and then keeps to that."""
+    global _last_command
+    if command == _last_command:
+        return
+    _last_command = command
+    if any(not path.is_file() or path.read_bytes() != source.content for path, source in _sources.items()):
+        _forget(list(_sources))  # All of them, since the others may hold names from the edited one.
+
+
+def forget_if_stale(thing: Any, imported_before: Iterable[str]) -> bool:
+    """For files that the caller imported, and saved again before we first saw them. Returns whether there were any."""
+    seen_before = set(_sources)
+    files = source_files(thing)
+    for path in set(files) - seen_before:
+        module = _sources[path].module
+        if module is not None and module.__name__ in imported_before and was_saved_since_import(path):
+            _forget(files)
+            return True
+    return False
+
+
+def _forget(files: list[Path]) -> None:
+    for path in files:
+        module = _sources[path].module
+        if module is not None and (module.__name__ == "__main__" or _is_library(path)):
+            continue  # Those cannot be imported twice.
+        del _sources[path]
+        if module is not None and sys.modules.get(module.__name__) is module:
+            del sys.modules[module.__name__]
+        with contextlib.suppress(OSError):  # Python's cache misses an edit within a second that keeps the size.
+            Path(importlib.util.cache_from_source(str(path))).unlink()

@@ -112,7 +112,7 @@ class Dain(Architecture):
         "dain": Release(
             "DAIN",
             "DAIN: by Wenbo Bao and co-authors, under the MIT licence; its flow came from a non-commercial PWC-Net",
-            "http://vllab1.ucmerced.edu/~wenbobao/DAIN/best.pth",
+            directions="find the authors' best.pth through github.com/baowenbo/DAIN, and save it as {file}",
         )
     }
 

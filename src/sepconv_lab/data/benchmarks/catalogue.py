@@ -1,6 +1,7 @@
 """The test sets, in each layout that users have them in."""
 
 import difflib
+import logging
 import os
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -8,13 +9,15 @@ from pathlib import Path
 
 import numpy as np
 
-from sepconv_lab.data import synthetic, vimeo
+from sepconv_lab.data import synthetic
 from sepconv_lab.data.benchmarks import more as more_benchmarks
 from sepconv_lab.data.benchmarks import xiph
 from sepconv_lab.data.benchmarks.samples import Benchmark, Sample, from_files
 from sepconv_lab.data.lists import read_list
 from sepconv_lab.media.images import natural_key
 from sepconv_lab.utils.errors import InputError
+
+logger = logging.getLogger(__name__)
 
 MIDDLEBURY_SCENES = (
     "Beanbags", "Dimetrodon", "DogDance", "Grove2", "Grove3", "Hydrangea",
@@ -47,8 +50,8 @@ def _ucf101(root: Path) -> list[Sample]:
 
 def _listed_triplets(folder: Path, frames: str) -> list[Sample]:
     listing = folder / "tri_testlist.txt"
-    entries = sorted(read_list(listing)) if listing.is_file() else []
-    return from_files({entry: [folder / frames / entry / name for name in vimeo.FRAMES] for entry in entries})
+    entries = sorted(read_list(listing, folder / frames)) if listing.is_file() else []
+    return from_files({entry: [folder / frames / entry / f"im{n}.png" for n in (1, 2, 3)] for entry in entries})
 
 
 def _vimeo90k(root: Path) -> list[Sample]:
@@ -130,15 +133,30 @@ def _own(entry: str, root: Path) -> Benchmark:
         near = "".join(f": did you mean {name!r}?" for name in difflib.get_close_matches(entry, NAMES, 1))
         raise InputError(f"benchmarks: {entry!r} is neither a folder nor a known name{near or f' ({_LISTED})'}")
     path = Path(os.path.abspath(path))  # noqa: PTH100  # A link keeps its own name.
-    if path.is_file():
-        samples = video_samples(path, path.stem)
-    else:  # A set with a list of test sequences holds those for training too.
-        listed = (
-            more_benchmarks.septuplets(path) or _listed_triplets(path, "sequences") or _listed_triplets(path, "target")
-        )
-        samples = listed or own_samples(path)
+    samples, listed_count = _own_listed(path)  # A set with a list of test sequences holds those for training too.
+    if not samples:
+        samples = video_samples(path, path.stem) if path.is_file() else own_samples(path)
     if not samples:
         raise InputError(f"benchmarks: {entry} holds no triplets, no sequences of 3 or more frames, and no videos")
     name = path.stem if path.is_file() else path.name
     # Under a known name, it would stand beside that set's published figures.
-    return Benchmark(f"own_{name}" if name in _BENCHMARKS else name, samples, len(samples), path)
+    return Benchmark(f"own_{name}" if name in _BENCHMARKS else name, samples, listed_count or len(samples), path)
+
+
+def _own_listed(path: Path) -> tuple[list[Sample], int]:
+    """The samples in its test list, and how many that names. None, if it has no list."""
+    top = path.parent if path.name in ("sequences", "target") else path
+    listing = next((top / name for name in ("sep_testlist.txt", "tri_testlist.txt") if (top / name).is_file()), None)
+    if listing is None:
+        return [], 0
+    frames = "target" if (top / "target").is_dir() else "sequences"
+    samples = more_benchmarks.septuplets(top) if listing.name.startswith("sep") else _listed_triplets(top, frames)
+    entries = read_list(listing, top / frames)
+    found = {sample.name for sample in samples}
+    missing = [entry for entry in entries if entry not in found]
+    if not samples:
+        example = f", such as {missing[0]!r}," if missing else ""
+        raise InputError(f"none of the {len(entries)} sequences in {listing}{example} is whole under {top / frames}")
+    if missing:
+        logger.warning("%s lists %r, which is missing or lacks a frame", listing, missing[0])
+    return samples, len(entries)

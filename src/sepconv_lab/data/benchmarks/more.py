@@ -39,7 +39,9 @@ def snu_film(root: Path, level: str) -> list[Sample]:
 
 
 def septuplets(folder: Path) -> list[Sample]:
-    entries = sorted(read_list(listing)) if (listing := folder / "sep_testlist.txt").is_file() else []
+    entries = (
+        sorted(read_list(listing, folder / "sequences")) if (listing := folder / "sep_testlist.txt").is_file() else []
+    )
     samples = from_files({entry: [folder / "sequences" / entry / f"im{n}.png" for n in (3, 4, 5)] for entry in entries})
     return [each.between(each.files[0].with_name("im1.png"), each.files[0].with_name("im7.png")) for each in samples]
 

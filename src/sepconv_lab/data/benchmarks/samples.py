@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sepconv_lab.media.images import read_rgb
+from sepconv_lab.media.images import read_rgb, stacked
 from sepconv_lab.utils import storage
 from sepconv_lab.utils.errors import InputError
 
@@ -17,7 +17,7 @@ from sepconv_lab.utils.errors import InputError
 class Sample:
     name: str
     files: Sequence[Path]
-    load: Callable[[], np.ndarray]  # [first, truth, last] of [H, W, 3] uint8.
+    load: Callable[[], np.ndarray]  # [first, truth, last] of [H, W, 3] uint8 or uint16.
     t: float = 0.5  # Of the truth.
     # In a sequence, the frames one interval before the first and after the last. They are read before the triplet.
     before: Callable[[], np.ndarray] | None = None
@@ -52,7 +52,7 @@ def read_triplet(files: Sequence[Path]) -> np.ndarray:
         if frame.shape != frames[0].shape:
             sizes = [f"{each.shape[1]}x{each.shape[0]}" for each in (frames[0], frame)]
             raise InputError(f"{files[0]} is {sizes[0]}, but {path} is {sizes[1]}")
-    return np.stack(frames)
+    return stacked(frames)
 
 
 def at(frames: Sequence[Path], index: int) -> Path | None:

@@ -163,4 +163,5 @@ def broadcast_data(
             ["broadcast", VERSION, staged.VERSION, float(max_motion), *shares * (shares != [_OVERLAID, 0, 0])]
         ),
         f"generated scenes with overlays and compression, and motion mostly within {max_motion:g} pixels",
+        is_public=True,
     )

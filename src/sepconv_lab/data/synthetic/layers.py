@@ -111,4 +111,5 @@ def synthetic_data(max_motion: MaxMotion = 12) -> TrainingData:
         SyntheticTriplets(max_motion, HELD_OUT_TEXTURES),
         storage.digest(["synthetic", VERSION, float(max_motion)]),
         f"generated scenes, with motion of up to about {max_motion:g} pixels",
+        is_public=True,
     )

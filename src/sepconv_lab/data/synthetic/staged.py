@@ -291,4 +291,5 @@ def staged_data(max_motion: MaxMotion) -> TrainingData:
         StagedTriplets(max_motion, HELD_OUT_TEXTURES),
         storage.digest(["staged", VERSION, float(max_motion)]),
         f"generated scenes with a camera's faults, and motion mostly within {max_motion:g} pixels",
+        is_public=True,
     )

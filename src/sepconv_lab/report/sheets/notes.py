@@ -21,7 +21,7 @@ def footnotes(table: Table, metric: str, shows_published: bool) -> list[str]:
     if any(shared_seeds(effect, column, metric) for effect in table.effects for column in table.columns):
         notes.append("(n=): the seeds that a score is over, or that the rows of a gain share.")
     notes += _references(table)
-    notes += [*table.notes, *_plateau_notes(table, metric)]
+    notes += [*table.notes, *_plateau_notes(table, metric), *_code_notes(table)]
     if not table.metrics[metric]:
         notes.append(f"Lower {metric.upper()} is better, so a gain below zero is an improvement.")
     if not all(row.scored or row.left_out for row in table.rows):
@@ -47,6 +47,23 @@ def _references(table: Table) -> list[str]:
     if not pairs or table.kind == "methods":
         return []
     return ["Each gain is over the row above" + (f", except that {'; '.join(others)}." if others else ".")]
+
+
+def _code_notes(table: Table) -> list[str]:
+    runs = [run for row in table.rows for run in row.scored]
+    notes = []
+    if any("revision" in run.marks for run in runs):
+        notes.append(
+            "revision: one setting was trained by code that computes different things, numbered from the oldest."
+        )
+    if any("repeat" in run.marks for run in runs):
+        notes.append("repeat: the same run was found twice, with different scores. Both are shown.")
+    versions = {version for run in runs for version in run.code_versions}
+    if len(versions) > 1:
+        notes.append(
+            f"These runs come from {len(versions)} versions of sepconv-lab's code, not all checked against each other."
+        )
+    return notes
 
 
 def _plateau_notes(table: Table, metric: str) -> list[str]:

@@ -27,6 +27,7 @@ class Request:
     entity: str | None = None
     name: str | None = None
     tags: list[str] | None = None
+    logs_private: bool = False
 
     @property
     def known_mode(self) -> str:
@@ -70,9 +71,17 @@ def entity_of(request: Request) -> str:
 
 @contextlib.contextmanager
 def using_wandb() -> Iterator[None]:
-    """Ends W&B's service process, which waits for its files to be whole, and makes it forget its settings."""
-    import wandb
+    """Ends W&B's service process, which waits for its files to be whole, and makes it forget its settings.
 
+    A caller who has a run open shares that service, and ends it in their own time.
+    """
+    import wandb
+    from wandb.sdk import wandb_setup
+
+    os.environ.setdefault("WANDB_ERROR_REPORTING", "false")  # Its reports hold paths, and go to a third party.
+    if wandb_setup.singleton().most_recent_active_run is not None:
+        yield
+        return
     exit_hooks = sys.exit, sys.excepthook
     try:
         yield

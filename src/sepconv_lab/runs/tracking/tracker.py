@@ -6,7 +6,6 @@ service ends it. It also lets W&B number the rows, so a resumed run would log so
 
 import contextlib
 import logging
-import os
 import re
 import shlex
 import subprocess
@@ -16,10 +15,10 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from sepconv_lab.runs.tracking import account
+from sepconv_lab.runs.tracking import account, privacy
 from sepconv_lab.runs.tracking.account import Request
 from sepconv_lab.utils import storage
-from sepconv_lab.utils.errors import describe, first_line
+from sepconv_lab.utils.errors import OutOfTimeError, describe, first_line
 
 START_SECONDS, FINISH_SECONDS = 30, 120
 MOST_TAG, MOST_NAME = 64, 128  # Characters that W&B takes.
@@ -32,8 +31,9 @@ logger = logging.getLogger(__name__)
 class Tracker:
     """Point n of a run's curves is row n of its history, so that each attempt knows where the last one ended."""
 
-    def __init__(self, rows: int | None = 0) -> None:
-        self.rows = rows  # That the run has. None after a kill, until training says where it continues.
+    def __init__(self, rows: int = 0, aliases: Mapping[str, str] | None = None) -> None:
+        self.rows = rows  # That the run has.
+        self.aliases = aliases  # What W&B calls each benchmark. None leaves all their names.
         self.run: Any = None
         self.id, self.mode, self.where, self.is_whole = "", "disabled", "", False
         self._thread: ThreadPoolExecutor | None = None
@@ -67,25 +67,41 @@ class Tracker:
         count = len(points)
 
         def catch_up(run: Any) -> None:
-            for point in points[count if self.rows is None else self.rows : count]:
+            for point in points[self.rows : count]:
                 self.add_row(run, point)
-            self.rows = max(self.rows or 0, count)
 
         self.send(catch_up)
 
     def add_row(self, run: Any, values: Mapping[str, Any], pictures: Pictures | None = None) -> None:
         """For the functions that `send` is given."""
-        run.log({**values, **_images(pictures or {})}, step=self.rows or 0, commit=True)
-        self.rows = (self.rows or 0) + 1
+        run.log(self._row(values, pictures), step=self.rows, commit=True)
+        self.rows += 1
 
     def add_to_next_row(self, values: Mapping[str, float], pictures: Pictures | None = None) -> None:
-        self.send(lambda run: run.log({**values, **_images(pictures or {})}, step=self.rows or 0, commit=False))
+        self.send(lambda run: run.log(self._row(values, pictures), step=self.rows, commit=False))
+
+    def _row(self, values: Mapping[str, Any], pictures: Pictures | None) -> dict[str, Any]:
+        import wandb
+
+        row = dict(values)
+        for key, shown in (pictures or {}).items():
+            row[key] = [wandb.Image(pixels, caption=caption) for pixels, caption in shown]
+        return {panel_key(self._with_alias(key)): value for key, value in row.items()}
+
+    def _with_alias(self, key: str) -> str:
+        """Curves may hold a benchmark that this command does not name, and so has no alias for."""
+        section, _, rest = key.partition("/")
+        benchmark, _, metric = rest.partition("/")
+        if section != "during_training" or self.aliases is None:
+            return key
+        return f"{section}/{self.aliases.get(benchmark, privacy.alias(storage.digest(benchmark)))}/{metric}"
 
     def _start(self, request: Request, folder: Path, was_started: bool, options: dict[str, Any]) -> None:
         import wandb
 
         def start() -> Any:
-            limits = {"init_timeout": START_SECONDS, "finish_timeout": FINISH_SECONDS, "finish_timeout_raises": True}
+            settings = {"init_timeout": START_SECONDS, "finish_timeout": FINISH_SECONDS, "finish_timeout_raises": True}
+            settings |= {"disable_git": True} if request.logs_private else privacy.QUIET_SETTINGS
             return wandb.init(
                 project=account.project_of(request),
                 entity=request.entity,
@@ -93,7 +109,7 @@ class Tracker:
                 mode=self.mode,  # type: ignore[arg-type]
                 resume="allow",
                 reinit="create_new",
-                settings=wandb.Settings(silent=True, console="off", disable_git=True, **limits),  # type: ignore[arg-type]
+                settings=wandb.Settings(silent=True, console="off", **settings),  # type: ignore[arg-type]
                 **options,
             )
 
@@ -116,7 +132,6 @@ class Tracker:
                 else:
                     self.rows = self.run.step
             if self.mode == "offline":
-                os.environ.setdefault("WANDB_ERROR_REPORTING", "false")  # Offline means no traffic at all.
                 self.run = start()
             self.id = self.run.id
             self.run.define_metric("*", step_metric="step")
@@ -129,23 +144,22 @@ class Tracker:
         run.finish(exit_code=status)
 
 
-def _images(pictures: Pictures) -> dict[str, Any]:
-    import wandb
-
-    return {
-        media_key(key): [wandb.Image(pixels, caption=text) for pixels, text in each] for key, each in pictures.items()
-    }
+def panel_key(key: str) -> str:
+    """W&B's panels cannot show a key with a comma or a space, and it names media files after their keys."""
+    parts = [re.sub(r"[^\w.-]+|^\.+$", "_", part) for part in key.split("/")]
+    return "/".join(part[:100] for part in parts)
 
 
-def media_key(key: str) -> str:
-    """W&B names a file after it, and refuses what Windows would."""
-    return "/".join(re.sub(r'[<>:"\\|?*]|^\.+$', "_", part)[:100] for part in key.split("/"))
+def set_offline_logs_aside(folder: Path, run_id: str) -> None:
+    """So that `wandb sync` sends none of them."""
+    for log in folder.glob(f"wandb/offline-run-*/run-{run_id}.wandb"):
+        storage.replace(log, log.with_suffix(".replaced"))
 
 
 def sync_command(folders: Sequence[Path]) -> str:
     """Each folder by name, since not every shell expands a pattern."""
     logs = [log for folder in folders for log in sorted(folder.glob("wandb/offline-run-*"))]
-    unsent = [str(log) for log in logs if not any(log.glob("*.wandb.synced"))]
+    unsent = [str(log) for log in logs if any(log.glob("*.wandb")) and not any(log.glob("*.wandb.synced"))]
     return (subprocess.list2cmdline if sys.platform == "win32" else shlex.join)(["wandb", "sync", *unsent])
 
 
@@ -153,18 +167,18 @@ def sync_command(folders: Sequence[Path]) -> str:
 def tracked(
     request: Request,
     folder: Path,
-    rows: int | None = 0,
+    rows: int = 0,
+    aliases: Mapping[str, str] | None = None,
     was_started: bool = False,
     is_in_sweep: bool = False,
     **options: Any,
 ) -> Iterator[Tracker]:
     """A W&B run, with a service process of its own. Afterwards `is_whole` says whether it has all that was sent."""
-    tracker, status = Tracker(rows), 1
+    tracker = Tracker(rows, aliases)
+    status = 1
     if request.known_mode == "disabled":
         yield tracker
         return
-    if request.known_mode == "offline":
-        os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
     service = contextlib.ExitStack()
     service.enter_context(account.using_wandb())  # Imports it here: a loader's workers must not fork in mid-import.
     tracker._thread = ThreadPoolExecutor(1, "wandb")
@@ -172,6 +186,9 @@ def tracked(
     try:
         yield tracker
         status = 0
+    except OutOfTimeError:
+        status = 0
+        raise
     finally:
         tracker.send(lambda run: tracker._finish(run, status, folder))
         tracker._thread.shutdown()
