@@ -15,7 +15,7 @@ SECTIONS = {
         "inference.py",
         "sepconv-lab profile --recipe paper",
     ],
-    "training": ["training.py", "watching.py"],
+    "training": ["training.py", "watching.py", "neighbours.py"],
     "methods": ["sepconv-lab profile --recipe methods", "rife.py"],
     "video": ["built_in.py speed CLIP"],
     "data": ["data_scaling.py", "loading.py CLIP"],

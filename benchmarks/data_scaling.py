@@ -38,6 +38,22 @@ def measure(folder: Path, name: str, seed: int) -> tuple[str, str]:
     return f"{time.perf_counter() - started:.1f}", f"{usage.ru_maxrss * 1024 / 1e6:.0f}"
 
 
+def search_seconds(data: Path, name: str) -> str:
+    """What it adds to opening clips that are cached. The first time, it also reads the benchmark."""
+    from sepconv_lab.data.benchmark_frames import BenchmarkFrames
+    from sepconv_lab.data.benchmarks.catalogue import open_benchmark
+    from sepconv_lab.data.videos import video_data
+
+    os.environ["SEPCONV_LAB_CACHE"] = str(data.parent / "cache")
+    benchmark = open_benchmark(name, Path(os.environ.get("SEPCONV_LAB_DATA", "data")))
+    times = []
+    for benchmarks in ([], [benchmark], [benchmark]):
+        started = time.perf_counter()
+        video_data(data, 16, benchmark_frames=BenchmarkFrames(benchmarks))
+        times.append(time.perf_counter() - started)
+    return f"{times[1] - times[0]:.1f} seconds the first time, and then {times[2] - times[0]:.1f}"
+
+
 def small_clip(path: Path) -> bytes:
     scene = np.random.default_rng(0).integers(0, 256, (16, 24, 3), np.uint8).repeat(8, 0).repeat(8, 1)
     write(path, (av.VideoFrame.from_ndarray(scene[:96, n : n + 128].copy(), "rgb24") for n in range(8)), "libx264")
@@ -47,7 +63,9 @@ def small_clip(path: Path) -> bytes:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--clips", type=int, default=300)
-    fewer = parser.parse_args().clips
+    parser.add_argument("--benchmark", help="also time the search for its frames among the clips, such as ucf101")
+    options = parser.parse_args()
+    fewer = options.clips
     print_row(["Clips", "First run, seconds", "Peak MB", "Cached, seconds", "Peak MB"], heading=True)
     with tempfile.TemporaryDirectory() as temporary:
         clip = small_clip(Path(temporary, "clip.mp4"))
@@ -56,3 +74,5 @@ if __name__ == "__main__":
             for n in range(count):
                 (data / f"{n}.mp4").write_bytes(clip + b"\0\0\0\x10free" + (count + n).to_bytes(8, "big"))
             print_row([f"{count:,}", *measure(data.parent, data.name, 0), *measure(data.parent, data.name, 1)])
+        if options.benchmark:
+            print(f"\nThe search for {options.benchmark}'s frames: {search_seconds(data, options.benchmark)}")

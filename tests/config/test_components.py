@@ -96,13 +96,6 @@ def test_an_edit_to_a_users_code_or_to_what_it_imports_is_a_new_run(smoke, own):
         assert len(run_folders("runs")) == count
 
 
-def test_a_run_reused_under_other_code_of_ours_says_so(smoke, monkeypatch):
-    smoke(UNSCORED)
-    assert "other code" not in smoke(UNSCORED).err
-    monkeypatch.setattr("sepconv_lab.runs.upkeep.package_digest", lambda: "another")
-    assert re.search(r"Already trained.*\n.*started under other code", smoke(UNSCORED).err)
-
-
 @pytest.mark.slow
 def test_a_technique_with_a_setting_has_one_table_and_its_row(smoke, lab, own, tmp_path):
     make_ucf101(tmp_path / "data", 2)

@@ -37,7 +37,7 @@ def test_resuming_and_workers_change_no_bit(smoke, monkeypatch, recipe):
             SepConvModule, "losses", lambda self, *batch: losses(self, *batch) if self.global_step < 3 else 1 / 0
         )
         smoke(*command)
-    assert "Continuing from step 2" in smoke(*command).err
+    assert "Continuing from step 3" in smoke(*command).err
     torch.testing.assert_close(weights(folder), straight, rtol=0, atol=0)
 
 

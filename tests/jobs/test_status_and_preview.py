@@ -27,13 +27,13 @@ def brief(run):
 def test_each_way_of_ending(smoke, lab, status, at_step):
     at_step[4] = lambda _: sys.exit(9)
     smoke(status=9)
-    assert list(map(brief, status())) == [("stopped", 2, 4)]
+    assert list(map(brief, status())) == [("stopped", 3, 4)]
     lab("report", "runs")
     assert "unfinished" in next(Path("report").glob("*-curves.svg")).read_text()
     at_step[4] = lambda result: result | {"loss": result["loss"] * float("nan")}
     smoke(status=1)
     (failed,) = status()
-    assert brief(failed) == ("failed", 2, 4) and "diverged" in failed["error"] and failed["validation_psnr"] > 10
+    assert brief(failed) == ("failed", 3, 4) and "diverged" in failed["error"] and failed["validation_psnr"] > 10
     assert "diverged" in lab("status").out
     smoke()
     smoke("task=evaluate", "method=blend")
@@ -82,7 +82,7 @@ def test_a_preview_lists_each_jobs_state_and_writes_nothing(smoke, at_step):
     smoke("seed=1", status=9)
     before = {path: path.stat().st_mtime_ns for path in Path("runs").rglob("*") if ".locks" not in path.parts}
     lines = smoke("-m", "seed=0,1,2", "ensemble.size=1,2", "dry_run=true").out.splitlines()[2:8]
-    states = ["finished", "to be scored", "stopped at step 2 of 4", "on an earlier job's model", "new", "earlier job's"]
+    states = ["finished", "to be scored", "stopped at step 3 of 4", "on an earlier job's model", "new", "earlier job's"]
     assert all(state in line for state, line in zip(states, lines, strict=True))
     assert all("GB" in line for line in lines[1:])
     assert before == {path: path.stat().st_mtime_ns for path in Path("runs").rglob("*") if ".locks" not in path.parts}

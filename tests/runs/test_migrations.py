@@ -16,7 +16,7 @@ def test_a_run_of_format_1_is_continued_from_its_folder(lab):
     (unfinished,) = Path("runs").glob("*seed1*")
     err = lab(f"from_run={unfinished}").err
     assert "Continuing from step 2" in err
-    assert "started under other code" in err
+    assert "its code cannot be checked" in err
 
 
 def test_a_checkpoint_of_format_2_still_opens():
@@ -157,7 +157,7 @@ def test_a_run_whose_technique_has_one_of_our_keys_as_its_flag_goes_on(lab, refu
     shutil.copytree(THIRD / "own", "own")
     (folder,) = run_folders("own")
     flag = own({name: (THIRD / "mine" / name).read_text() for name in ("brighter.py", "technique/brighter.yaml")})
-    err = lab(f"from_run={folder}").err
+    err = lab(f"from_run={folder}", flag).err
     assert "Continuing from step 2" in err and "has changed" not in err
     assert run_folders("own") == [folder] and (folder / "results.json").exists()
     assert "rename the technique" in refused("+technique=brighter", flag)

@@ -150,15 +150,17 @@ class Net(sepconv_lab.Architecture):
 """
 
 
-def test_dropout_resumes_exactly_and_batch_norm_is_warned_of(smoke, own, at_step):
+def test_dropout_resumes_exactly_and_batch_norm_makes_each_split_a_run(smoke, own, at_step):
     settings = "architecture=net", UNSCORED, own({"net.py": NETWORK, "architecture/net.yaml": "_target_: net.Net"})
     at_step[2] = stop
     smoke(*settings, status=143)
     assert "BatchNorm" not in smoke(*settings).err
     smoke(*settings, "run_root=whole")
     assert_same("runs", "whole")
-    for root in ("runs", "new"):
-        assert "BatchNorm" in smoke(*settings, "trainer.accumulate_grad_batches=2", f"run_root={root}").err
+    assert "BatchNorm" in smoke(*settings, "trainer.accumulate_grad_batches=2").err
+    assert len(run_folders("runs")) == 2
+    for passes in (1, 2):
+        assert "Already trained" in smoke(*settings, f"trainer.accumulate_grad_batches={passes}").err
 
 
 # Dies with no warning once the step that its first argument names is done.

@@ -65,5 +65,6 @@ def quietly() -> Iterator[None]:
     """Without Lightning's advice on workers, resuming and frozen parts, which does not apply."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PossibleUserWarning)
-        warnings.filterwarnings("ignore", ".*(LeafSpec|provided during.*Timer|in eval mode|no `val_dataloader`|length of .* is zero).*")
+        warnings.filterwarnings("ignore", ".*(LeafSpec|in eval mode|no `val_dataloader`|length of .* is zero).*")
+        warnings.filterwarnings("ignore", ".*callbacks used to create the checkpoint.*Timer.*")
         yield

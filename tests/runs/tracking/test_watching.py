@@ -57,4 +57,4 @@ def test_our_limits_are_the_clients():
     wandb.Settings(run_tags=["t" * tracker.MOST_TAG])
     with pytest.raises(ValueError, match="64"):
         wandb.Settings(run_tags=["t" * (tracker.MOST_TAG + 1)])
-    assert tracker.media_key('../a:b/c|"d') == "_/a_b/c__d"
+    assert tracker.panel_key('../a:b/c|"d') == "_/a_b/c_d"
