@@ -29,6 +29,7 @@ from sepconv_lab.training.draws import SeedEachPass
 from sepconv_lab.training.freezing import freeze
 from sepconv_lab.training.logger import RunLogger
 from sepconv_lab.training.module import SepConvModule
+from sepconv_lab.training.motion_watch import MotionWatch
 from sepconv_lab.training.resume import Checkpointer, check_finite, latest_checkpoint
 from sepconv_lab.training.settings import Schedule
 from sepconv_lab.training.trainer import LIGHTNING_PRECISIONS, make_trainer, quietly
@@ -61,6 +62,7 @@ def train(plan: Plan, processes: ProcessGroup, tracker: Tracker, heartbeat: Hear
     # What adds to a point of the curves comes before `curves`. What looks at a validation's weights comes before
     # `average`, which swaps them out again.
     callbacks: list[pl.Callback] = [SeedEachPass(config.seed), Speed(run_logger, heartbeat, data)]
+    callbacks.append(MotionWatch(plan.curriculum.steps, plan.steps, tracker, heartbeat))
     if tracker.is_on and data.data.validation and (data.data.is_public or config.wandb.log_private):
         callbacks.append(Pictures(tracker, data.data.validation))
     if config.keep_best:

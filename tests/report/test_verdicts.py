@@ -10,12 +10,13 @@ from fake_runs import fake_run, numbers
 from scipy import stats
 
 import sepconv_lab
-from sepconv_lab.evaluation.plateau import LEAST_MOTION_GAIN, motion_gain, slow_pans
+from sepconv_lab.evaluation.plateau import motion_gain, slow_pans
 from sepconv_lab.report import formats
 from sepconv_lab.report.designs import NAMES, build_tables
 from sepconv_lab.report.pooling import find_runs
 from sepconv_lab.report.statistics import NEGLIGIBLE, Interval, from_noise, seeds_for_a_verdict, t_interval
 from sepconv_lab.report.verdicts import verdict
+from sepconv_lab.runs.folder import LEAST_MOTION_GAIN
 
 CPU = torch.device("cpu")
 

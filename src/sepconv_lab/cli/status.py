@@ -44,7 +44,7 @@ def main(arguments: list[str]) -> None:
 def _cells(run: dict[str, Any]) -> list[str]:
     return [
         printable(run["run"]),
-        run["state"] + " (killed)" * run["killed"],
+        run["state"] + " (killed)" * run["killed"] + ", plateaued" * run["plateaued"],
         f"{run['step']:,} of {run['steps']:,}" if run["steps"] else "",
         f"{run['validation_psnr']:.2f} dB" if run["validation_psnr"] else "",
         tqdm.format_interval(run["seconds_left"]) if run["seconds_left"] else "",

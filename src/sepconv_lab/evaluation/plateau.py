@@ -9,9 +9,6 @@ from sepconv_lab.evaluation.protocol import psnr, quantise
 from sepconv_lab.inference.baselines import blend
 from sepconv_lab.inference.ensemble import Method
 
-# In dB. On these pans the best filter that ignores motion gains under 2, and one that follows it 8 or more.
-LEAST_MOTION_GAIN = 4.0
-
 _SIDE = 64
 _RIM = 8
 _HALF_STEPS = ((0, 2), (2, 0), (0, -2), (-2, 0), (1, 1), (-1, 1), (2, -1), (-1, -2))  # In pixels.

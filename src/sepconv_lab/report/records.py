@@ -11,9 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from sepconv_lab import runs
-from sepconv_lab.evaluation.plateau import LEAST_MOTION_GAIN
 from sepconv_lab.runs import migrations
-from sepconv_lab.runs.folder import final_validation, validation_psnr
+from sepconv_lab.runs.folder import final_validation, is_plateaued, validation_psnr
 from sepconv_lab.utils import storage
 from sepconv_lab.utils.errors import InputError
 from sepconv_lab.utils.limits import MAX_RECORDS_BYTES
@@ -99,7 +98,7 @@ class Run:
     def is_plateaued(self) -> bool:
         """Whether training left it at the average of the frames."""
         if "motion_gain" in self.curves:
-            return self.curves["motion_gain"] < LEAST_MOTION_GAIN
+            return is_plateaued(self.curves)
         return self.trained and migrations.is_plateaued(self.results.get(PLAIN, {}))
 
     @functools.cached_property

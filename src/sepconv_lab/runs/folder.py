@@ -12,6 +12,10 @@ from sepconv_lab.utils.errors import InputError
 
 FORMAT = 1
 
+# In dB, on the pans of `evaluation.plateau`. The best filter that ignores motion gains under 2, and one that follows
+# it 8 or more.
+LEAST_MOTION_GAIN = 4.0
+
 
 @dataclass(frozen=True)
 class RunFolder:
@@ -87,6 +91,11 @@ def ranking_psnr(scores: Mapping[str, Any]) -> Any:
 
 def validation_psnr(curves: dict[str, Any]) -> float | None:
     return ranking_psnr(final_validation(curves))
+
+
+def is_plateaued(curves: dict[str, Any]) -> bool:
+    """Whether the finished training was left at the average of the frames."""
+    return curves.get("motion_gain", LEAST_MOTION_GAIN) < LEAST_MOTION_GAIN
 
 
 def find_folder(root: Path, run_id: str, name: str) -> RunFolder:

@@ -8,9 +8,10 @@ from typing import Any
 
 from sepconv_lab import runs
 from sepconv_lab.checkpoints.model_files import save_model
-from sepconv_lab.evaluation.plateau import LEAST_MOTION_GAIN, motion_gain
+from sepconv_lab.evaluation.plateau import motion_gain
 from sepconv_lab.nn.architecture import Architecture
 from sepconv_lab.runs.checked import VALIDATION, mark_checked
+from sepconv_lab.runs.folder import LEAST_MOTION_GAIN
 from sepconv_lab.training.curves import Curves
 from sepconv_lab.utils import storage
 

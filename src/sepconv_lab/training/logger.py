@@ -8,7 +8,7 @@ from pytorch_lightning.loggers import Logger
 
 from sepconv_lab.runs.tracking.tracker import Tracker
 
-_VALIDATION = ("validation/psnr", "validation/ssim", "validation/frame_psnr")
+_VALIDATION = ("validation/psnr", "validation/ssim", "validation/frame_psnr", "validation/motion_gain")
 _SINGLE_STEPS = ("train/loss", "train/l1", "train/lr", "epoch")
 
 

@@ -80,6 +80,18 @@ class Tracker:
     def add_to_next_row(self, values: Mapping[str, float], pictures: Pictures | None = None) -> None:
         self.send(lambda run: run.log(self._row(values, pictures), step=self.rows, commit=False))
 
+    def mark_plateaued(self, is_plateaued: bool) -> None:
+        """A tag shows beside the run's name, and the summary's value is a column to filter by."""
+
+        def mark(run: Any) -> None:
+            run.summary["plateaued"] = is_plateaued
+            others = [tag for tag in run.tags if tag != "plateaued"]
+            tags = (*others, "plateaued") if is_plateaued else tuple(others)
+            if tags != tuple(run.tags):
+                run.tags = tags
+
+        self.send(mark)
+
     def _row(self, values: Mapping[str, Any], pictures: Pictures | None) -> dict[str, Any]:
         import wandb
 
