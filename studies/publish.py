@@ -10,10 +10,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from sepconv_lab.report.archive import as_archive
 from sepconv_lab.report.captions import shown
 from sepconv_lab.report.designs import PAPERS
 from sepconv_lab.report.pooling import find_runs
-from sepconv_lab.report.records import ARCHIVE_SUFFIX, OF_EIGHT, PLAIN, Run, write_archive
+from sepconv_lab.report.records import ARCHIVE_SUFFIX, OF_EIGHT, PLAIN, Run
 from sepconv_lab.utils import storage
 from sepconv_lab.utils.storage import flattened
 
@@ -28,7 +29,7 @@ _UNPUBLISHED = {"seconds", "seconds_per_frame", "scoring_seconds", "training_sec
 def add_runs(study: str, run_root: Path, results: Path) -> None:
     archive = results / f"{study}{ARCHIVE_SUFFIX}"
     found = [run for run in find_runs([*[archive] * archive.exists(), run_root]) if run.results or run.curves]
-    write_archive(archive, map(_for_publication, found))
+    storage.write_bytes(archive, as_archive(map(_for_publication, found)))
     storage.write_bytes(results / "scores.csv", scores_csv(results).encode())
 
 
@@ -50,7 +51,6 @@ def _for_publication(run: Run) -> Run:
         )
 
     record = cleaned(run.record) | {"wandb": {}}
-    record["attempts"] = [each | {"data_root": "data"} for each in record["attempts"]]
     return dataclasses.replace(
         run, record=record, results=rounded(cleaned(run.results)), curves=rounded(cleaned(run.curves))
     )

@@ -154,6 +154,13 @@ def read_wandb(folder):
     return found
 
 
+def wandb_table(run, key):
+    """The rows of a table that an offline run logged last."""
+    path = run["history"][-1][f"{key}/path"]
+    table = read_json(run["files"] / path)
+    return [dict(zip(table["columns"], row, strict=True)) for row in table["data"]]
+
+
 def of_the_curves(row):
     """A row of W&B's history, without what only W&B is sent."""
     return {key: value for key, value in row.items() if not key.startswith(("speed/", "pictures/"))}

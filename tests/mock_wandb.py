@@ -111,7 +111,12 @@ class Handler(http.server.BaseHTTPRequestHandler):
         elif "artifact(name" in query:
             data = {"project": {"artifact": None}}
         elif "upsertView" in query:
-            data = {"upsertView": {"view": {"id": "2", "name": "nw-abc-v"}, "inserted": True}}
+            self.server.views[given["name"]] = given["spec"]
+            data = {"upsertView": {"view": {"id": "2", "name": given["name"]}, "inserted": "id" not in given}}
+        elif "allViews" in query:
+            spec = self.server.views.get(given["viewName"])
+            edges = [{"node": {"id": "2", "displayName": "view", "spec": spec}}] if spec else []
+            data = {"project": {"allViews": {"edges": edges}}}
         elif re.search(r"\brun\(name", query):
             data = {"project": {"run": self.bucket(key)}}
         else:
@@ -141,5 +146,6 @@ def mock_wandb():
     with serving(Handler) as server:
         server.runs, server.deleted, server.is_gone, server.may_answer = {}, set(), False, threading.Event()
         server.artifacts, server.sweep, server.trials = [], "", []
+        server.views = {}
         server.may_answer.set()
         yield server

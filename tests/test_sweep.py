@@ -1,12 +1,13 @@
 """Every sweep, from its command to its report."""
 
 import csv
+import os
 import re
 from pathlib import Path
 
 import pytest
 import torch
-from helpers import make_ucf101, read_json, read_wandb, run_folders, tiny_model
+from helpers import make_ucf101, read_json, read_wandb, run_command, run_folders, tiny_model
 
 from sepconv_lab.architectures.sepconv import SepConv
 from sepconv_lab.checkpoints.model_files import save_model
@@ -96,7 +97,9 @@ def test_a_failing_job_stops_no_other(sweep, monkeypatch):
     monkeypatch.setattr(
         SepConvModule,
         "losses",
-        lambda self, *batch: 1 / 0 if list(self.model.techniques) == ["delayed_padding"] else losses(self, *batch),
+        lambda self, *batch: (
+            1 / 0 if self.global_step and list(self.model.techniques) == ["delayed_padding"] else losses(self, *batch)
+        ),
     )
     done = sweep("+sweeps=ablation", "+ablation=baseline,delayed_padding,input_norm", "wandb.mode=offline", status=1)
     assert "1 of 3 jobs failed" in done.err
@@ -183,3 +186,30 @@ def test_the_time_left_counts_only_the_jobs_that_train(smoke):
     smoke("seed=0", "benchmarks=[]")
     err = smoke("-m", "seed=0,1,2", "ensemble.size=1,2", "benchmarks=[]").err
     assert re.findall(r"Job (\d) of 6, about", err) == ["4", "5"]
+
+
+@pytest.mark.slow
+def test_parallel_jobs_each_keep_to_a_gpu_of_their_own(own, tmp_path):
+    pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
+    code = """
+        import os, pathlib, time
+        def loss(prediction, truth):
+            if os.environ["CUDA_VISIBLE_DEVICES"].isdigit():
+                pathlib.Path(f"{os.getpid()}-on-{os.environ['CUDA_VISIBLE_DEVICES']}").touch()
+                deadline = time.time() + 60
+                while len(list(pathlib.Path().glob("*-on-*"))) < 2 and time.time() < deadline: time.sleep(0.05)
+            return (prediction - truth).abs().mean()
+        """
+    flag = own({"loss/where.yaml": "_target_: where.loss", "where.py": code})
+    keys = [
+        "scale=smoke",
+        "wandb.mode=disabled",
+        "benchmarks=[]",
+        "loss=where",
+        "trainer.accelerator=cpu",
+        "seed=0,1,2",
+    ]
+    environment = os.environ | {"CUDA_VISIBLE_DEVICES": "3,5"}
+    done = run_command("-m", flag, *keys, "hydra/launcher=parallel", cwd=tmp_path, env=environment)
+    assert done.returncode == 0, done.stderr
+    assert sorted(path.name[-1] for path in tmp_path.glob("*-on-*")) == ["3", "5"]

@@ -9,7 +9,7 @@ import zipfile
 from pathlib import Path
 
 import pytest
-from helpers import pan, read_json, run_folders, save_image
+from helpers import COMMAND, pan, read_json, read_wandb, run_command, run_folders, save_image, wandb_table
 
 ROOT = Path(__file__).parents[1]
 
@@ -47,7 +47,7 @@ for root, chosen, swept, row in [
     SepConvModule.training_step = step
     (stopped,) = pathlib.Path(root).glob("*/checkpoints")
     assert main(["-m", *common, *chosen, swept, f"run_root={root}"]) == 0
-    assert "Continuing from step 2" in stopped.with_name("log.txt").read_text()
+    assert "Continuing from step 3" in stopped.with_name("log.txt").read_text()
     assert main([*common, *chosen, "run_root=straight", "benchmarks=[]"]) == 0
     models = [sepconv_lab.load(pathlib.Path(each, stopped.parent.name)) for each in (root, "straight")]
     torch.testing.assert_close(*(each.state_dict() for each in models), rtol=0, atol=0)
@@ -176,3 +176,28 @@ def test_make_leaves_bytecode_even_where_python_is_told_to_write_none(tmp_path):
     environment = {"PATH": os.environ["PATH"], "PYTHONDONTWRITEBYTECODE": "1"}
     subprocess.run(["make", ".venv/.installed", "PYTHON=true"], cwd=tmp_path, env=environment, check=True)
     assert list(tmp_path.glob(".venv/lib/__pycache__/heavy.*.pyc"))
+
+
+@pytest.mark.slow
+def test_from_a_sweep_that_is_stopped_half_way_to_table_1_in_wandb(site, tmp_path, vgg_file):
+    environment = os.environ | {"PYTHONPATH": str(site)}
+    sweep = ["+sweeps=ablation", "scale=smoke", "seed=0,1", f"vgg_weights={vgg_file}", "wandb.mode=disabled"]
+    with subprocess.Popen([*COMMAND, *sweep], cwd=tmp_path, env=environment, stderr=subprocess.PIPE, text=True) as job:
+        assert any("Job 8 of 14" in line for line in job.stderr)
+        job.terminate()
+        job.communicate()
+
+    def lines_of_table_1():
+        with max(tmp_path.glob("runs/sweeps/*/report.csv")).open(encoding="utf-8-sig") as file:
+            return [line for line in csv.DictReader(file) if line["metric"] == "psnr"]
+
+    assert job.returncode
+    assert [line["seeds"] for line in lines_of_table_1() if line["value"]] == ["1"] * 7
+    for command in (sweep, ["archive", "runs", "-o", "study.jsonl.xz"], ["upload", "study.jsonl.xz"]):
+        done = run_command(*command, cwd=tmp_path, env=environment)
+        assert done.returncode == 0, done.stderr
+    logged = read_wandb(tmp_path / "wandb")
+    (summary,) = (run for run in logged if run["job_type"] == "summary")
+    assert len(logged) == 15
+    found = [(row["row"], row["seeds"], row["synthetic PSNR"]) for row in wandb_table(summary, "ablation/psnr")[:7]]
+    assert found == [(line["row"], 2, round(float(line["value"]), 2)) for line in lines_of_table_1()]

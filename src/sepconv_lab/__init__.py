@@ -50,7 +50,7 @@ def load(
     delayed_padding: bool | None = None,
     estimator: Estimator | None = None,
 ) -> Architecture:
-    """Open the built-in model, a checkpoint, a run folder or one of the authors' files, as a module in eval mode.
+    """Open the built-in model, a checkpoint, a run folder, an authors' file or `hf-hub:owner/name`, in eval mode.
 
     `model(frame0, frame1, t=0.5)` takes RGB floats in 0..1, [B, 3, H, W], and returns the frame between them,
     not clipped. The weights are frozen; `model.requires_grad_()` thaws them.
@@ -66,7 +66,10 @@ def load(
 
 
 def save(model: Architecture, path: str | PathLike[str]) -> None:
-    """Write a checkpoint that `load`, `checkpoint=`, `init=` and `interpolate --model` open."""
+    """Write a checkpoint that `load`, `checkpoint=`, `init=` and `interpolate --model` open.
+
+    A name that ends in `.safetensors` gives a file of that format.
+    """
     from pathlib import Path
 
     from sepconv_lab.checkpoints.model_files import save_model

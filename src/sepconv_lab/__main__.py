@@ -24,7 +24,8 @@ Experiments take Hydra overrides. Running one again continues it, or skips it if
   +ablation=     baseline, delayed_padding, input_norm, network, kernel_norm, contextual, ensemble,
                  and ours, motion_prior
   +recipe=       swift, crisp, compact: trains a built-in model again
-  scale=         smoke (seconds), quick (minutes; the default), small, medium, large (our study), paper (GPU days)
+  scale=         smoke (seconds), quick (minutes; the default), small, medium, large (our study),
+                 day (Table 1 in a GPU day), paper (GPU days)
   architecture=  sepconv (the default), motion_prior, swift, crisp, adacof, edsc, edsc_m, cain, softsplat, ctxsyn, bmbc,
                  dain, rife, or your own
   init=          weights to fine-tune: a checkpoint, a run folder or a model's name; with freeze=[PART]
@@ -50,7 +51,9 @@ Tools take ordinary flags, and each has its own --help.
   sepconv-lab figure swift RUN --frames A B -o f.pdf    models' crops and errors, side by side
   sepconv-lab profile swift RUN --size 512x512          parameters, FLOPs, time and memory
   sepconv-lab download middlebury                       fetch a data set
-  sepconv-lab dashboard                                 save a W&B view that compares runs
+  sepconv-lab archive runs/ -o study.jsonl.xz           a study as one file, with no weights
+  sepconv-lab upload study.jsonl.xz                     log a study or an offline sweep to W&B, with its dashboard
+  sepconv-lab dashboard                                 save a W&B view with the tables, curves and pictures
   sepconv-lab export MODEL -o model.onnx                a model for other runtimes, as ONNX or .pt2
   sepconv-lab doctor                                    check this machine
 """
@@ -63,6 +66,8 @@ _TOOLS = {
     "report": "sepconv_lab.cli.report",
     "download": "sepconv_lab.cli.download",
     "dashboard": "sepconv_lab.cli.dashboard",
+    "archive": "sepconv_lab.cli.archive",
+    "upload": "sepconv_lab.cli.upload",
     "export": "sepconv_lab.cli.export",
     "doctor": "sepconv_lab.cli.doctor.command",
 }

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import os
+import sys
 import traceback
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,15 +13,19 @@ from hydra.errors import HydraException
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, read_write
 
+from sepconv_lab import runs
 from sepconv_lab.config.command import Command
 from sepconv_lab.config.compose import explain
 from sepconv_lab.config.hydra_internals import compose_job, grid_jobs
 from sepconv_lab.config.parsing import parse
-from sepconv_lab.jobs.job import is_grid, prepare, preview_one, sweep_group
-from sepconv_lab.jobs.sweep_progress import note_results, read_outcomes, record_count, telling_apart
+from sepconv_lab.jobs.job import is_grid, prepare, preview_one, report_on_sweep
+from sepconv_lab.jobs.sweep_progress import note_results, record_jobs, telling_apart
+from sepconv_lab.runs.sweep_folder import OUTCOME_FILE, read_outcomes
 from sepconv_lab.utils.errors import DoesNotApplyError, InputError, describe
+from sepconv_lab.utils.outputs import refuse_to_replace
 from sepconv_lab.utils.progress import aligned, progress
 from sepconv_lab.utils.startup import share_the_cores
+from sepconv_lab.utils.text import shell_command
 
 if TYPE_CHECKING:  # Hydra imports this file for every command, so what brings torch is imported late.
     from sepconv_lab.config.plan import Plan
@@ -33,6 +38,7 @@ _Outcomes = dict[int, dict[str, Any]]  # By the job's number.
 class Job(NamedTuple):
     overrides: list[str]
     plan: "Plan | None"  # None if it is passed over, since a technique does not apply.
+    seed: int
 
 
 class SweepCallback(Callback):
@@ -45,6 +51,7 @@ class SweepCallback(Callback):
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
         with _errors_end_the_program():
             if is_grid(config.hydra.sweeper._target_):
+                _go_seed_by_seed(config)
                 self.jobs = _plan_jobs(config)
             elif "direction" in config.hydra.sweeper:
                 _seek_the_highest(config)
@@ -52,7 +59,11 @@ class SweepCallback(Callback):
                 _preview(config, self.jobs)
                 raise SystemExit(0)  # The only way for a callback to end a sweep.
             count = len(self.jobs) or config.hydra.sweeper.get("n_trials")
-            record_count(Path(config.hydra.sweep.dir), count, _trainings(self.jobs))
+            folder = Path(config.hydra.sweep.dir)
+            for path in folder.glob("report.*"):
+                refuse_to_replace(path)
+            command = shell_command(["sepconv-lab", *sys.argv[1:]])
+            record_jobs(folder, command, count, _trainings(self.jobs), [job.seed for job in self.jobs])
 
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
         with _errors_end_the_program():
@@ -62,7 +73,7 @@ class SweepCallback(Callback):
                 return
             _show_jobs(outcomes)
             note_results(Path(outcome["results"]) for outcome in outcomes.values() if "results" in outcome)
-            _report(config, self.jobs, outcomes)
+            _report(config, self.jobs, folder)
             failed = sum(bool(outcome["error"]) for outcome in outcomes.values())
             if failed:
                 raise InputError(
@@ -71,6 +82,16 @@ class SweepCallback(Callback):
 
 
 # Before the jobs.
+
+
+def _go_seed_by_seed(config: DictConfig) -> None:
+    """So that a sweep that is stopped half way has a whole table. Hydra varies its first key most slowly."""
+    sweeper = config.hydra.sweeper
+    axes = dict(sweeper.get("params") or {})
+    seeds = Command.of(config.hydra).keys.get("seed", axes.get("seed"))
+    if seeds is not None:
+        with read_write(config.hydra):
+            sweeper.params = {"seed": str(seeds)} | {key: values for key, values in axes.items() if key != "seed"}
 
 
 def _plan_jobs(config: DictConfig) -> list[Job]:
@@ -96,7 +117,7 @@ def _plan_jobs(config: DictConfig) -> list[Job]:
             if not job_config.skips_inapplicable:
                 raise
             plan = None
-        jobs.append(Job(list(overrides), plan))
+        jobs.append(Job(list(overrides), plan, job_config.seed))
 
     plans = [job.plan for job in jobs if job.plan]
     if not plans:
@@ -144,6 +165,7 @@ def _outcomes(folder: Path, jobs: list[Job]) -> _Outcomes:
             expected["run"] = str(job.plan.folder.path)
         # What the job itself wrote comes first: on a cluster, its hardware may have decided its precision.
         outcomes[number] = expected | outcomes.get(number, {})
+        runs.write(folder / str(number) / OUTCOME_FILE, outcomes[number])  # So that the report has its run too.
     return dict(sorted(outcomes.items()))
 
 
@@ -158,16 +180,15 @@ def _show_jobs(outcomes: _Outcomes) -> None:
     print("\n" + aligned(rows, left_columns=3), flush=True)
 
 
-def _report(config: DictConfig, jobs: list[Job], outcomes: _Outcomes) -> None:
-    from sepconv_lab.config.devices import own_device
-    from sepconv_lab.jobs.summary import summarise
-
+def _report(config: DictConfig, jobs: list[Job], folder: Path) -> None:
     plans = [job.plan for job in jobs if job.plan]
     first = plans[0].config if plans else parse(config, Command.of(config.hydra))
-    folder = Path(config.hydra.sweep.dir)
-    run_folders = [Path(outcome["run"]) for outcome in outcomes.values() if "run" in outcome]
-    device = None if _is_remote(config) else str(own_device(first.trainer))
-    summarise(first, run_folders, folder, sweep_group(first, folder), device)
+    if report_on_sweep(first, folder, has_device=not _is_remote(config)) == "offline":
+        command = ["sepconv-lab", "upload", str(folder)]
+        command += [
+            f"--{key}={first.value(f'wandb.{key}')}" for key in ("project", "entity") if first.value(f"wandb.{key}")
+        ]
+        logger.info("W&B: to upload the sweep, run: %s", shell_command(command))
 
 
 def _is_remote(config: DictConfig) -> bool:

@@ -61,7 +61,7 @@ def test_a_metric_is_added_to_a_finished_run_and_reaches_tables_and_wandb(smoke,
     assert all(after[key] == before[key] for key in before.keys() - {"samples", "blend"})
     assert after["lpips"] == pytest.approx(np.mean([each["lpips"] for each in after["samples"].values()]))
     assert {"lpips", "ssim_3d"} <= after["blend"].keys()
-    assert read_wandb(folder)[0]["history"][-1]["clips/lpips"] == after["lpips"]
+    assert read_wandb(folder)[0]["history"][-1][f"own_{after['fingerprint'][:6]}/lpips"] == after["lpips"]
 
     smoke(scored, *metric, "techniques.delayed_padding=true")
     lab("report", "runs", "--table", "ablation", "--pictures", "1")

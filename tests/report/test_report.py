@@ -14,9 +14,10 @@ from scipy import stats
 from sepconv_lab import runs
 from sepconv_lab.checkpoints.model_files import save_model
 from sepconv_lab.report import formats
+from sepconv_lab.report.archive import as_archive
 from sepconv_lab.report.designs import NAMES, build_tables
 from sepconv_lab.report.pooling import find_runs
-from sepconv_lab.report.records import PLAIN, write_archive
+from sepconv_lab.report.records import PLAIN
 from sepconv_lab.report.statistics import contrast
 
 HOSTILE = '=1+<img src=x onerror="window.hit=1">|$\\input{x}%_&#李'
@@ -201,7 +202,7 @@ def test_a_report_names_no_local_path_and_says_what_each_gain_is_over(tmp_path, 
 def test_an_archive_of_records_gives_the_same_report_as_their_folders(tmp_path, lab, refused):
     (folders := tmp_path / "folders").mkdir()
     ladder(folders)
-    write_archive(archive := tmp_path / "study.jsonl.xz", find_runs([folders]))
+    (archive := tmp_path / "study.jsonl.xz").write_bytes(as_archive(find_runs([folders])))
     assert lab("report", archive, "--pictures", "0").out == lab("report", folders, "--pictures", "0").out
     archive.write_bytes(archive.read_bytes()[:-40])
     assert "damaged" in refused("report", archive)
@@ -211,7 +212,7 @@ def test_an_archive_of_records_gives_the_same_report_as_their_folders(tmp_path, 
 def test_of_two_copies_of_a_run_the_one_with_more_benchmarks_is_read(tmp_path, order):
     (folders := tmp_path / "folders").mkdir()
     fake_run(folders, [], 0, 30.0)
-    write_archive(archive := tmp_path / "study.jsonl.xz", find_runs([folders]))
+    (archive := tmp_path / "study.jsonl.xz").write_bytes(as_archive(find_runs([folders])))
     results = runs.read(path := runs.RunFolder(folders / "0").results())
     results["benchmarks"]["ucf101"] = results["benchmarks"]["middlebury"]
     runs.write(path, results)

@@ -45,8 +45,9 @@ def test_a_damaged_sample_is_named_once_counted_and_replaced_alike_by_workers(sm
     assert_same("runs", "other")
 
 
-def test_too_much_damage_saves_and_the_run_goes_on_after_the_repair(smoke, lab):
-    whole = {path: truncate(path) for path in middle_frames(24)[1:8]}
+def test_too_much_damage_saves_and_the_run_goes_on_after_the_repair(smoke, lab, at_step):
+    paths, whole = middle_frames(24)[1:8], {}
+    at_step[1] = lambda _: whole.update({path: truncate(path) for path in paths})
     settings = *VIMEO, "batch_size=1", "checkpoint_every=100", "trainer.max_steps=30", "validation_crops=0"
     assert "more than 3 of the 20 train samples are damaged" in smoke(*settings, status=1).err
     (folder,) = run_folders("runs")
@@ -77,8 +78,8 @@ def test_a_new_run_says_how_to_continue_one_whose_code_has_changed(smoke, lab, o
     assert "new run" not in smoke("loss=pseudo_huber", UNSCORED, "seed=1", flag).err
     err = smoke("loss=pseudo_huber", UNSCORED, flag).err
     assert f"{old} stopped at step 2, and differs only in its loss's code" in err
-    assert "accept_changes" in lab(f"from_run={old}", status=1).err
-    assert "Continuing from step 2" in lab(f"from_run={old}", "accept_changes=[data,code]").err
+    assert "accept_changes" in lab(f"from_run={old}", flag, status=1).err
+    assert "Continuing from step 2" in lab(f"from_run={old}", flag, "accept_changes=[data,code]").err
 
 
 def test_a_renamed_run_is_used_and_a_copy_is_left_alone(smoke, lab, at_step):

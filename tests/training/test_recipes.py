@@ -77,7 +77,7 @@ def test_each_resumes_exactly(smoke, own, at_step, settings):
     smoke(*common, "run_root=straight", "benchmark_every=null")
     at_step[6] = lambda _: sys.exit(9)
     smoke(*common, status=9)
-    assert "Continuing from step 4" in smoke(*common).err
+    assert "Continuing from step 5" in smoke(*common).err
     (resumed,), (straight,) = run_folders("runs"), run_folders("straight")
     torch.testing.assert_close(weights(resumed), weights(straight), rtol=0, atol=0)
     assert read_json(resumed / "curves.json")["points"] == read_json(straight / "curves.json")["points"]

@@ -2,5 +2,5 @@
 defaults:
   - joblib
 
-n_jobs: 2
+n_jobs: ${jobs_at_once:${trainer.devices}} # one for each GPU, or else 2
 batch_size: 1

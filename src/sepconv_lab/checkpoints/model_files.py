@@ -15,15 +15,14 @@ from sepconv_lab.nn.architecture import Architecture
 from sepconv_lab.nn.component import Component, T, defined, find, is_plain
 from sepconv_lab.nn.technique import Technique
 from sepconv_lab.runs import migrations
-from sepconv_lab.utils import storage
+from sepconv_lab.utils import hub, storage
 from sepconv_lab.utils.errors import InputError, first_line
 from sepconv_lab.utils.state_dicts import tensor_sets
-from sepconv_lab.utils.tensor_files import FORMAT, HEADER_KEY, read_tensors, write_tensors
+from sepconv_lab.utils.tensor_files import FORMAT, HEADER_KEY, PREFIX, read_tensors, write_safetensors, write_tensors
 
 MODEL_FILE = "model.ckpt"
 DEFAULT_MODEL = "swift"
 BUILT_IN = (DEFAULT_MODEL, "crisp", "compact")  # Those inside the package.
-PREFIX = "model."  # The LightningModule's name for the model.
 
 
 def header(model: Architecture) -> dict[str, Any]:
@@ -43,13 +42,19 @@ def _stored(component: Component) -> dict[str, Any]:
 
 
 def save_model(path: Path, model: Architecture) -> None:
-    weights = {PREFIX + key: value.cpu() for key, value in model.state_dict().items()}
-    write_tensors(path, {HEADER_KEY: header(model), "state_dict": weights})
+    weights = {key: weight.cpu() for key, weight in model.state_dict().items()}
+    if path.suffix.lower() == ".safetensors":
+        write_safetensors(path, header(model), weights)
+    else:
+        prefixed = {PREFIX + key: weight for key, weight in weights.items()}
+        write_tensors(path, {HEADER_KEY: header(model), "state_dict": prefixed})
 
 
 def model_file(path: str | os.PathLike[str]) -> Path:
     """The checkpoint that a path means: itself, a run folder's finished model, or a model by name."""
     path = Path(path).expanduser()
+    if path.as_posix().startswith(hub.PREFIX):
+        return hub.download(path.as_posix().removeprefix(hub.PREFIX), ["model.safetensors", MODEL_FILE])
     if (name := str(path)) in BUILT_IN and not (path.is_file() or (path / MODEL_FILE).exists()):
         return Path(__file__).with_name(f"{name}.ckpt")
     if not path.exists() and name.isidentifier() and name in released.releases():

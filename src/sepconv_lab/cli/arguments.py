@@ -16,6 +16,10 @@ class Parser(argparse.ArgumentParser):
             f"sepconv-lab {tool}", None, description, examples, formatter_class=formatter, allow_abbrev=False
         )
 
+    def add_destination(self) -> None:
+        self.add_argument("--project", help="in W&B (default: its own setting, or else sepconv-lab)")
+        self.add_argument("--entity", help="a user or team (default: yours)")
+
     def add_plugins(self) -> None:
         text = "a Python file or module of your own, with the architecture or technique that a checkpoint needs"
         self.add_argument("--plugin", action="append", default=[], metavar="FILE", help=text)

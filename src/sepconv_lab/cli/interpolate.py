@@ -75,7 +75,7 @@ def _parser() -> Parser:
     add(
         "--model",
         default="swift",
-        help="swift (the default), crisp or compact; a checkpoint; a run folder; or a released model's name",
+        help="swift (the default), crisp or compact; a checkpoint; a run; a released model; or hf-hub:OWNER/NAME",
     )
     add("--ensemble", metavar="N", type=int, default=1, help="average 2, 4, 8 or 16 predictions")
     add("--tolerance", metavar="T", default="1/32", help="largest error in time, in source frames (default 1/32)")

@@ -4,15 +4,14 @@ from pathlib import Path
 
 from sepconv_lab.cli.arguments import Parser, import_plugins
 from sepconv_lab.utils.errors import InputError
+from sepconv_lab.utils.text import shell_command
 
 _ROWS = "A ROW is its label, a word or value from it, an +ablation= name, an architecture, or a run's folder."
 
 
 def main(arguments: list[str]) -> None:
     parser = Parser("report", "Tables, plots and a picture viewer from any runs, finished or not.")
-    parser.add_argument(
-        "runs", nargs="+", type=Path, help="run folders, archives of records, or folders that hold them"
-    )
+    parser.add_argument("runs", nargs="+", type=Path, help="run folders, sweeps, archives, or folders that hold them")
     parser.add_argument("-o", "--output", type=Path, default=Path("report"), help="a folder (default: report)")
     parser.add_argument("--overwrite", action="store_true", help="replace files that are not an earlier report's")
     parser.add_argument(
@@ -55,4 +54,5 @@ def main(arguments: list[str]) -> None:
     profiles = read_profiles(options.profile) if options.profile else []
     choices = Choices(options.baseline, options.row, labels, options.column, options.metric, options.cost, profiles)
     sections = make_sections(runs, options.table, options.data_root, options.pictures, choices=choices)
-    write_report(sections, options.output.expanduser(), options.overwrite)
+    command = shell_command(["sepconv-lab", "report", *arguments])
+    write_report(sections, options.output.expanduser(), command, options.overwrite)

@@ -14,7 +14,7 @@ from sepconv_lab.inference.baselines import BASELINES
 from sepconv_lab.inference.ensemble import Method
 from sepconv_lab.motion.estimators import Estimator, patches
 from sepconv_lab.motion.flow import Flow
-from sepconv_lab.utils import user_code
+from sepconv_lab.utils import hub, user_code
 from sepconv_lab.utils.errors import InputError
 
 
@@ -76,7 +76,11 @@ def _open_checkpoint(wanted: Path, estimator: EstimatorSpec, backend: str, neigh
     path = model_file(wanted)
     model = load_model(path, backend, estimator=estimator.own)
     parts = [model, *model.attached]
-    label = path.resolve().parent.name if path.name == MODEL_FILE else wanted.stem
+    label = wanted.stem
+    if wanted.as_posix().startswith(hub.PREFIX):
+        label = wanted.name
+    elif path.name == MODEL_FILE:
+        label = path.resolve().parent.name
     identity: dict[str, Any] = {"name": "model", "file": model_digest(path)}
 
     if estimator.own and any(part.takes("estimator") for part in parts):

@@ -2,7 +2,6 @@
 
 import json
 import logging
-import shlex
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +17,7 @@ from sepconv_lab.runs import migrations
 from sepconv_lab.runs.folder import records
 from sepconv_lab.utils import storage
 from sepconv_lab.utils.errors import InputError
+from sepconv_lab.utils.text import shell_command
 
 _CONFIG_NAME = "saved_run"
 _WHOLE_SECTIONS = ("data", "method", "estimator", "architecture", "loss")  # Their keys depend on the option.
@@ -141,7 +141,7 @@ def continuing_command(config: Config, folder: Path, *more: str) -> str:
     folders = [f"--config-dir={path}" for path in config.code_path[-1:]]
     if config.code_path[1:]:
         folders.append(f"code_path={json.dumps(list(map(str, config.code_path[:-1])))}")
-    return shlex.join(["sepconv-lab", f"from_run={folder}", *more, *folders])
+    return shell_command(["sepconv-lab", f"from_run={folder}", *more, *folders])
 
 
 def explain_new_run(config: Config, identity: dict[str, Any]) -> None:

@@ -9,6 +9,7 @@ import functools
 import io
 import logging
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from sepconv_lab.data import signatures
 from sepconv_lab.data.benchmarks.samples import Benchmark
 from sepconv_lab.utils import storage
 from sepconv_lab.utils.errors import InputError
+from sepconv_lab.utils.machine import own_cores
 from sepconv_lab.utils.progress import progress
 
 _FORMAT = 1
@@ -48,22 +50,22 @@ class BenchmarkFrames:
 
     @functools.cached_property
     def _truths(self) -> tuple[np.ndarray, np.ndarray]:
-        """Their signatures, and how near to each a copy must be."""
+        """Their signatures b, and for each the bound on |a|^2 - 2 a.b under which a is a copy."""
         first, truth, last = (
             np.concatenate(list(map(_signatures_of, self.benchmarks))).astype(np.float64).swapaxes(0, 1)
         )
         motion = np.minimum(_root_mean_square(first - truth), _root_mean_square(last - truth))
         reach = np.minimum(_SHARE_OF_MOTION * motion, _FARTHEST)
         is_telling = (reach > 0) & (truth.std(1) > _LEAST_CONTRAST)
-        return truth[is_telling], reach[is_telling]
+        bound = signatures.LENGTH * reach**2 - np.square(truth).sum(1)
+        return truth[is_telling], bound[is_telling]
 
     def among(self, found: np.ndarray) -> np.ndarray:
         """For each of these signatures, whether it is a truth's."""
         is_copy = np.zeros(len(found), bool)
         if not self:
             return is_copy
-        truths, reach = self._truths
-        bound = signatures.LENGTH * reach**2 - np.square(truths).sum(1)
+        truths, bound = self._truths
         for first in range(0, len(found), _FRAMES_AT_ONCE):
             some = found[first : first + _FRAMES_AT_ONCE].astype(np.float64)
             # |a - b|^2 = |a|^2 - 2 a.b + |b|^2, which makes all pairs one matrix product.
@@ -121,8 +123,14 @@ def _signatures_of(benchmark: Benchmark) -> np.ndarray:
     path = storage.cache_root() / f"benchmark-frames-{_FORMAT}" / f"{benchmark.fingerprint}.npy"
     with contextlib.suppress(OSError, ValueError, EOFError):
         return np.load(path)
-    samples = progress(benchmark.samples, desc=f"Reading {benchmark.name}", unit="sample")
-    found = np.stack([signatures.of_frames(sample.load()) for sample in samples])
+    samples = benchmark.samples
+    has_videos = any(len(sample.files) == 1 for sample in samples)  # Those must be read in order.
+    pool = ThreadPoolExecutor(1 if has_videos else min(own_cores(), 8))
+    try:
+        read = pool.map(lambda sample: signatures.of_frames(sample.load()), samples)
+        found = np.stack(list(progress(read, total=len(samples), desc=f"Reading {benchmark.name}", unit="sample")))
+    finally:
+        pool.shutdown(cancel_futures=True)
     content = io.BytesIO()
     np.save(content, found)
     with contextlib.suppress(OSError):

@@ -64,7 +64,10 @@ def claim_run(plan: Plan, launch: Launch, processes: ProcessGroup) -> Iterator[C
             _start_records(plan, launch)
         stack.enter_context(log_to_file(folder.log))
         record_damage(folder)  # Of an attempt that was killed.
-        record_probe(plan)
+        with contextlib.ExitStack() as probing:
+            if plan.needs_weights:  # A failure here is the training's, for `status`.
+                probing.enter_context(Heartbeat(folder, plan.steps, is_training=True).beating())
+            record_probe(plan)
         _record_accepted_change(plan)
         _forget_outdated_scores(plan, processes)
 

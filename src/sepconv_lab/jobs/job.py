@@ -5,6 +5,7 @@ Nothing here imports torch until the config has been checked, so that `--cfg job
 
 import logging
 import math
+import multiprocessing
 import time
 import traceback
 import uuid
@@ -15,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from sepconv_lab import runs
 from sepconv_lab.config.command import Command
@@ -24,9 +25,11 @@ from sepconv_lab.config.files import Snapshot
 from sepconv_lab.config.parsing import parse
 from sepconv_lab.config.schema import Config
 from sepconv_lab.jobs.exits import exit_now_if_distributed, has_open_process_group
-from sepconv_lab.jobs.sweep_progress import OUTCOME_FILE, announce, note_results
+from sepconv_lab.jobs.gpus import jobs_at_once, take_own_gpus
+from sepconv_lab.jobs.sweep_progress import announce, command_of, has_finished_a_seed, note_results
 from sepconv_lab.runs.lock import Launch
 from sepconv_lab.runs.log import log_to_file
+from sepconv_lab.runs.sweep_folder import OUTCOME_FILE
 from sepconv_lab.utils import user_code
 from sepconv_lab.utils.errors import DoesNotApplyError, InputError, describe, is_out_of_memory
 from sepconv_lab.utils.progress import log_to_terminal
@@ -39,6 +42,7 @@ logger = logging.getLogger(__name__)
 
 
 def main(arguments: list[str]) -> None:
+    OmegaConf.register_new_resolver("jobs_at_once", jobs_at_once, replace=True)
     run_hydra(run_job, arguments)
 
 
@@ -96,6 +100,7 @@ def _run_in_sweep(composed: DictConfig, hydra: Any) -> float | None:
     with log_to_file(job_folder / "log.txt"):
         try:
             announce(job_folder)
+            _take_own_gpus(composed, hydra)
             config = prepare(composed, command)
             launch = Launch(sweep_folder.name, sweep_group(config, sweep_folder), is_sweep=True)
             plan = _run(config, launch, check)
@@ -113,8 +118,37 @@ def _run_in_sweep(composed: DictConfig, hydra: Any) -> float | None:
         if plan.spec and not plan.folder.model.exists():
             outcome["stopped"] = f"STOPPED at trainer.max_time: {plan.folder.path}"
         runs.write(job_folder / OUTCOME_FILE, outcome)
+        if has_finished_a_seed(job_folder):
+            _report_so_far(config, sweep_folder)
     score = plan.folder.validation_psnr()
     return -math.inf if score is None else score
+
+
+def _take_own_gpus(composed: DictConfig, hydra: Any) -> None:
+    devices = composed.trainer.devices
+    if (
+        "Joblib" in hydra.launcher._target_
+        and multiprocessing.parent_process()
+        and type(devices) is int
+        and devices > 0
+    ):
+        take_own_gpus(Path(str(composed.run_root)).expanduser(), devices)
+
+
+def _report_so_far(config: Config, sweep_folder: Path) -> None:
+    try:
+        report_on_sweep(config, sweep_folder, has_device=True)
+    except Exception as error:  # The jobs matter more, and the sweep's end tries again.
+        logger.warning("The report could not be brought up to date: %s", describe(error))
+
+
+def report_on_sweep(config: Config, sweep_folder: Path, has_device: bool) -> str:
+    """Returns W&B's mode."""
+    from sepconv_lab.config.devices import own_device
+    from sepconv_lab.jobs.summary import summarise
+
+    device = str(own_device(config.trainer)) if has_device else None
+    return summarise(config, sweep_folder, command_of(sweep_folder), sweep_group(config, sweep_folder), device)
 
 
 def _checker(command: Command, searches: bool = False) -> Callable[["Plan"], None]:

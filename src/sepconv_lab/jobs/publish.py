@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import uuid
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -17,15 +16,12 @@ from sepconv_lab.data.benchmarks.catalogue import NAMES
 from sepconv_lab.data.benchmarks.samples import Benchmark
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.evaluation import pictures
-from sepconv_lab.evaluation.protocol import SCORES
-from sepconv_lab.evaluation.store import Scores
 from sepconv_lab.inference.any_time import at_time
 from sepconv_lab.inference.ensemble import Method
 from sepconv_lab.runs import migrations
-from sepconv_lab.runs.folder import final_validation
-from sepconv_lab.runs.tracking import account, privacy
+from sepconv_lab.runs.folder import final_validation, is_plateaued
+from sepconv_lab.runs.tracking import account, content, privacy
 from sepconv_lab.runs.tracking.tracker import Pictures, Tracker, set_offline_logs_aside, tracked
-from sepconv_lab.utils import storage
 from sepconv_lab.utils.errors import InputError
 
 _PICTURE_SAMPLES = 2
@@ -92,7 +88,9 @@ class Publisher:
             return
         folder = self.store.folder.path
         was_started = bool(self._state())
-        new_id = self.trial or f"{self.plan.id}{uuid.uuid4().hex[:6]}"
+        record = runs.read(self.store.folder.record)
+        ensemble = self.plan.ensemble.size, self.plan.ensemble.reduction
+        new_id = self.trial or content.run_id(record, ensemble)
         state = self._state() or {"id": new_id, "published": [], "rows": 0}
         if state.get("rows") is None:
             # An attempt was killed, and W&B's last rows with it. Online, the server says how many it has.
@@ -106,7 +104,9 @@ class Publisher:
 
         names = None if self.request.logs_private else dict(zip(NAMES, NAMES, strict=True)) | self.aliases
         tracker = Tracker()
-        options = {"id": state["id"], "allow_val_change": True, **self._description()}
+        options = content.description(record, ensemble)
+        options.update(id=state["id"], group=self.group)
+        options["config"] = self._config() | options["config"]
         try:
             with tracked(
                 self.request, folder, state["rows"], names, was_started, self.is_in_sweep, **options
@@ -122,15 +122,6 @@ class Publisher:
         if tracker.is_whole:
             self._update(published=sorted({*published, *self._wanted()}))
 
-    def _description(self) -> dict[str, Any]:
-        plan = self.plan
-        is_ensemble = plan.ensemble.size > 1
-        tags = [*plan.identity.get("techniques", ()), *(["ensemble"] if is_ensemble else [])]
-        if plan.data and not tags:
-            tags = ["baseline"]
-        name = f"{plan.name}-{self.ensemble_key}" if is_ensemble else plan.name
-        return {"name": name, "group": self.group, "job_type": self.config.task, "tags": tags, "config": self._config()}
-
     def _config(self) -> dict[str, Any]:
         plan = self.plan
         if self.request.logs_private:
@@ -138,10 +129,7 @@ class Publisher:
         else:
             config = to_jsonable_python(privacy.without_paths(self.config.model_dump()))
             config["benchmarks"] = [self.aliases.get(benchmark.name, benchmark.name) for benchmark in plan.benchmarks]
-        config["run"] = plan.id
         config["precision"] = plan.precision
-        unseeded = storage.digest({key: value for key, value in plan.identity.items() if key != "seed"})
-        config["row"] = f"{plan.name.removesuffix(f'-seed{self.config.seed}')}-{self.ensemble_key}-{unseeded[:6]}"
         config["ensemble"]["size"] = plan.ensemble.size
         for flag, technique in plan.techniques.items():
             if technique.target.members > 1:
@@ -152,18 +140,16 @@ class Publisher:
         if not tracker.is_on:
             return
         results = runs.read(self.store.path(self.plan.ensemble))
-        summary = {key: results[key] for key in ("parameters", "training_seconds") if results.get(key) is not None}
-        validation = final_validation(runs.read(self.store.folder.curves))  # What an agent's search goes by.
-        summary |= {name: value for name, value in validation.items() if name.endswith("psnr")}
+        curves = runs.read(self.store.folder.curves)
+        summary = content.summary(results, final_validation(curves))
         tracker.send(lambda run: run.summary.update(summary))
+        tracker.mark_plateaued(is_plateaued(curves))
 
         for benchmark in self.plan.benchmarks:
             scores = self.store.lookup(benchmark, self.plan.ensemble)
-            prefix = self.aliases.get(benchmark.name, benchmark.name)
-            if len(benchmark.samples) != benchmark.published_count:  # So that no panel mixes a part with the whole.
-                prefix += "_partial"
-            values = {f"{prefix}/{key}": value for key, value in _values(scores).items()}
-            values["step"] = self.plan.identity.get("steps", 0)
+            name = self.aliases.get(benchmark.name, benchmark.name)
+            prefix = content.score_prefix(name, len(benchmark.samples) == benchmark.published_count)
+            values = content.score_row(prefix, scores, self.plan.identity.get("steps", 0))
             shown = {}
             if "psnr" in scores and benchmark.name not in self.aliases:
                 made = self._pictures(benchmark, method, device)
@@ -183,13 +169,6 @@ class Publisher:
                 for name, pixels in pictures.describe(prediction, triplet, method).items():
                     shown.setdefault(name, []).append((pixels, sample.name))
         return shown
-
-
-def _values(scores: Scores) -> dict[str, Any]:
-    names = (*SCORES, *scores.get("metrics", ()), "count", "seconds_per_frame", "error")
-    values = {name: scores[name] for name in names if name in scores}
-    values |= {f"psnr_{part}": split["psnr"] for part, split in scores.get("splits", {}).items()}
-    return values | {f"blend_{name}": value for name, value in scores.get("blend", {}).items()}
 
 
 def _centre(triplet: torch.Tensor) -> torch.Tensor:

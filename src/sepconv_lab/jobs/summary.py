@@ -1,14 +1,14 @@
-"""The end of a sweep: its report, and a W&B run that holds the same tables and pictures."""
+"""A sweep's report, and the W&B run that holds the same tables and pictures."""
 
 import dataclasses
 import functools
 import io
 import itertools
-import logging
-import uuid
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock
 from PIL import Image
 
 from sepconv_lab.config.schema import Config
@@ -17,47 +17,38 @@ from sepconv_lab.report.build import Section, make_sections, page, write_report
 from sepconv_lab.report.pooling import find_runs
 from sepconv_lab.report.records import Run
 from sepconv_lab.report.sheets import sheets
-from sepconv_lab.runs.tracking import privacy
-from sepconv_lab.runs.tracking.tracker import panel_key, sync_command, tracked
-
-logger = logging.getLogger(__name__)
-
-
-def summarise(config: Config, run_folders: list[Path], sweep_folder: Path, group: str, device: str | None) -> None:
-    """With no `device`, the jobs ran on other machines."""
-    runs = find_runs(folder for folder in dict.fromkeys(run_folders) if folder.is_dir())
-    if not any(run.results or run.curves for run in runs):
-        return
-    make = functools.partial(
-        make_sections,
-        kinds=[config.table] if config.table else [],
-        ranks=not config.table,
-        device=device or "cpu",
-        backend=config.backend if device else "auto",
-    )
-    sections = make(runs)
-    write_report(sections, sweep_folder)
-    request = config.wandb.request
-    if request.known_mode == "disabled":
-        return
-    public_runs = runs if request.logs_private else list(map(_without_private, runs))
-    if public_runs != runs:
-        sections = make(public_runs)
-
-    options: dict[str, Any] = {
-        "id": uuid.uuid4().hex[:12],
-        "name": f"{group}-summary",
-        "group": group,
-        "job_type": "summary",
-        "config": {"table": config.table, "runs": [run.record["id"] for run in runs]},
-    }
-    with tracked(request, sweep_folder, is_in_sweep=True, **options) as tracker:
-        tracker.send(lambda run: _log(run, sections))
-    if tracker.mode == "offline":
-        logger.info("W&B: to upload the sweep, run: %s", sync_command([*dict.fromkeys(run_folders), sweep_folder]))
+from sepconv_lab.runs.tracking import content, privacy
+from sepconv_lab.runs.tracking.account import Request
+from sepconv_lab.runs.tracking.tracker import Tracker, set_offline_logs_aside, tracked
+from sepconv_lab.utils import storage
 
 
-def _without_private(run: Run) -> Run:
+def summarise(config: Config, sweep_folder: Path, command: str, group: str, device: str | None) -> str:
+    """Of the jobs that have ended. With no `device`, they ran on other machines. Returns W&B's mode."""
+    with FileLock(sweep_folder / ".report.lock"):  # The last jobs of two seeds may end together.
+        runs = find_runs([sweep_folder])
+        if not any(run.results or run.curves for run in runs):
+            return "disabled"
+        make = functools.partial(
+            make_sections,
+            kinds=[config.table] if config.table else [],
+            ranks=not config.table,
+            device=device or "cpu",
+            backend=config.backend if device else "auto",
+        )
+        sections = make(runs)
+        write_report(sections, sweep_folder, command, overwrite=True)
+
+        request = config.wandb.request
+        if request.known_mode == "disabled":
+            return "disabled"
+        public_runs = runs if request.logs_private else list(map(without_private, runs))
+        if public_runs != runs:
+            sections = make(public_runs)
+        return log_summary(public_runs, sections, request, sweep_folder, group).mode
+
+
+def without_private(run: Run) -> Run:
     """A report finds no pictures of a benchmark that has no folder."""
     results = {}
     for ensemble, stored in run.results.items():
@@ -75,34 +66,45 @@ def _under_its_alias(name: str, entry: dict[str, Any]) -> tuple[str, dict[str, A
     return privacy.alias(entry["fingerprint"]), {key: value for key, value in entry.items() if key != "folder"}
 
 
-def _log(run: Any, sections: list[Section]) -> None:
+def log_summary(
+    runs: Sequence[Run], sections: list[Section], request: Request, folder: Path, group: str | None
+) -> Tracker:
+    """The same rows have the same W&B run, whatever their seeds, so more seeds bring it up to date."""
+    run_id = storage.digest(sorted({content.setting_digest(run.identity) for run in runs}))[:12]
+    config = {"row": "tables", "runs": [run.record["id"] for run in runs]}
+    options: dict[str, Any] = {"name": "tables", "group": group, "job_type": "summary", "config": config}
+    set_offline_logs_aside(folder, run_id)
+    # With `was_started`, one that has been deleted comes back under another id.
+    with tracked(request, folder, was_started=True, is_quiet=True, id=run_id, **options) as tracker:
+        tracker.send(lambda run: tracker.add_row(run, _row(sections)))
+    return tracker
+
+
+def _row(sections: list[Section]) -> dict[str, Any]:
     import wandb
 
     panels = {key: value for section in sections for key, value in _panels(section).items()}
-    run.log(panels | {"report": wandb.Html(page(sections), inject=False), "step": 0})
+    return panels | {"report": wandb.Html(page(sections), inject=False), "step": 0}
 
 
 def _panels(section: Section) -> dict[str, Any]:
     import wandb
 
+    most_rows = wandb.Table.MAX_ARTIFACT_ROWS  # It refuses more. report.csv has all.
     panels: dict[str, Any] = {}
     for sheet in sheets(section.table):
         headings, rows = formats.as_numbers(sheet)
-        panels[sheet.title.lower().replace(" ", "_")] = wandb.Table(
-            list(headings), rows[: wandb.Table.MAX_ARTIFACT_ROWS]
-        )
-    lines = formats.csv_rows(section.table)[: wandb.Table.MAX_ARTIFACT_ROWS]  # It refuses more. report.csv has all.
+        panels[sheet.title.lower()] = wandb.Table(list(headings), rows[:most_rows])
+    lines = formats.csv_rows(section.table)[:most_rows]
     panels["numbers"] = wandb.Table(list(formats.CSV_FIELDS), [list(line.values()) for line in lines])
     for name, png in section.figures.items():
         panels[name.removeprefix(f"{section.name}-").removesuffix(".png")] = wandb.Image(Image.open(io.BytesIO(png)))
-    for number, each in enumerate(section.comparisons):
-        pictures = [
-            ("inputs", each.inputs),
-            ("truth", each.truth),
-            *((row["label"], row["prediction"]) for row in each.rows),
-        ]
+
+    for number, sample in enumerate(section.comparisons):
+        pictures = [("inputs", sample.inputs), ("truth", sample.truth)]
+        pictures += [(row["label"], row["prediction"]) for row in sample.rows]
         panels[f"sample_{number}"] = [
-            wandb.Image(pixels, caption=f"{each.title}: {label}") for label, pixels in pictures
+            wandb.Image(pixels, caption=f"{sample.title}: {name}") for name, pixels in pictures
         ]
-        panels[f"sample_{number}_errors"] = [wandb.Image(row["error"], caption=row["label"]) for row in each.rows]
-    return {panel_key(f"{section.name}/{key}"): value for key, value in panels.items()}
+        panels[f"sample_{number}_errors"] = [wandb.Image(row["error"], caption=row["label"]) for row in sample.rows]
+    return {f"{section.name}/{key}": value for key, value in panels.items()}

@@ -9,9 +9,8 @@ from pathlib import Path
 from tqdm import tqdm
 
 from sepconv_lab import runs
+from sepconv_lab.runs.sweep_folder import SWEEP_FILE, read_outcomes
 
-OUTCOME_FILE = "outcome.json"
-_JOBS_FILE = "jobs.json"
 RESULTS: ContextVar[list[Path]] = ContextVar("results")  # For `sepconv_lab.run`, since Hydra returns nothing.
 
 logger = logging.getLogger(__name__)
@@ -22,20 +21,29 @@ def note_results(paths: Iterable[Path]) -> None:
         found.extend(paths)
 
 
-def record_count(sweep_folder: Path, count: int | None, trainings: list[int]) -> None:
-    """`trainings` are the numbers of the jobs that are known to train."""
-    runs.write(sweep_folder / _JOBS_FILE, {"count": count, "trainings": trainings})
+def record_jobs(sweep_folder: Path, command: str, count: int | None, trainings: list[int], seeds: list[int]) -> None:
+    """`trainings` are the numbers of the jobs that are known to train, and `seeds` has each job's."""
+    runs.write(sweep_folder / SWEEP_FILE, {"command": command, "count": count, "trainings": trainings, "seeds": seeds})
 
 
-def read_outcomes(sweep_folder: Path) -> dict[int, dict]:
-    paths = (path for path in sweep_folder.glob(f"*/{OUTCOME_FILE}") if path.parent.name.isdigit())
-    return dict(sorted((int(path.parent.name), runs.read(path)) for path in paths))
+def command_of(sweep_folder: Path) -> str:
+    return runs.read(sweep_folder / SWEEP_FILE).get("command", "")
+
+
+def has_finished_a_seed(job_folder: Path) -> bool:
+    """Whether this job is the last of several with its seed, while other jobs remain."""
+    seeds = runs.read(job_folder.parent / SWEEP_FILE).get("seeds")
+    if not seeds or not job_folder.name.isdigit():
+        return False
+    alike = {number for number, seed in enumerate(seeds) if seed == seeds[int(job_folder.name)]}
+    ended = set(read_outcomes(job_folder.parent))
+    return len(alike) > 1 and alike <= ended and len(ended) < len(seeds)
 
 
 def announce(job_folder: Path) -> None:
     if not job_folder.name.isdigit():
         return
-    jobs, outcomes = runs.read(job_folder.parent / _JOBS_FILE), read_outcomes(job_folder.parent)
+    jobs, outcomes = runs.read(job_folder.parent / SWEEP_FILE), read_outcomes(job_folder.parent)
     count = jobs.get("count")
     text = f"Job {int(job_folder.name) + 1}" + (f" of {count}" if count else "")
     slow = set(jobs.get("trainings") or range(count or 0))  # Beside a training, a job that only scores takes little.

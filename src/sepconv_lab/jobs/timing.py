@@ -40,20 +40,25 @@ from sepconv_lab.utils.processes import ProcessGroup
 # The first steps compile kernels. SOAP does extra work at regular steps, so a whole number of tens is timed.
 _UNTIMED, _TIMED, _MOST_SECONDS = 3, 40, 6.0
 _SAMPLES = 2
+_VALIDATED_PIXELS = 32 * 64**2
 
 
 class _Stopwatch(pl.Callback):
     def __init__(self) -> None:
         self.times: dict[int, float] = {}
+        self.untimed = _UNTIMED
 
     def on_train_batch_end(self, trainer: pl.Trainer, module: pl.LightningModule, *_: Any) -> None:
         getattr(torch, module.device.type).synchronize()
         self.times.setdefault(step := trainer.global_step, time.perf_counter())
-        trainer.should_stop = step > _UNTIMED and self.times[step] - self.times[_UNTIMED] > _MOST_SECONDS
+        if step == 2 and self.times[2] - self.times[1] > _MOST_SECONDS:  # One such step says enough.
+            self.untimed = 1
+        trainer.should_stop = step > self.untimed and self.times[step] - self.times[self.untimed] > _MOST_SECONDS
 
     @property
     def pace(self) -> float:
-        return (self.times[last := max(self.times)] - self.times[_UNTIMED]) / (last - _UNTIMED)
+        last = max(self.times)
+        return (self.times[last] - self.times[self.untimed]) / (last - self.untimed)
 
 
 def _training(plan: Plan, device: torch.device, folder: Path) -> tuple[dict[str, Any], torch.nn.Module]:
@@ -69,7 +74,10 @@ def _training(plan: Plan, device: torch.device, folder: Path) -> tuple[dict[str,
         identity=plan.identity | {"steps": (steps := _UNTIMED + _TIMED)},
     )
     found: dict[str, Any] = {"stages": []}
-    for start, stop in pairwise([*sorted(starts), plan.steps]):
+    for start, stop in reversed(list(pairwise([*sorted(starts), plan.steps]))):
+        if found["stages"] and found["stages"][0][2] > _MOST_SECONDS:  # The last stage is most of such a training.
+            found["stages"].append((start, stop, found["stages"][0][2]))
+            continue
         module, data = build_module(short), build_datamodule(short)
         module.logs_each_step = False
         in_curriculum, is_one_sided = start < plan.curriculum.steps, plan.curriculum.is_one_sided(start)
@@ -90,7 +98,10 @@ def _training(plan: Plan, device: torch.device, folder: Path) -> tuple[dict[str,
     found["checkpoint_bytes"] = checkpoint.stat().st_size + copies * found["model_bytes"]
     for crops, frames in ((config.validation_crops, 0), (0, config.validation_frames)) if plan.validation_set else ():
         data, trainer = build_datamodule(short), build_trainer(short, ProcessGroup(device), logger=False)
-        data.validation_crops, data.validation_frames = min(crops, 32), min(frames, _SAMPLES)
+        data.validation_crops, data.validation_frames = (
+            min(crops, max(_VALIDATED_PIXELS // config.crop**2, 1), 32),
+            min(frames, _SAMPLES),
+        )
         if timed := data.validation_crops + data.validation_frames:
             trainer.validate(module, data, verbose=False)  # Compiles. A training makes its crops once, too.
             batches = list(trainer.val_dataloaders)  # type: ignore[arg-type]

@@ -51,13 +51,13 @@ def make_sections(
     return sections
 
 
-def write_report(sections: list[Section], folder: Path, overwrite: bool = False) -> None:
+def write_report(sections: list[Section], folder: Path, command: str, overwrite: bool = False) -> None:
     tables = [section.table for section in sections]
     files = {
         "report.md": formats.markdown(tables, [list(section.figures) for section in sections]).encode(),
         "report.csv": formats.csv_text(tables).encode("utf-8-sig"),  # Excel needs the mark.
         "report.tex": formats.latex(tables).encode(),
-        "report.html": page(sections).encode(),
+        "report.html": page(sections, command).encode(),
     }
     for section in sections:
         files |= section.plots
@@ -71,9 +71,12 @@ def _data_url(image: bytes | np.ndarray) -> str:
     return "data:image/png;base64," + base64.b64encode(png).decode()
 
 
-def page(sections: list[Section]) -> str:
+def page(sections: list[Section], command: str = "") -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "page"), autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters |= {"data_url": _data_url, "sheets": sheets}
-    return environment.get_template("report.html").render(sections=sections)
+    runs = [run for section in sections for row in section.table.rows for run in row.runs]
+    commits = {attempt.get("git_commit") for run in runs for attempt in run.record.get("attempts", ())}
+    shortened = sorted(commit[:7] + " with local edits" * commit.endswith("-dirty") for commit in commits if commit)
+    return environment.get_template("report.html").render(sections=sections, command=command, commits=shortened)

@@ -1,12 +1,49 @@
 """What a table's runs share, in words, and how they differ from the paper's."""
 
+import json
 from collections.abc import Mapping
 from typing import Any
 
 from sepconv_lab.report.records import Run
 from sepconv_lab.utils.storage import flattened
 
-_PAPERS_SIZE, _PAPERS_FEWEST_CROPS = {"width": 32, "kernel_size": 51}, 5e6
+_PAPERS_SIZE = {"width": 32, "kernel_size": 51}
+_PAPERS_FEWEST_CROPS = 5e6
+_OPTIMISERS = {"adamax": "AdaMax", "adamw": "AdamW", "soap": "SOAP", "factoredsoap": "factored SOAP", "sgd": "SGD"}
+_ACRONYMS = ("psnr", "ssim", "ie", "mae", "lpips", "3d")
+# For the keys of an identity. Any other is spelt out with its value. An empty phrase leaves one out.
+_PHRASES = {
+    "model.width": "width {}",
+    "model.max_width": "at most {} channels",
+    "model.kernel_size": "kernels of {}",
+    "model.head_init": "",
+    "architecture.name": "architecture {}",
+    "optimizer.decay_share": "decay over the last {:.0%}",
+    "optimizer.weight_decay": "weight decay {:g}",
+    "warm_up.steps": "a motion curriculum of {:,} steps",
+    "sampling.generated_share": "{:.0%} generated scenes",
+    "sampling.generated_motion": "generated motion of up to {:g} pixels",
+    "sampling.hardest_of": "the hardest of {} crops",
+    "sampling.quarter_turns": "quarter turns",
+    "sampling.scenes": "",
+    "early_padding": "the baseline padded only in scoring",
+    "input_norm.mode": "input statistics {}",
+    "contextual.weight": "contextual weight {:g}",
+    "contextual.vgg": "",
+}
+_SAID_FIRST = ("task", "techniques", "data", "steps", "batch_size", "crop", "crop_schedule", "precision", "seed")
+_STATISTICS = {
+    "joint": "of both frames",
+    "frame": "of each frame",
+    "channel": "per channel",
+    "global": "of all channels",
+}
+
+
+def metric_title(metric: str) -> str:
+    words = [word.upper() if word in _ACRONYMS else word for word in metric.split("_")]
+    title = " ".join(words)
+    return title[:1].upper() + title[1:]
 
 
 def shown(value: Any) -> str:
@@ -14,19 +51,14 @@ def shown(value: Any) -> str:
     if isinstance(value, list):
         return f"[{','.join(map(shown, value))}]"
     if isinstance(value, Mapping):
-        return "{" + ",".join(f"{key}:{shown(each)}" for key, each in value.items()) + "}"
+        return "{" + ",".join(f"{key}:{shown(inner)}" for key, inner in value.items()) + "}"
     if isinstance(value, str):
         name, dash, end = value.rpartition("-")
-        return name + dash + end[:6] if len(end) >= 16 and set(end) <= set("0123456789abcdef") else value
-    return (
-        "null"
-        if value is None
-        else str(value).lower()
-        if isinstance(value, bool)
-        else f"{value:g}"
-        if isinstance(value, float)
-        else str(value)
-    )
+        is_digest = len(end) >= 16 and set(end) <= set("0123456789abcdef")
+        return name + dash + end[:6] if is_digest else value
+    if isinstance(value, float):
+        return f"{value:g}"
+    return json.dumps(value)
 
 
 def setting(runs: list[Run], varying: str = "") -> str:
@@ -36,34 +68,27 @@ def setting(runs: list[Run], varying: str = "") -> str:
     optimizer = identity["optimizer"]
     parts = [
         f"{identity['data']['name']} data ({identity['data']['fingerprint'][:6]})",
-        ", ".join(f"{key.replace('_', ' ')} {value}" for key, value in identity["model"].items()),
         f"{identity['steps']:,} steps of {identity['batch_size']} crops of {identity['crop']}",
-        f"{optimizer['name']} at {optimizer['lr']:g}, {identity['precision']}",
     ]
-    parts += [f"decay over the last {share:.0%}"] if (share := optimizer.get("decay_share")) else []
-    parts += [f"a motion curriculum of {identity['warm_up']['steps']:,} steps"] if "warm_up" in identity else []
-    parts += [
-        f"from {each['at']:.0%} on, {each['batch_size']} crops of {each['crop']}"
-        for each in identity.get("crop_schedule", ())
-    ]
-    said = {
-        "crop_schedule",
-        "task",
-        "techniques",
-        "model",
-        "data",
-        "steps",
-        "batch_size",
-        "crop",
-        "optimizer",
-        "precision",
-        "seed",
-        "warm_up",
-    }
-    rest = flattened({key: value for key, value in identity.items() if key not in said})
-    return "; ".join(
-        filter(None, [*parts, *(f"{key} {shown(value)}" for key, value in rest if key != "sampling.scenes")])
-    )
+    for stage in identity.get("crop_schedule", ()):
+        parts.append(f"from {stage['at']:.0%} on, {stage['batch_size']} crops of {stage['crop']}")
+    name = _OPTIMISERS.get(optimizer["name"], optimizer["name"].capitalize())
+    parts.append(f"{name} at {optimizer['lr']:g}, {identity['precision']}")
+    for key, value in flattened({key: value for key, value in identity.items() if key not in _SAID_FIRST}):
+        parts.append(_phrase(key, value))
+    return "; ".join(filter(None, parts))
+
+
+def _phrase(key: str, value: Any) -> str:
+    if key == "model.head_init" and value == "random":
+        return "random first kernels"
+    if key == "input_norm.mode":
+        value = ", ".join(_STATISTICS.get(word, word) for word in value.split("_"))
+    if key in _PHRASES:
+        return _PHRASES[key].format(value)
+    if key.startswith(("optimizer.", "warm_up.")):  # The finer points of the schedule are in the runs' records.
+        return ""
+    return f"{key.replace('.', ' ').replace('_', ' ')} {shown(value)}"
 
 
 def warning(runs: list[Run]) -> str | None:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from sepconv_lab.report.records import ARCHIVE_SUFFIX, Run, grouped, read_archive, read_run
 from sepconv_lab.runs.probes import differing_parts
+from sepconv_lab.runs.sweep_folder import SWEEP_FILE, read_outcomes
 from sepconv_lab.utils.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -26,11 +27,21 @@ def find_runs(roots: Iterable[Path]) -> list[Run]:
 
 def _runs_in(root: Path) -> Iterable[Run]:
     archive = root.with_name(root.name + ARCHIVE_SUFFIX) if not root.exists() else root
+    if (root / SWEEP_FILE).is_file() and read_outcomes(root):
+        return _runs_of_sweep(root)
     if root.is_dir():
         return _runs_under(root)
     if not archive.is_file():
         raise InputError(f"no such folder or archive: {root}")
     return read_archive(archive)
+
+
+def _runs_of_sweep(folder: Path) -> Iterator[Run]:
+    """Beside its own folder, wherever those are now, or else where the jobs left them."""
+    for outcome in read_outcomes(folder).values():
+        if "run" in outcome:
+            beside = folder.absolute().parents[1] / Path(outcome["run"]).name
+            yield from _runs_under(beside if beside.is_dir() else Path(outcome["run"]))
 
 
 def _runs_under(root: Path) -> Iterator[Run]:

@@ -175,15 +175,6 @@ def read_archive(path: Path) -> list[Run]:
         raise InputError(f"{path} is not an archive of run records, or is damaged") from error
 
 
-def write_archive(path: Path, found: Iterable[Run]) -> None:
-    lines = (
-        {"format": runs.FORMAT, "name": run.folder.path.name, "run": run.record}
-        | {"results": list(run.results.values()), "curves": run.curves}
-        for run in sorted(found, key=lambda run: run.folder.path.name)
-    )
-    storage.write_bytes(path, lzma.compress("".join(json.dumps(line) + "\n" for line in lines).encode()))
-
-
 def score_rows(found: Iterable[Run]) -> Iterator[dict[str, Any]]:
     """One for each run, ensemble and benchmark, with plain values alone."""
     for run in found:

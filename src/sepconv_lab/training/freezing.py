@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from sepconv_lab.checkpoints.model_files import PREFIX
 from sepconv_lab.utils.errors import InputError
+from sepconv_lab.utils.tensor_files import PREFIX
 
 
 def freeze(model: nn.Module, patterns: Sequence[str]) -> None:

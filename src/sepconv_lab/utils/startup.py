@@ -9,7 +9,7 @@ import time
 
 from sepconv_lab.utils.machine import own_cores
 
-_SPINS = 2000  # Enough to bridge the gap between two operators.
+_SPINS = 400  # Enough to bridge the gap between two operators.
 IMPORTED_AT = time.time()  # The package imports this file first.
 
 

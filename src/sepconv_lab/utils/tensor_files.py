@@ -1,6 +1,7 @@
-"""Torch files, written atomically and read without running anything."""
+"""Torch and safetensors files, written atomically and read without running anything."""
 
 import io
+import json
 import pickle
 import warnings
 import zipfile
@@ -15,12 +16,33 @@ from sepconv_lab.utils.limits import MAX_CHECKPOINT_BYTES
 
 FORMAT = 2
 HEADER_KEY = "sepconv_lab"
+PREFIX = "model."  # The LightningModule's name for the model.
 
 
 def write_tensors(path: Path, content: dict[str, Any]) -> None:
     buffer = io.BytesIO()  # Through memory, so that a full disk is an OSError, not one of torch's assertions.
     torch.save(content, buffer)
     storage.write_bytes(path, buffer.getbuffer())
+
+
+def write_safetensors(path: Path, header: dict[str, Any], weights: dict[str, torch.Tensor]) -> None:
+    from safetensors.torch import save
+
+    # The format has neither strides nor tensors that share their memory.
+    plain = {key: weight.clone(memory_format=torch.contiguous_format) for key, weight in weights.items()}
+    storage.write_bytes(path, save(plain, {"format": "pt", HEADER_KEY: json.dumps(header)}))
+
+
+def _read_safetensors(path: Path) -> dict[str, Any]:
+    """Ours is returned as our torch file would be."""
+    from safetensors import safe_open
+
+    with safe_open(path, "pt") as file:
+        weights = {key: file.get_tensor(key).clone() for key in file.keys()}  # noqa: SIM118  # It is no dictionary.
+        header = (file.metadata() or {}).get(HEADER_KEY)
+    if header is None:
+        return weights
+    return {HEADER_KEY: json.loads(header), "state_dict": {PREFIX + key: weight for key, weight in weights.items()}}
 
 
 def read_tensors(path: Path) -> dict[str, Any]:
@@ -32,7 +54,10 @@ def read_tensors(path: Path) -> dict[str, Any]:
             _check_archive(path)
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # About pickle protocols, on files that are then refused.
-                content = _load(file, path.stat().st_size)
+                # By its content: an earlier release wrote torch files under any name, and the Hub's cache has none.
+                is_safetensors = file.read(9)[8:] == b"{"
+                file.seek(0)
+                content = _read_safetensors(path) if is_safetensors else _load(file, path.stat().st_size)
         except (InputError, MemoryError):
             raise
         except Exception as error:  # Arbitrary bytes fail in arbitrary ways.

@@ -1,5 +1,9 @@
 """Text files as people save them."""
 
+import shlex
+import subprocess
+import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 import charset_normalizer
@@ -17,3 +21,8 @@ def read_text(path: Path) -> str:
     if text is None:
         raise InputError(f"{path} is not text in UTF-8 or UTF-16: save it as UTF-8")
     return str(text).translate(_NOT_TEXT)
+
+
+def shell_command(words: Sequence[str]) -> str:
+    """To be pasted into this system's shell."""
+    return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)

@@ -179,7 +179,7 @@ def test_the_doctor_says_where_runs_go_and_shows_no_key(server):
 def test_the_dashboard_is_saved(lab, refused, server, monkeypatch):
     assert "/team/sepconv-lab" in lab("dashboard").out
     (saved,) = (request["variables"] for request in server.sent if "upsertView" in request["query"])
-    for text in ("middlebury/psnr", "train/l1", "synthetic_pictures/kernels", "techniques"):
+    for text in ("ablation/gains", "train/l1", "pictures/kernels"):
         assert text in saved["spec"]
     monkeypatch.delenv("WANDB_API_KEY")
     assert "not logged in" in refused("dashboard")

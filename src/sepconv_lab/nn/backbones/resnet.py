@@ -5,7 +5,8 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from sepconv_lab.utils.errors import InputError, first_line
+from sepconv_lab.utils import hub
+from sepconv_lab.utils.errors import InputError
 from sepconv_lab.utils.state_dicts import tensor_sets
 from sepconv_lab.utils.tensor_files import read_tensors
 
@@ -27,26 +28,14 @@ class Context(nn.Conv2d):
 
 
 def _downloaded() -> Path:
-    from huggingface_hub import hf_hub_download
-
     try:
-        return Path(hf_hub_download(HUB_NAME, "model.safetensors"))
-    except Exception as error:  # The client raises its transport's errors as they come.
-        cause = first_line(error)[:150]
-        raise InputError(f"cannot get {HUB_NAME} ({cause}): pass architecture.context_weights=PATH") from error
+        return hub.download(HUB_NAME, ["model.safetensors"])
+    except InputError as error:
+        raise InputError(f"{error}: pass architecture.context_weights=PATH") from error
 
 
 def _first_convolution(path: Path) -> Tensor:
-    if path.suffix == ".safetensors" and path.is_file():
-        from safetensors import SafetensorError
-        from safetensors.torch import load_file
-
-        try:
-            content = load_file(path)
-        except SafetensorError as error:
-            raise InputError(f"{path} is damaged: {first_line(error)}") from error
-    else:
-        content = read_tensors(path)
+    content = read_tensors(path)
     for weight in (each for tensors in tensor_sets(content) for each in tensors.values() if each.shape == _SHAPE):
         return weight.to(torch.float32)
     raise InputError(f"{path} does not hold a ResNet's first convolution, of shape {list(_SHAPE)}")

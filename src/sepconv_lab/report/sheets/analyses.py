@@ -5,6 +5,7 @@ from itertools import product
 from statistics import fmean
 
 from sepconv_lab.report import verdicts
+from sepconv_lab.report.captions import metric_title
 from sepconv_lab.report.sheets.cells import GAP, effect_cell, interval_cell
 from sepconv_lab.report.sheets.sheet import Sheet, with_best
 from sepconv_lab.report.statistics import NEGLIGIBLE
@@ -23,7 +24,10 @@ def effects_sheet(table: Table, metric: str) -> Sheet:
         "The intervals are not corrected for their number: expect 1 in 20 to exclude zero by chance.",
     ]
     return Sheet(
-        f"Effects on {metric.upper()}", [("", [""]), *((column.label, ["effect"]) for column in columns)], rows, notes
+        f"Effects on {metric_title(metric)}",
+        [("", [""]), *((column.label, ["effect"]) for column in columns)],
+        rows,
+        notes,
     )
 
 

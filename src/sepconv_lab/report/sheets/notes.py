@@ -1,5 +1,6 @@
 """The notes under a sheet of scores, which explain its marks."""
 
+from sepconv_lab.report.captions import metric_title
 from sepconv_lab.report.sheets.cells import GAP, digits_of, saw_neighbours, shared_seeds
 from sepconv_lab.report.statistics import Interval
 from sepconv_lab.report.table import Table
@@ -23,7 +24,7 @@ def footnotes(table: Table, metric: str, shows_published: bool) -> list[str]:
     notes += _references(table)
     notes += [*table.notes, *_plateau_notes(table, metric), *_code_notes(table)]
     if not table.metrics[metric]:
-        notes.append(f"Lower {metric.upper()} is better, so a gain below zero is an improvement.")
+        notes.append(f"Lower {metric_title(metric)} is better, so a gain below zero is an improvement.")
     if not all(row.scored or row.left_out for row in table.rows):
         notes.append(f"{GAP}: not run, not finished, or failed.")
     if not all(column.complete or column.count is None for column in table.columns):

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from sepconv_lab.checkpoints.released import how_to_get, releases
 from sepconv_lab.report import published
+from sepconv_lab.report.captions import metric_title
 from sepconv_lab.report.records import Column
 from sepconv_lab.report.sheets.cells import GAP, digits_of, effect_cell, paper_cell, score_cell, seeds_cell
 from sepconv_lab.report.sheets.notes import footnotes
@@ -17,7 +18,7 @@ def steps_sheet(table: Table, metric: str) -> Sheet:
         column for column in columns if metric == "psnr" and column.complete and column.name in table.rows[0].published
     ]
     groups = [
-        (column.label, [metric.upper(), *["gain"] * has_gains, *["published"] * (column in with_paper)])
+        (column.label, [metric_title(metric), *["gain"] * has_gains, *["published"] * (column in with_paper)])
         for column in columns
     ]
     rows = []
@@ -27,12 +28,12 @@ def steps_sheet(table: Table, metric: str) -> Sheet:
             cells += [score_cell(row, column, metric), *[effect_cell(gain(row), column, metric)] * has_gains]
             cells += [paper_cell(row, column)] if column in with_paper else []
     rows += _blending(table, metric, groups)
-    return Sheet(metric.upper(), [("", ["", "seeds"]), *groups], rows, footnotes(table, metric, bool(with_paper)))
+    return Sheet(metric_title(metric), [("", ["", "seeds"]), *groups], rows, footnotes(table, metric, bool(with_paper)))
 
 
 def search_sheet(table: Table, metric: str) -> Sheet:
     columns, has_gains = table.columns, table.baseline is not None
-    groups = [(column.label, [metric.upper(), *["gain"] * has_gains]) for column in columns]
+    groups = [(column.label, [metric_title(metric), *["gain"] * has_gains]) for column in columns]
     scores = sorted({row.validation for row in table.rows if row.validation is not None}, reverse=True)
     rows = []
     for row in table.rows:
@@ -53,7 +54,10 @@ def search_sheet(table: Table, metric: str) -> Sheet:
     ]
     groups = [("", ["", "seeds"]), ("validation", ["PSNR", "rank"]), *groups]
     return Sheet(
-        metric.upper(), groups, rows, [*filter(None, notes), *(footnotes(table, metric, False) if columns else [])]
+        metric_title(metric),
+        groups,
+        rows,
+        [*filter(None, notes), *(footnotes(table, metric, False) if columns else [])],
     )
 
 
@@ -72,7 +76,7 @@ def methods_sheet(table: Table, metric: str) -> Sheet:
             return ""
         return "OOM" if scores[column.name] is None else f"{scores[column.name]:.2f}"
 
-    names = [metric.upper(), "mean of 8", "gain"][: 3 if any(row.scored for row in ensembles) else 1]
+    names = [metric_title(metric), "mean of 8", "gain"][: 3 if any(row.scored for row in ensembles) else 1]
     rows = []
     for single, ensemble in zip(singles, ensembles, strict=True):
         rows.append(cells := [single.label, seeds_cell(single)])
@@ -91,7 +95,9 @@ def methods_sheet(table: Table, metric: str) -> Sheet:
     for name, release in releases().items() if shows_published else ():
         if release.title in published.METHODS and name not in measured:
             notes.append(f"{release.title} has not been measured here: {how_to_get(name, '$SEPCONV_LAB_CACHE')}.")
-    return Sheet(metric.upper(), [("", ["", "seeds"]), *((column.label, names) for column in columns)], rows, notes)
+    return Sheet(
+        metric_title(metric), [("", ["", "seeds"]), *((column.label, names) for column in columns)], rows, notes
+    )
 
 
 def _blending(table: Table, metric: str, groups: list[tuple[str, list[str]]]) -> list[list[str]]:

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+from sepconv_lab.report.captions import metric_title
+
 
 @dataclass(frozen=True)
 class Sheet:
@@ -24,7 +26,7 @@ def with_best(sheet: Sheet, metric: str, is_higher_better: bool, measured: int) 
     """In each column of scores, among the first `measured` rows, as they are rounded."""
     best, names = set[tuple[int, int]](), [(group, name) for group, names in sheet.groups for name in names]
     for index, (group, name) in enumerate(names):
-        if name in (metric.upper(), "mean of 8") and group != "validation":
+        if name in (metric_title(metric), "mean of 8") and group != "validation":
             cells = {number: row[index].partition(" ")[0] for number, row in enumerate(sheet.rows[:measured])}
             scores = {number: float(each) for number, each in cells.items() if each[-1:].isdigit()}
             top = (max if is_higher_better else min)(scores.values(), default=None)

@@ -8,6 +8,7 @@ import urllib.error
 import urllib.request
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from sepconv_lab.utils.errors import first_line
@@ -40,6 +41,11 @@ class Request:
         """Runs are published once to each."""
         entity, project = self.entity or os.environ.get("WANDB_ENTITY"), self.project or os.environ.get("WANDB_PROJECT")
         return f"{entity or ''}/{project or DEFAULT_PROJECT}"
+
+
+def upload_folder() -> Path:
+    """Where W&B itself keeps its `wandb` folder, for logs that belong to no run's folder."""
+    return Path(os.environ.get("WANDB_DIR") or ".").expanduser()
 
 
 def agents_trial() -> str | None:

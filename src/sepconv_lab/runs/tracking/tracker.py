@@ -7,18 +7,16 @@ service ends it. It also lets W&B number the rows, so a resumed run would log so
 import contextlib
 import logging
 import re
-import shlex
-import subprocess
-import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from sepconv_lab.runs.tracking import account, privacy
+from sepconv_lab.runs.tracking import account, logged_keys, privacy
 from sepconv_lab.runs.tracking.account import Request
 from sepconv_lab.utils import storage
 from sepconv_lab.utils.errors import OutOfTimeError, describe, first_line
+from sepconv_lab.utils.text import shell_command
 
 START_SECONDS, FINISH_SECONDS = 30, 120
 MOST_TAG, MOST_NAME = 64, 128  # Characters that W&B takes.
@@ -35,6 +33,7 @@ class Tracker:
         self.rows = rows  # That the run has.
         self.aliases = aliases  # What W&B calls each benchmark. None leaves all their names.
         self.run: Any = None
+        self.keys: set[str] = set()  # That it has logged.
         self.id, self.mode, self.where, self.is_whole = "", "disabled", "", False
         self._thread: ThreadPoolExecutor | None = None
 
@@ -98,7 +97,9 @@ class Tracker:
         row = dict(values)
         for key, shown in (pictures or {}).items():
             row[key] = [wandb.Image(pixels, caption=caption) for pixels, caption in shown]
-        return {panel_key(self._with_alias(key)): value for key, value in row.items()}
+        row = {panel_key(self._with_alias(key)): value for key, value in row.items()}
+        self.keys.update(row)
+        return row
 
     def _with_alias(self, key: str) -> str:
         """Curves may hold a benchmark that this command does not name, and so has no alias for."""
@@ -120,6 +121,7 @@ class Tracker:
                 dir=folder.absolute(),  # W&B's service has a working folder of its own.
                 mode=self.mode,  # type: ignore[arg-type]
                 resume="allow",
+                allow_val_change=True,
                 reinit="create_new",
                 settings=wandb.Settings(silent=True, console="off", **settings),  # type: ignore[arg-type]
                 **options,
@@ -152,7 +154,7 @@ class Tracker:
             self.run = None
 
     def _finish(self, run: Any, status: int, folder: Path) -> None:
-        self.where = run.url if self.mode == "online" else f"to upload it, run: {sync_command([folder])}"
+        self.where = run.url if self.mode == "online" else f"to upload it, run: {_sync_command(folder)}"
         run.finish(exit_code=status)
 
 
@@ -168,11 +170,14 @@ def set_offline_logs_aside(folder: Path, run_id: str) -> None:
         storage.replace(log, log.with_suffix(".replaced"))
 
 
-def sync_command(folders: Sequence[Path]) -> str:
-    """Each folder by name, since not every shell expands a pattern."""
+def unsent_logs(folders: Sequence[Path]) -> list[Path]:
     logs = [log for folder in folders for log in sorted(folder.glob("wandb/offline-run-*"))]
-    unsent = [str(log) for log in logs if any(log.glob("*.wandb")) and not any(log.glob("*.wandb.synced"))]
-    return (subprocess.list2cmdline if sys.platform == "win32" else shlex.join)(["wandb", "sync", *unsent])
+    return [log for log in logs if any(log.glob("*.wandb")) and not any(log.glob("*.wandb.synced"))]
+
+
+def _sync_command(folder: Path) -> str:
+    """Each log by name, since not every shell expands a pattern."""
+    return shell_command(["wandb", "sync", *map(str, unsent_logs([folder]))])
 
 
 @contextlib.contextmanager
@@ -182,7 +187,7 @@ def tracked(
     rows: int = 0,
     aliases: Mapping[str, str] | None = None,
     was_started: bool = False,
-    is_in_sweep: bool = False,
+    is_quiet: bool = False,
     **options: Any,
 ) -> Iterator[Tracker]:
     """A W&B run, with a service process of its own. Afterwards `is_whole` says whether it has all that was sent."""
@@ -209,5 +214,7 @@ def tracked(
         except Exception as error:
             tracker._give_up(error)
         tracker.is_whole = tracker.run is not None
-    if tracker.is_whole and not (is_in_sweep and tracker.mode == "offline"):  # A sweep has one command for all.
+        if tracker.is_whole:
+            logged_keys.add(folder, request.destination, tracker.keys)
+    if tracker.is_whole and not is_quiet:
         logger.info("W&B: %s", tracker.where)
