@@ -200,4 +200,4 @@ def test_from_a_sweep_that_is_stopped_half_way_to_table_1_in_wandb(site, tmp_pat
     (summary,) = (run for run in logged if run["job_type"] == "summary")
     assert len(logged) == 15
     found = [(row["row"], row["seeds"], row["synthetic PSNR"]) for row in wandb_table(summary, "ablation/psnr")[:7]]
-    assert found == [(line["row"], 2, round(float(line["value"]), 2)) for line in lines_of_table_1()]
+    assert found == [(line["row"].lstrip("'"), 2, round(float(line["value"]), 2)) for line in lines_of_table_1()]

@@ -92,7 +92,7 @@ def _log_run(run: Run, ensemble: EnsembleKey, run_id: str, request: account.Requ
         tracker.send(lambda logged: logged.summary.update(summary))
         tracker.mark_plateaued(run.is_plateaued)
     if not tracker.is_whole or tracker.mode != request.mode:
-        raise InputError(f"W&B did not take {options['name']}: run the command again")
+        raise InputError(f"W&B did not take {options['name']}: try again, or if you deleted it there, use --project")
 
 
 def _config(run: Run, ensemble: EnsembleKey) -> dict[str, Any]:

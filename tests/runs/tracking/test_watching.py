@@ -47,7 +47,7 @@ def test_every_series_is_there_and_watching_changes_nothing(smoke, own, monkeypa
     assert (
         watched.keys() == {2, 4} and watched[4] == read_json(folder / "results.json")["benchmarks"]["synthetic"]["psnr"]
     )
-    assert run["tags"] == ["mine", "delayed_padding", "input_norm", "network", "kernel_norm", "contextual"]
+    assert run["tags"] == ["mine", "delayed_padding", "input_norm", "network", "kernel_norm", "contextual", "plateaued"]
     assert len(run["group"]) == tracker.MOST_NAME
     smoke(*settings, "benchmarks=[]", "run_root=unwatched")
     torch.testing.assert_close(weights(folder), weights(run_folders("unwatched")[0]), rtol=0, atol=0)
