@@ -4,6 +4,7 @@ import contextlib
 import logging
 import os
 import sys
+import time
 import traceback
 from collections.abc import Iterator
 from pathlib import Path
@@ -88,7 +89,8 @@ def _go_seed_by_seed(config: DictConfig) -> None:
     """So that a sweep that is stopped half way has a whole table. Hydra varies its first key most slowly."""
     sweeper = config.hydra.sweeper
     axes = dict(sweeper.get("params") or {})
-    seeds = Command.of(config.hydra).keys.get("seed", axes.get("seed"))
+    typed = [word.removeprefix("seed=") for word in config.hydra.overrides.task if word.startswith("seed=")]
+    seeds = typed[-1] if typed else axes.get("seed")
     if seeds is not None:
         with read_write(config.hydra):
             sweeper.params = {"seed": str(seeds)} | {key: values for key, values in axes.items() if key != "seed"}
@@ -160,7 +162,7 @@ def _trainings(jobs: list[Job]) -> list[int]:
 def _outcomes(folder: Path, jobs: list[Job]) -> _Outcomes:
     outcomes = read_outcomes(folder)
     for number, job in enumerate(jobs):
-        expected = {"overrides": job.overrides, "error": "it did not finish"}
+        expected = {"overrides": job.overrides, "started": time.time(), "error": "it did not finish"}
         if job.plan:
             expected["run"] = str(job.plan.folder.path)
         # What the job itself wrote comes first: on a cluster, its hardware may have decided its precision.
@@ -185,9 +187,9 @@ def _report(config: DictConfig, jobs: list[Job], folder: Path) -> None:
     first = plans[0].config if plans else parse(config, Command.of(config.hydra))
     if report_on_sweep(first, folder, has_device=not _is_remote(config)) == "offline":
         command = ["sepconv-lab", "upload", str(folder)]
-        command += [
-            f"--{key}={first.value(f'wandb.{key}')}" for key in ("project", "entity") if first.value(f"wandb.{key}")
-        ]
+        for flag, value in (("--project", first.wandb.project), ("--entity", first.wandb.entity)):
+            if value:
+                command += [flag, value]
         logger.info("W&B: to upload the sweep, run: %s", shell_command(command))
 
 

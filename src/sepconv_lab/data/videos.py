@@ -163,6 +163,10 @@ def video_data(
             left_out.update({f"triplets with {fault}": count for fault, count in clip.left_out.items()})
             usable[clip.digest] = clip
 
+    deep_clips = sum(clip.bits > 8 for clip in usable.values())
+    if deep_clips:
+        logger.info("Clips of more than 8 bits, which are kept at 16 and take twice the cache: %d", deep_clips)
+
     # In order of content, so that renaming or moving files changes neither the split nor the run.
     clips = [_without_benchmark_frames(usable[digest], benchmark_frames) for digest in sorted(usable)]
     leaked = sum(len(usable[clip.digest].starts) - len(clip.starts) for clip in clips)

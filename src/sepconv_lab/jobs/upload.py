@@ -53,9 +53,9 @@ def upload(runs: Sequence[Run], request: account.Request) -> None:
 
 
 def _sync(logs: list[Path], request: account.Request) -> None:
-    command = [sys.executable, "-m", "wandb", "sync"]
-    command += ["--project", request.project] if request.project else []
-    command += ["--entity", request.entity] if request.entity else []
+    with account.using_wandb():  # A log names a destination too, which may be someone else's.
+        destination = ["--project", account.project_of(request), "--entity", account.entity_of(request)]
+    command = [sys.executable, "-m", "wandb", "sync", *destination]
     for log in progress(
         logs, desc="Sending offline logs", unit="log"
     ):  # One at a time keeps a run's attempts in order.

@@ -4,6 +4,7 @@ import base64
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
+from importlib import metadata
 from pathlib import Path
 
 import jinja2
@@ -16,6 +17,7 @@ from sepconv_lab.report.comparisons import Comparison, compare
 from sepconv_lab.report.records import Run
 from sepconv_lab.report.sheets import sheets
 from sepconv_lab.report.table import Table
+from sepconv_lab.runs.provenance import git_commit
 from sepconv_lab.utils.outputs import write_outputs
 
 
@@ -78,5 +80,14 @@ def page(sections: list[Section], command: str = "") -> str:
     environment.filters |= {"data_url": _data_url, "sheets": sheets}
     runs = [run for section in sections for row in section.table.rows for run in row.runs]
     commits = {attempt.get("git_commit") for run in runs for attempt in run.record.get("attempts", ())}
-    shortened = sorted(commit[:7] + " with local edits" * commit.endswith("-dirty") for commit in commits if commit)
-    return environment.get_template("report.html").render(sections=sections, command=command, commits=shortened)
+    version = metadata.version("sepconv-lab")
+    own_commit = git_commit()
+    if own_commit:
+        version += f" at commit {_shortened(own_commit)}"
+    return environment.get_template("report.html").render(
+        sections=sections, command=command, version=version, commits=sorted(map(_shortened, filter(None, commits)))
+    )
+
+
+def _shortened(commit: str) -> str:
+    return commit[:7] + " with local edits" * commit.endswith("-dirty")

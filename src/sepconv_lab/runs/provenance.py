@@ -48,7 +48,7 @@ def environment(device: torch.device, processes: int = 1) -> dict[str, Any]:
         "device": torch.cuda.get_device_name(device) if device.type == "cuda" else device.type,
         "processes": processes,
     }
-    return {"versions": versions, "git_commit": _git_commit(), "hardware": hardware}
+    return {"versions": versions, "git_commit": git_commit(), "hardware": hardware}
 
 
 @functools.cache
@@ -70,7 +70,7 @@ def digest_of_running_code() -> str | None:
     return package_digest()
 
 
-def _git_commit() -> str | None:
+def git_commit() -> str | None:
     """Of this package's checkout or git URL, never of whatever repository the user happens to be in."""
     checkout = Path(__file__).resolve().parents[3]
     with contextlib.suppress(OSError, subprocess.SubprocessError, metadata.PackageNotFoundError):

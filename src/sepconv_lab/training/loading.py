@@ -126,7 +126,7 @@ def _in_workers(
             raise
         raise DataError(
             f"a data-loading worker ended with status {status}, most often for lack of memory: "
-            f"try fewer than workers={workers}"
+            f"lower workers=, which is now {workers}"
         ) from error
     finally:
         for worker in started:  # They ignore the signal with which the loader would end one that hangs.
