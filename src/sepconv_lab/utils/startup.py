@@ -9,7 +9,7 @@ import time
 
 from sepconv_lab.utils.machine import own_cores
 
-_SPINS = 400  # Enough to bridge the gap between two operators.
+_SPINS = 1000  # Fewer slow a training that is alone, and more slow two that share the cores.
 IMPORTED_AT = time.time()  # The package imports this file first.
 
 
