@@ -60,12 +60,15 @@ def plain_sepconv(image: Tensor, vertical: Tensor, horizontal: Tensor) -> Tensor
     return out
 
 
+def random_kernel(batch: int, height: int, width: int, device: torch.device) -> Tensor:
+    """Channels-last, as the networks make them."""
+    return torch.rand(batch, height, width, TAPS, device=device).permute(0, 3, 1, 2)
+
+
 def operator_yardsticks(device: torch.device) -> None:
     """For the benchmarks that are not about the operator alone."""
-    image, kernel = (
-        torch.rand(1, 3, 256 + TAPS - 1, 256 + TAPS - 1, device=device),
-        torch.rand(1, TAPS, 256, 256, device=device),
-    )
+    image = torch.rand(1, 3, 256 + TAPS - 1, 256 + TAPS - 1, device=device)
+    kernel = random_kernel(1, 256, 256, device)
     rates = race(rivals(device, image, kernel, kernel), device, 3)
     work = 2 * 3 * TAPS**2 * 256**2 / 1e9
     print(
@@ -76,6 +79,8 @@ def operator_yardsticks(device: torch.device) -> None:
 
 
 def rivals(device: torch.device, *operands: Tensor) -> dict[str, Callable[[], Tensor]]:
+    """They get planar copies, which suit them."""
+    operands = tuple(each.contiguous() for each in operands)
     found = {"plain operator": lambda: plain_sepconv(*operands)}
     if device.type == "cuda":
         from sepconv_lab.ops.separable.triton.published_design import published_sepconv

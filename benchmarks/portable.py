@@ -6,7 +6,7 @@ python benchmarks/portable.py [--device mps]
 from functools import partial
 
 import torch
-from common import TAPS, check, introduce, make_parser, print_row, race
+from common import check, introduce, make_parser, print_row, race, random_kernel
 
 from sepconv_lab.inference.costs import peak_bytes
 from sepconv_lab.ops import synthesize
@@ -26,7 +26,7 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     introduce(device := arguments.device)
     frames = list(torch.rand(2, arguments.batch, 3, 128, 128, device=device))
-    kernels = [each.requires_grad_() for each in torch.rand(4, arguments.batch, TAPS, 128, 128, device=device)]
+    kernels = [random_kernel(arguments.batch, 128, 128, device).requires_grad_() for _ in range(4)]
     grad = torch.randn_like(frames[0])
 
     def step(backend: str) -> tuple[torch.Tensor, ...]:

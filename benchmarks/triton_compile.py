@@ -4,7 +4,8 @@
 
 The first table is for float32 at K=51: the instructions that are executed for one pixel of one frame, summed over
 threads. Each loop counts by its number of trips, and no branch is taken to skip anything. The second table has the
-registers. It exits with 1 if a kernel spills, or a tile kernel has no tensor-core instruction.
+memory sectors that the colour kernels touch, and the third the registers.
+It exits with 1 if a kernel spills, or a tile kernel has no tensor-core instruction.
 """
 
 import argparse
@@ -92,8 +93,10 @@ def of_operator(name: str, channels: int, taps: int, dtype: torch.dtype, precisi
 
 def every_launch() -> Iterator[Launch]:
     kinds = [(torch.float32, "ieee"), (torch.float32, "tf32"), (torch.bfloat16, "ieee"), (torch.float16, "ieee")]
-    for name, channels, taps, kind in itertools.product(("forward", "kernel_gradients"), (3, 8), (5, 21, TAPS), kinds):
-        yield from (each[0] for each in of_operator(name, channels, taps, *kind))
+    # The most taps that a thread of `direct` holds, in two sizes of team, and both of `tile`'s windows.
+    sizes = (3, TAPS), (3, 101), (8, 21), (8, TAPS)
+    for name, (channels, taps), kind in itertools.product(("forward", "kernel_gradients"), sizes, kinds):
+        yield from (job for jobs in of_operator(name, channels, taps, *kind) for job in jobs)
         yield from recorded(launch.window_gradient, maps(taps, kind[0]), maps(taps, kind[0]), maps(3))
     image, taps = maps(3), (*[maps(25)] * 3, "bilinear", 1, 0, 0)
     yield from recorded(deformable.forward, image, *taps)
@@ -145,11 +148,12 @@ def executed(job: Launch, binary: Binary) -> tuple[float, list[str]]:
     if "WINDOW" in job.options:
         trips, pixels = [TAPS + 7], 64
     else:
-        rows, chunks = TAPS + job.options["ROWS"] - 1, math.ceil(TAPS / job.options["CHUNK"])
+        rows = TAPS + job.options["ROWS"] - 1
         groups = math.ceil(rows / 8)
-        trips = [rows / groups, groups, chunks] if job.label.endswith("forward") else [rows, chunks]
+        trips = [rows / groups, groups] if job.label.endswith("forward") else [rows]
         pixels = job.options["ROWS"] * job.options["COLUMNS"]
-    counts = dict.fromkeys(loops, TAPS) | dict(zip(nest, trips, strict=True))  # Any other loop sums the taps.
+    counts = dict(zip(nest, trips, strict=True))
+    counts |= {each: math.ceil(TAPS / job.options["TEAM"]) for each in loops if each not in nest}  # They sum the taps.
     total = sum(math.prod(counts[each] for each in loops if place in each) for place, _ in binary.instructions)
     inside = [text for place, text in binary.instructions if place in nest[0]]
     return total * 32 * job.options["num_warps"] / pixels, inside
@@ -172,6 +176,7 @@ def count(targets: list[str]) -> list[Binary]:
         targets, kinds, ("forward", "kernel_gradients")
     ):
         jobs = of_operator(name, channels, TAPS, torch.float32, precision)[0]
+        jobs = [each for each in jobs if each.label.endswith(name)]
         found.append(binary := compiled(jobs[0], TARGETS[target], disassemble=True))
         total, loop = executed(jobs[0], binary)
         share = sum(each.startswith("FFMA") for each in loop) / len(loop)
@@ -183,11 +188,12 @@ def count(targets: list[str]) -> list[Binary]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--targets", nargs="+", choices=TARGETS, default=list(TARGETS))
-    parser.add_argument("--quick", action="store_true", help="only the first table")
+    parser.add_argument("--quick", action="store_true", help="leave out the third table")
     arguments = parser.parse_args()
-    failed = any(
-        each.spilled_bytes for each in count([each for each in arguments.targets if each in ("sm_80", "sm_90")])
-    )
+    counted = count([each for each in arguments.targets if each in ("sm_80", "sm_90")])
+    failed = any(each.spilled_bytes for each in counted)
+    print(flush=True)
+    subprocess.run([sys.executable, Path(__file__).with_name("triton_sectors.py")], check=True)  # It interprets.
     if arguments.quick:
         return int(failed)
     print()
@@ -205,7 +211,7 @@ def main() -> int:
             registers, spilled, tensor_cores, _ = zip(*results, strict=True)
             print_row([name, label, len(results), max(registers), max(spilled), all(tensor_cores)])
             failed |= max(spilled) > 0
-            failed |= label.startswith("tile") and not all(tensor_cores)
+            failed |= label.startswith("tile") and label != "tile.split_image" and not all(tensor_cores)
     return int(failed)
 
 

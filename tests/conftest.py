@@ -189,7 +189,8 @@ def triton_launches(monkeypatch, caplog):
 
     triton_common = pytest.importorskip("sepconv_lab.ops.triton_common")
     found, launch = [], triton_common.launch
-    monkeypatch.setattr(triton_guard, "serves", lambda *tensors: tensors[0].dtype == torch.float32)
+    if not torch.cuda.is_available():
+        monkeypatch.setattr(triton_guard, "serves", lambda *tensors: tensors[0].dtype == torch.float32)
     monkeypatch.setattr(
         triton_common, "launch", lambda kernel, *a, **k: found.append(kernel) or launch(kernel, *a, **k)
     )

@@ -149,6 +149,22 @@ def _tensors(value):
     return [value] if isinstance(value, torch.Tensor) else []
 
 
+def _refuse_cpu_tensors_in_kernels(patch, gpus):
+    """Triton's interpreter takes them, where a real launch does not."""
+    try:
+        from triton.runtime.interpreter import GridExecutor
+    except ImportError:
+        return
+    run = GridExecutor.__call__
+
+    def checked(executor, *arguments, **options):
+        if any(gpus.device_of(each) == CPU for each in _tensors((arguments, options))):
+            raise ValueError("Pointer argument cannot be accessed from Triton (cpu tensor?)")
+        return run(executor, *arguments, **options)
+
+    patch.setattr(GridExecutor, "__call__", checked)
+
+
 @contextlib.contextmanager
 def mock_gpus(patch, count=4, capability=(8, 6)):
     gpus, autocast = Gpus(count, capability), torch.autocast.__init__
@@ -184,6 +200,7 @@ def mock_gpus(patch, count=4, capability=(8, 6)):
     )
     patch.setattr(torch, "is_autocast_enabled", lambda device_type="cuda": is_enabled(as_cpu(device_type)))
     patch.setattr(library, "load_backend", gpus.load_backend)
+    _refuse_cpu_tensors_in_kernels(patch, gpus)
     backends.choose_backend.cache_clear()
     triton_guard.forget()
     try:
@@ -192,6 +209,12 @@ def mock_gpus(patch, count=4, capability=(8, 6)):
     finally:
         backends.choose_backend.cache_clear()
         triton_guard.forget()
+
+
+def skip_the_motion_probe(patch):
+    """Its frames take Triton's interpreter minutes."""
+    for module in ("finishing", "motion_watch"):
+        patch.setattr(f"sepconv_lab.training.{module}.motion_gain", lambda *_: 9.0)
 
 
 class Traffic(TorchDispatchMode):

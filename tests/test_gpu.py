@@ -1,7 +1,9 @@
 """The code that only a GPU reaches, on mocks."""
 
 import importlib.util
+import os
 import shutil
+import subprocess
 import sys
 import threading
 from pathlib import Path
@@ -11,7 +13,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import lively, pan, read_json, run_folders, save_clip, texture, tiny_model, weights
-from mock_gpu import Traffic, mock_gpus
+from mock_gpu import Traffic, mock_gpus, skip_the_motion_probe
 
 import sepconv_lab
 from sepconv_lab import runs
@@ -277,6 +279,35 @@ class TestTriton:
         pytest.importorskip("triton")
         return importlib.import_module("sepconv_lab.ops.separable.triton.launch")
 
+    def test_the_mock_refuses_cpu_tensors_in_a_kernel(self, launch, gpus):
+        on_gpu = torch.rand(1, 1, 2, 2, device="cuda")
+        assert launch.window_gradient(on_gpu, on_gpu, on_gpu).is_cuda
+        with pytest.raises(ValueError, match="cpu tensor"):
+            launch.window_gradient(on_gpu, on_gpu.cpu(), on_gpu)
+
+    def gpu_check(self, folder, *parts, **faults):
+        script = Path(__file__).with_name("gpu_check_on_a_mock.py")
+        command = [sys.executable, script, "-o", folder / "out.json", *parts]
+        done = subprocess.run(command, env=os.environ | faults, capture_output=True, text=True)
+        return done, read_json(folder / "out.json")
+
+    @pytest.mark.thorough
+    def test_the_whole_gpu_check_passes_on_a_mock(self, launch, tmp_path):
+        done, report = self.gpu_check(tmp_path)
+        assert done.returncode == 0, done.stdout + done.stderr
+        assert all(report[part] for part in ("operator", "other_kernels", "training", "scoring", "conversion"))
+        assert {each["layout"] for each in report["operator"]} == {"planar", "channels-last"}
+        assert max(each["error"] for each in report["operator"] if each["precision"] == "float32") < 2e-5
+
+    @pytest.mark.slow
+    def test_the_gpu_check_outlives_a_crash_and_fails_on_a_fallback(self, launch, tmp_path):
+        done, report = self.gpu_check(tmp_path, "operator", "conversion", CRASHES="operator", NO_KERNELS="1")
+        assert done.stderr.endswith("failed: operator, conversion\n")
+        assert "status 11" in report["operator"][0]["failure"]
+        converted, fell_back = report["conversion"]
+        assert converted["ok"]
+        assert "Triton's kernels failed" in fell_back["fallback"]
+
     def test_a_sound_kernel_is_checked_once(self, launch, gpus, monkeypatch, caplog):
         launches, real = [], launch.triton_common.launch
         monkeypatch.setattr(launch.triton_common, "launch", lambda *a, **k: launches.append(a[0]) or real(*a, **k))
@@ -316,7 +347,8 @@ class TestTriton:
 
         def spy(kernel, programs, *arguments, **options):
             before = len(gpus.waits)
-            launched.append(dict(zip(kernel.arg_names, arguments, strict=False)))
+            if "vertical" in kernel.arg_names:
+                launched.append(dict(zip(kernel.arg_names, arguments, strict=False)))
             real(kernel, programs, *arguments, **options)
             del gpus.waits[before:]  # The interpreter's own.
 
@@ -333,7 +365,7 @@ class TestTriton:
         monkeypatch.setattr(SepConvModule, "forward", forward)
         monkeypatch.setattr(SepConvModule, "on_train_batch_start", on_train_batch_start)
         monkeypatch.setattr(launch.triton_common, "launch", spy)
-        monkeypatch.setattr("sepconv_lab.training.finishing.motion_gain", lambda *_: 9.0)
+        skip_the_motion_probe(monkeypatch)
         monkeypatch.setattr(torch.backends.cudnn, "benchmark", False)
         rare = "trainer.log_every_n_steps=9", "trainer.val_check_interval=9", "checkpoint_every=9", "validation_crops=0"
         small = "trainer.max_steps=3", "batch_size=1", "crop=8", "workers=0", "benchmarks=[]"
@@ -345,7 +377,7 @@ class TestTriton:
 
     @pytest.mark.slow
     def test_contextual_training_has_the_losses_of_the_cpu(self, smoke, launch, monkeypatch, real_data):
-        monkeypatch.setattr("sepconv_lab.training.finishing.motion_gain", lambda *_: 9.0)
+        skip_the_motion_probe(monkeypatch)
         Path("clips").mkdir()
         for clip in sorted((real_data / "clips").glob("*.mp4"), key=lambda each: each.stat().st_size)[:2]:
             shutil.copy(clip, "clips")
@@ -361,7 +393,7 @@ class TestTriton:
     def test_a_planted_fault_costs_one_warning_and_no_result(self, smoke, launch, monkeypatch, tmp_path, kernel):
         """The kernels' own source, with the channels of each pixel read backwards."""
         source = Path(launch.direct.__file__).read_text()
-        (tmp_path / "faulty.py").write_text(source.replace("CHANNELS + c)", "CHANNELS + 2 - c)"))
+        (tmp_path / "faulty.py").write_text(source.replace("pixels + c * window", "pixels + (2 - c) * window"))
         spec = importlib.util.spec_from_file_location("faulty", tmp_path / "faulty.py")
         spec.loader.exec_module(faulty := importlib.util.module_from_spec(spec))
         monkeypatch.setattr(launch.direct, kernel, getattr(faulty, kernel))

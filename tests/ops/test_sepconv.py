@@ -16,6 +16,7 @@ from sepconv_lab.ops.separable.triton.configurations import candidates, has_tens
 from sepconv_lab.utils.errors import InputError
 
 TOLERANCE = 2e-5
+TF32_TOLERANCE = 2**-8  # It keeps 10 bits of each operand, in the interpreter as on a GPU.
 
 
 @pytest.fixture(params=["reference", "portable", "cpu", "triton"])
@@ -310,7 +311,7 @@ def launched(monkeypatch):
     return modules
 
 
-@pytest.mark.parametrize("taps", [5, pytest.param(33, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("taps", [5, pytest.param(53, marks=pytest.mark.slow)])
 def test_every_direct_configuration(taps):
     launch = pytest.importorskip("sepconv_lab.ops.separable.triton.launch")
     image, *kernels = operands("triton", 1, 3, taps, 9 if taps == 5 else 2, 3)
@@ -329,17 +330,43 @@ def test_every_direct_configuration(taps):
 
 @pytest.mark.parametrize(
     ("taps", "channels", "layout", "precision"),
-    [(9, 70, "channels_last", "tf32"), (21, 9, "sliced", "tf32"), (57, 9, "channels_last", "ieee")],
+    [
+        (9, 70, "channels_last", "tf32"),
+        (9, 70, "channels_last", "ieee"),
+        (21, 9, "sliced", "ieee"),
+        (57, 9, "channels_last", "ieee"),
+    ],
 )
 def test_tile_kernels(launched, taps, channels, layout, precision):
     torch.backends.cuda.matmul.fp32_precision = precision
     tensors = [LAYOUTS[layout](tensor) for tensor in synthesis_operands("triton", channels, taps, 11, 10, 9)]
     options = {"normalize": True, "first_row": 1}
-    # TF32 keeps 10 bits of each operand; the interpreter multiplies in full float32.
-    tolerance = 2**-8 if torch.cuda.is_available() and precision == "tf32" else TOLERANCE
+    tolerance = TF32_TOLERANCE if precision == "tf32" else TOLERANCE
     needs = [False, False, True, True, True, True]
     assert_matches(fused("triton", **options), lambda *x: exact_synthesis(*x, **options), tensors, needs, tolerance)
     assert launched == {"tile"}
+
+
+def test_tf32_is_rounded_to_the_nearest_and_keeps_a_nan(launched, monkeypatch):
+    """The interpreter's products are made to cut their factors off, as tensor cores do."""
+    from triton.runtime.interpreter import InterpreterBuilder, TensorHandle
+
+    def cut_off(builder, *factors_and_others):
+        factors = [TensorHandle((x.data.view("i4") & -(1 << 13)).view("f4"), x.dtype) for x in factors_and_others[:2]]
+        return dot(builder, *factors, *factors_and_others[2:])
+
+    dot = InterpreterBuilder.create_dot
+    monkeypatch.setattr(InterpreterBuilder, "create_dot", cut_off)
+    torch.backends.cuda.matmul.fp32_precision = "tf32"
+    image, *kernels = (each.abs().requires_grad_(n > 0) for n, each in enumerate(operands("triton", 1, 8, 7, 8, 8)))
+    doubles = [each.detach().double().requires_grad_() for each in kernels]
+    out, expected = sepconv(image, *kernels, "triton"), exact(image.double(), *doubles)
+    grad = torch.rand_like(out)
+    found = out, *torch.autograd.grad(out, kernels, grad)
+    for ours, wanted in zip(found, (expected, *torch.autograd.grad(expected, doubles, grad.double())), strict=True):
+        assert abs((ours / wanted).mean().item() - 1) < 1e-4  # Cutting off takes 7e-4.
+    image.view(torch.int32)[0, 0, 0, 0] = 2**31 - 1  # The NaN that a GPU makes.
+    assert sepconv(image, *kernels, "triton")[0, 0, 0, 0].isnan()
 
 
 @pytest.mark.parametrize(
@@ -377,7 +404,7 @@ def test_offsets_past_two_to_the_31(name, precision):
         lambda *x: torch.ops.sepconv_lab.filter([image], [x[0]], [x[1]], 2**14 - 4, 2**14 - 18, False, False, name)[0],
         lambda *x: exact(corner.cpu().double(), *x),
         kernels,
-        tolerance=2**-8 if image.is_cuda and precision == "tf32" else TOLERANCE,
+        tolerance=TF32_TOLERANCE if precision == "tf32" else TOLERANCE,
     )
 
 

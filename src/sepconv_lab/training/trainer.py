@@ -53,6 +53,9 @@ def make_trainer(
             )
     except (MisconfigurationException, TypeError, ValueError) as error:
         raise InputError(f"trainer: {first_line(error)}") from error
+    # Lightning asks all processes about its own SIGTERM handler before each step, and waits for the GPU to answer.
+    # Ours replaces that handler, and they agree on a stop where a step has waited anyway.
+    trainer.fit_loop.epoch_loop._broadcast_sigterm_tensor = lambda: None  # type: ignore[method-assign]
     if arguments.get("profiler"):  # Its report would go to a logger of Lightning's, which is kept quiet.
         profiler = trainer.profiler  # type: ignore[attr-defined]
         profiler.dirpath = trainer.default_root_dir

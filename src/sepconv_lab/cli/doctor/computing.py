@@ -79,7 +79,8 @@ def _milliseconds(function: Callable[[], Tensor]) -> float:
 
 def _operands(device: torch.device) -> list[Tensor]:
     side = 128 if device.type == "cpu" else 512
-    image, kernel = torch.rand(1, 3, side, side, device=device), torch.rand(1, _TAPS, side, side, device=device)
+    image = torch.rand(1, 3, side, side, device=device)
+    kernel = torch.rand(1, side, side, _TAPS, device=device).permute(0, 3, 1, 2)  # Channels-last, as from a network.
     return [F.pad(image, [_TAPS // 2] * 4), kernel, kernel.clone()]
 
 
@@ -118,7 +119,8 @@ def backends(name: str) -> Iterator[Finding]:
 def _published_design(operands: list[Tensor]) -> Finding:
     from sepconv_lab.ops.separable.triton.published_design import published_sepconv
 
-    theirs = _milliseconds(lambda: published_sepconv(*operands))
+    planar = [each.contiguous() for each in operands]  # It reads no other layout.
+    theirs = _milliseconds(lambda: published_sepconv(*planar))
     ours = _milliseconds(lambda: sepconv(operands[0], operands[1], operands[2], "triton"))
     text = f"{theirs:.2f} ms; ours is {theirs / ours:.1f} times as fast. We have no GPU, and would like to hear this"
     return Finding("published design", text)

@@ -109,9 +109,9 @@ class Pointer:
         size = floats * self.emitter.itemsize
         self.emitter.call("llvm.memcpy.p0.p0.i64", ir.VoidType(), self.raw, source.raw, size.raw, ir.IntType(1)(0))
 
-    def prefetch(self) -> None:
-        """Start bringing this line into the second-level cache. Any address is safe."""
-        self.emitter.call("llvm.prefetch.p0", ir.VoidType(), self.raw, _INT32(0), _INT32(2), _INT32(1))
+    def prefetch(self, level: int = 2) -> None:
+        """Start bringing this line into that level of the cache. Any address is safe."""
+        self.emitter.call("llvm.prefetch.p0", ir.VoidType(), self.raw, _INT32(0), _INT32(4 - level), _INT32(1))
 
 
 class Variable:
@@ -312,6 +312,15 @@ class Emitter:
                 yield start, size
         if whole < count:
             yield self.integer(whole), count - whole
+
+    def even_groups(self, count: int, most: int) -> Iterator[tuple[Value, int]]:
+        """`groups` that differ in length by one at most, since a short one would wait on its few accumulators."""
+        length, longer = divmod(count, -(-count // most))
+        middle = longer * (length + 1)
+        for start, stop, size in ((0, middle, length + 1), (middle, count, length)):
+            if start < stop:
+                with self.loop(start, stop, size) as first:
+                    yield first, size
 
     @contextlib.contextmanager
     def shared_loop(self, count: Value) -> Iterator[Value]:

@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 
 from sepconv_lab.ops.compiler.emitter import Emitter, Pointer, TensorArgument, Variable
+from sepconv_lab.ops.separable.cpu.filtering import filter_lines
 from sepconv_lab.ops.separable.cpu.plan import Plan
 from sepconv_lab.ops.separable.cpu.tiling import PackedKernel, Prefetcher, Tiling
 
-# More channels at once would push their rows of the image out of the first-level cache.
-_CHANNEL_GROUP = 16
+# Each group of channels pays for the two kernels' gradients again, but a larger one outgrows the first-level cache.
+_CHANNEL_GROUP = 64
 
 
 @dataclass(frozen=True)
@@ -23,12 +24,6 @@ class _Packed:
 
 
 def kernel_gradients_kernel(emit: Emitter, plan: Plan) -> None:
-    """Both kernels' gradients come from that of their outer product,
-
-        grad_weight[i, j] = grad_sum + sum over c of grad[c] * image[c, y+i, x+j],
-
-    which makes (C+2) K^2 multiply-adds per pixel, where a pass for each kernel would make 2 C K^2.
-    """
     tiling = Tiling(emit, plan)
     image, *kernels = (TensorArgument(emit) for _ in range(3))
     grad, grad_sum, *outputs = (TensorArgument(emit) for _ in range(4))
@@ -48,62 +43,60 @@ def kernel_gradients_kernel(emit: Emitter, plan: Plan) -> None:
         with tiling.tiles(block) as tile:
             packed.vertical.load(kernels[0], tile)
             packed.horizontal.load(kernels[1], tile)
-            packed.grad_vertical.clear()
             with emit.loop(0, plan.rows) as row:
                 y = tiling.source_row(tile, row)
                 packed.grad_sum[row * plan.lanes] = grad_sum.at(tile.sample, 0, y, tile.x)[0]
                 with emit.loop(0, plan.channels) as channel:
                     packed.grad[channel * tile_floats + row * plan.lanes] = grad.at(tile.sample, channel, y, tile.x)[0]
-            if plan.channels <= 4:
-                _few_channels(emit, plan, packed, copy + tile.in_block, Prefetcher(tiling, kernels + outputs, tile))
+            if plan.channels <= 3:
+                _by_filtering(emit, plan, packed, copy + tile.in_block, Prefetcher(tiling, kernels + outputs, tile))
             else:
-                _many_channels(emit, plan, packed, copy + tile.in_block)
+                _by_outer_product(tiling, packed, copy + tile.in_block)
             packed.grad_vertical.store(outputs[0], tile)
             packed.grad_horizontal.store(outputs[1], tile)
 
 
-def _few_channels(emit: Emitter, plan: Plan, packed: _Packed, window: Pointer, prefetcher: Prefetcher) -> None:
-    """Runs down a few columns of the window, with `grad` and the horizontal gradient in registers."""
-    row_count = 2 if plan.processor.registers == 32 else 1
-    with emit.loop(0, plan.rows, row_count) as first_row:
-        rows = [first_row + row for row in range(row_count)]
-        for first_tap, taps in emit.groups(plan.taps, plan.group - 1):
-            grads = [[packed.grad[(c * plan.rows + row) * plan.lanes] for c in range(plan.channels)] for row in rows]
-            grad_across = [[Variable(emit.constant(0.0)) for _ in rows] for _ in range(taps)]
-            prefetch = prefetcher.next_stream()
-            with emit.loop(0, plan.taps + row_count - 1) as step:
-                prefetch(step)
-                image_row = first_row + step
-                down = [packed.vertical.at(image_row, row)[0] for row in rows]
-                grad_down = [packed.grad_vertical.at(image_row, row)[0] for row in rows]
-                for tap in range(taps):
-                    weights = [packed.grad_sum[row * plan.lanes] for row in rows]
-                    for channel in range(plan.channels):
-                        vector = (window + image_row * plan.pitch + first_tap)[channel * plan.plane + tap]
-                        weights = [emit.fma(vector, grads[n][channel], weights[n]) for n in range(row_count)]
-                    for n, weight in enumerate(weights):
-                        grad_down[n] = emit.fma(weight, packed.horizontal.at(first_tap + tap, rows[n])[0], grad_down[n])
-                        grad_across[tap][n].add_product(weight, down[n])
-                for row, total in zip(rows, grad_down, strict=True):
-                    packed.grad_vertical.at(image_row, row)[0] = total
-            for tap, totals in enumerate(grad_across):
-                for row, accumulator in zip(rows, totals, strict=True):
-                    packed.grad_horizontal.at(first_tap + tap, row)[0] = accumulator.value
+def _by_filtering(emit: Emitter, plan: Plan, packed: _Packed, window: Pointer, prefetcher: Prefetcher) -> None:
+    """Each kernel's gradient is the window filtered by the other kernel: 2 C K^2 multiply-adds for a pixel.
+
+    That is more than `_by_outer_product` takes for colour, but they need far fewer loads.
+    """
+    offsets = range(0, plan.rows * plan.lanes, plan.lanes)
+    for gradient, other in ((packed.grad_vertical, packed.horizontal), (packed.grad_horizontal, packed.vertical)):
+        through_sum = [packed.grad_sum[offset] * total for offset, total in zip(offsets, other.sums(), strict=True)]
+        with emit.loop(0, gradient.positions) as position:
+            for offset, start in zip(offsets, through_sum, strict=True):
+                gradient.at(position)[offset] = start
+        with emit.loop(0, plan.channels) as channel:
+            grads = packed.grad + channel * (plan.rows * plan.lanes)
+            for first, count in emit.even_groups(gradient.positions, plan.group):
+                filtered = filter_lines(other, window + channel * plan.plane, first, count, prefetcher.next_stream())
+                for line, rows in enumerate(filtered):
+                    totals = gradient.at(first) + line * plan.rows * plan.lanes
+                    for offset, value in zip(offsets, rows, strict=True):
+                        totals[offset] = emit.fma(value, grads[offset], totals[offset])
 
 
-def _many_channels(emit: Emitter, plan: Plan, packed: _Packed, window: Pointer) -> None:
-    """Runs through the channels, with a block of `grad_weight` in registers."""
+def _by_outer_product(tiling: Tiling, packed: _Packed, window: Pointer) -> None:
+    """Both kernels' gradients from that of their outer product, in (C+2) K^2 multiply-adds for a pixel:
+
+    grad_weight[i, j] = grad_sum + sum over c of grad[c] * image[c, y+i, x+j]
+    """
+    emit, plan = tiling.emit, tiling.plan
+    packed.grad_vertical.clear()
     tile_floats = plan.rows * plan.lanes
     packed.grad_horizontal.clear()
     for first_channel, channels in emit.groups(plan.channels, _CHANNEL_GROUP):
         with emit.loop(0, plan.span) as image_row:
-            for first_tap, taps in emit.groups(plan.taps, plan.group):
+            for first_tap, taps in emit.even_groups(plan.taps, plan.group):
                 offsets = range(0, tile_floats, plan.lanes)
                 weights = [[Variable(packed.grad_sum[offset]) for offset in offsets] for _ in range(taps)]
                 with emit.loop(first_channel, first_channel + channels) as channel:
+                    pixels = window + image_row * plan.pitch + first_tap + channel * plan.plane
+                    (pixels + (plan.pitch + plan.lanes)).prefetch(level=1)  # For the next row.
                     grads = [(packed.grad + channel * tile_floats)[offset] for offset in offsets]
                     for tap, accumulators in enumerate(weights):
-                        vector = (window + image_row * plan.pitch + first_tap + channel * plan.plane)[tap]
+                        vector = pixels[tap]
                         for accumulator, grad in zip(accumulators, grads, strict=True):
                             accumulator.add_product(vector, grad)
                 across, grad_across = packed.horizontal.at(first_tap), packed.grad_horizontal.at(first_tap)

@@ -1,8 +1,7 @@
 """The forward pass: a vector runs along x, and all rows of a tile share each load of the image."""
 
-from collections.abc import Callable
-
-from sepconv_lab.ops.compiler.emitter import Emitter, Pointer, TensorArgument, Value, Variable
+from sepconv_lab.ops.compiler.emitter import Emitter, Pointer, TensorArgument, Value
+from sepconv_lab.ops.separable.cpu.filtering import filter_lines
 from sepconv_lab.ops.separable.cpu.plan import Plan
 from sepconv_lab.ops.separable.cpu.tiling import PackedKernel, Prefetcher, Tiling
 from sepconv_lab.ops.separable.window import SMALLEST_DIVISOR
@@ -27,13 +26,15 @@ def forward_kernel(emit: Emitter, plan: Plan) -> None:
             for (_, *kernels), copy in zip(frames, copies, strict=True):
                 vertical.load(kernels[0], tile)
                 horizontal.load(kernels[1], tile)
-                for n, (down, across) in enumerate(zip(_sums(vertical), _sums(horizontal), strict=True)):
+                for n, (down, across) in enumerate(zip(vertical.sums(), horizontal.sums(), strict=True)):
                     kernel_sums[n * plan.lanes] = emit.fma(down, across, kernel_sums[n * plan.lanes])
                 prefetcher = Prefetcher(tiling, kernels, tile)
                 with emit.loop(0, plan.channels) as channel:
-                    for first, count in emit.groups(plan.span, plan.group):
-                        pixels = copy + (tile.in_block + channel * plan.plane + first * plan.pitch)
-                        filtered = _filter_rows(horizontal, pixels, count, prefetcher.next_stream())
+                    window = copy + (tile.in_block + channel * plan.plane)
+                    for first, count in emit.even_groups(plan.span, plan.group):
+                        if plan.has_many_channels:
+                            tiling.prefetch_rows(window + plan.plane + first * plan.pitch, count)
+                        filtered = filter_lines(horizontal, window, first, count, prefetcher.next_stream())
                         _add_rows(emit, plan, filtered, vertical.at(first), totals + channel * 2 * tile_floats)
             with tiling.real_rows(tile) as row:
                 kernel_sum = kernel_sums[row * plan.lanes]
@@ -45,38 +46,14 @@ def forward_kernel(emit: Emitter, plan: Plan) -> None:
                     out.at(tile.sample, channel, tile.y + row, tile.x)[0] = total / divisor if plan.normalize else total
 
 
-def _sums(kernel: PackedKernel) -> list[Value]:
-    sums = [Variable(kernel.emit.constant(0.0)) for _ in range(kernel.plan.rows)]
-    with kernel.emit.loop(0, kernel.positions) as position:
-        for row, total in enumerate(sums):
-            total.value += kernel.at(position)[row * kernel.plan.lanes]
-    return [total.value for total in sums]
-
-
-def _filter_rows(
-    horizontal: PackedKernel, pixels: Pointer, count: int, prefetch: Callable[[Value], None]
-) -> list[list[Variable]]:
-    """The hot loop: `count` image rows, each filtered by the horizontal kernel of each output row."""
-    emit, plan = horizontal.emit, horizontal.plan
-    filtered = [[Variable(emit.constant(0.0)) for _ in range(plan.rows)] for _ in range(count)]
-    with emit.loop(0, plan.taps) as tap:
-        prefetch(tap)
-        weights = [horizontal.at(tap)[row * plan.lanes] for row in range(plan.rows)]
-        for image_row, accumulators in enumerate(filtered):
-            vector = (pixels + tap)[image_row * plan.pitch]
-            for accumulator, weight in zip(accumulators, weights, strict=True):
-                accumulator.add_product(vector, weight)
-    return filtered
-
-
-def _add_rows(emit: Emitter, plan: Plan, filtered: list[list[Variable]], weights: Pointer, totals: Pointer) -> None:
+def _add_rows(emit: Emitter, plan: Plan, filtered: list[list[Value]], weights: Pointer, totals: Pointer) -> None:
     """Weight the filtered rows by the vertical kernel, and add them to the running sums."""
     for row in range(plan.rows):
         sum_at, lost_at = row * plan.lanes, (plan.rows + row) * plan.lanes
         # A group's few rows are added plainly: it is the long running sum that loses bits.
         term = totals[lost_at if plan.kahan else sum_at]
-        for image_row, accumulators in enumerate(filtered):
-            term = emit.fma(accumulators[row].value, weights[(image_row * plan.rows + row) * plan.lanes], term)
+        for image_row, rows in enumerate(filtered):
+            term = emit.fma(rows[row], weights[(image_row * plan.rows + row) * plan.lanes], term)
         if plan.kahan:
             previous = totals[sum_at]
             totals[sum_at] = total = previous + term

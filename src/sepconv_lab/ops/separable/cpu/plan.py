@@ -27,6 +27,10 @@ class Plan(VectorPlan):
         return 6 if self.processor.registers == 32 else 4
 
     @property
+    def has_many_channels(self) -> bool:
+        return self.channels > 8
+
+    @property
     def span(self) -> int:
         """Image rows that a tile reads."""
         return self.taps + self.rows - 1
@@ -38,7 +42,7 @@ class Plan(VectorPlan):
     @property
     def block_columns(self) -> int:
         """Wide blocks read each kernel in long runs, but a block's copy of the image must stay in the cache."""
-        return 64 if self.channels > 8 else 512 if self.wide else 128
+        return 64 if self.has_many_channels else 512 if self.wide else 128
 
     @property
     def pitch(self) -> int:

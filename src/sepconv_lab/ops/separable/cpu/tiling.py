@@ -82,11 +82,18 @@ class Tiling:
             with emit.loop(outside, length, plan.lanes) as x:
                 target[x] = (source + (self.image_width - 1)).broadcast()
 
+    def prefetch_rows(self, start: Pointer, count: int) -> None:
+        """Rows of a tile's window in the block's copy, which with many channels outgrows the nearer caches."""
+        line = 64 // self.plan.itemsize
+        for row in range(count):
+            for column in range(0, self.plan.taps + self.plan.lanes + line - 2, line):
+                (start + (row * self.plan.pitch + column)).prefetch(level=1)
+
 
 class Prefetcher:
     """Fetches the next tile's kernels during this one's arithmetic, a row of one tensor per run of a hot loop.
 
-    A planar kernel is K distant rows, which is more streams than a hardware prefetcher follows.
+    A hardware prefetcher follows neither a planar kernel's K distant rows nor the short bursts of a taps-last one.
     """
 
     def __init__(self, tiling: Tiling, tensors: Sequence[TensorArgument], tile: Tile) -> None:
@@ -96,15 +103,16 @@ class Prefetcher:
     def next_stream(self) -> Callable[[Value], None]:
         """A function to call with each of the hot loop's K steps."""
         emit, plan, tile, turn = self.tiling.emit, self.tiling.plan, self.tile, self.turn.value
-        if plan.taps_last:
+        if plan.has_many_channels:  # The kernels are then a small part of what is read.
             return lambda _: None
         self.turn.value += 1
         start, stride = Variable(Value(emit, self.tensors[0].base.raw)), Variable(emit.integer(0))
         for index, tensor in enumerate(self.tensors):
             with emit.when(turn // plan.rows < index + 1), emit.when(emit.integer(index - 1) < turn // plan.rows):
                 y = emit.min(tile.next_y + turn % plan.rows, self.tiling.height - 1)
-                start.value = Value(emit, tensor.at(tile.sample, 0, y, tile.next_x + (plan.lanes - 1)).raw)
-                stride.value = tensor.strides[1]
+                x = tile.next_x if plan.taps_last else tile.next_x + (plan.lanes - 1)
+                start.value = Value(emit, tensor.at(tile.sample, 0, y, x).raw)
+                stride.value = emit.integer(plan.lanes) if plan.taps_last else tensor.strides[1]
         return lambda step: (Pointer(emit, start.value.raw) + step * stride.value).prefetch()
 
 
@@ -129,6 +137,14 @@ class PackedKernel:
 
     def clear(self) -> None:
         self.memory.clear(self.positions * self.plan.rows * self.plan.lanes)
+
+    def sums(self) -> list[Value]:
+        """Of each row's taps."""
+        sums = [Variable(self.emit.constant(0.0)) for _ in range(self.plan.rows)]
+        with self.emit.loop(0, self.positions) as position:
+            for row, total in enumerate(sums):
+                total.value += self.at(position)[row * self.plan.lanes]
+        return [total.value for total in sums]
 
     def _squares(self) -> Iterator[tuple[Value, int]]:
         """Groups of taps to transpose. The last overlaps its neighbour, to stay a whole vector."""

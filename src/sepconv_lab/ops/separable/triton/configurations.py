@@ -1,4 +1,4 @@
-"""Every configuration that can be launched. `benchmarks/triton_compile.py` shows that none of them spills registers."""
+"""Every configuration that can be launched. `benchmarks/triton_compile.py` checks the largest for register spills."""
 
 from typing import Any
 
@@ -10,10 +10,12 @@ Options = dict[str, Any]
 # Below this, most of a product would be padding. It also keeps colour in full precision.
 FEWEST_TILE_CHANNELS = 8
 _TILE_SIDE, _TILE_WINDOWS = 8, (32, 64)
-# The taps in registers, and the rows of a thread. Backward holds the taps' gradients too.
-_DIRECT_SHAPES = {"forward": ((13, 8), (17, 4), (11, 4), (6, 4)), "kernel_gradients": ((11, 4), (17, 2), (6, 4))}
-_MOST_PADDING = 1.2  # Of the taps, beside the shape that needs least.
-DIRECT_BLOCK = {"COLUMNS": 64, "num_warps": 2, "num_stages": 1}
+# A thread of `direct` holds one of these numbers of taps, for each of its rows. Backward holds their gradients too.
+_CHUNKS = (2, 4, 6, 8, 10, 13)
+_ROWS = {"forward": (8, 4), "kernel_gradients": (4, 2)}
+_SMALLEST_TEAM = 4  # A warp then spans eight pixels: one sector of a planar kernel, and eight of a channels-last one.
+_THREADS = 64
+DIRECT_BLOCK = {"COLUMNS": _THREADS, "num_warps": _THREADS // 32, "num_stages": 1}
 
 
 def architecture(device: torch.device) -> str:
@@ -36,16 +38,30 @@ def candidates(name: str, image: Tensor, kernel: Tensor, kahan: bool = False) ->
     taps = kernel.shape[1]
     window = next((size for size in _TILE_WINDOWS if taps + _TILE_SIDE - 1 <= size), None)
     if window and image.shape[1] >= FEWEST_TILE_CHANNELS and not kahan and has_tensor_cores(image.device):
-        split = kernel.dtype == torch.float32 and torch.backends.cuda.matmul.fp32_precision != "tf32"
-        would_spill = name == "kernel_gradients" and architecture(image.device) in ("sm_86", "sm_89")
-        block = 64 if not split else 16 if would_spill else 32
-        shared = {"SPLIT": split, "WINDOW": window, "BLOCK": block, "num_warps": 4}
-        stages = (1, 2) if name == "forward" else (2,) if split else (2, 1)
-        return [shared | {"num_stages": each} for each in stages]
-    shapes = [each for each in _DIRECT_SHAPES[name] if each[1] < 8 or has_tensor_cores(image.device)]  # Or it spills.
-    padded = {shape: -(-taps // shape[0]) * shape[0] for shape in shapes}
-    fitting = (shape for shape, length in padded.items() if length <= _MOST_PADDING * min(padded.values()))
-    return [{"CHUNK": chunk, "ROWS": rows, **DIRECT_BLOCK} for chunk, rows in fitting]
+        return _tile_candidates(name, window, kernel)
+    return _direct_candidates(name, kernel)
+
+
+def _tile_candidates(name: str, window: int, kernel: Tensor) -> list[Options]:
+    split = kernel.dtype == torch.float32 and torch.backends.cuda.matmul.fp32_precision != "tf32"
+    block = 32 if split else 64
+    stages: tuple[int, ...] = (1, 2)
+    if name == "kernel_gradients":
+        stages = (2,) if split else (2, 1)
+        if split and architecture(kernel.device) in ("sm_86", "sm_89"):  # Or it spills.
+            block = 16
+    return [{"SPLIT": split, "WINDOW": window, "BLOCK": block, "num_warps": 4, "num_stages": each} for each in stages]
+
+
+def _direct_candidates(name: str, kernel: Tensor) -> list[Options]:
+    taps = kernel.shape[1]
+    team = _SMALLEST_TEAM
+    while team * _CHUNKS[-1] < taps:
+        team *= 2
+    chunk = next(each for each in _CHUNKS if team * each >= taps)
+    shape = DIRECT_BLOCK | {"CHUNK": chunk, "TEAM": team, "COLUMNS": _THREADS // team}
+    heights = [rows for rows in _ROWS[name] if rows < 8 or has_tensor_cores(kernel.device)]  # Or it spills.
+    return [shape | {"ROWS": rows} for rows in heights]
 
 
 def is_tile(options: Options) -> bool:

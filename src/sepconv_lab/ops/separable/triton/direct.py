@@ -1,9 +1,12 @@
 """The operator in float32 multiply-adds, for colour and for GPUs without suitable tensor cores.
 
-A thread owns one column of ROWS output pixels, and keeps CHUNK of their horizontal taps in registers while it walks
-down the window. So each horizontal tap is loaded once, and each pixel that is loaded feeds ROWS multiply-adds.
-A launch filters three channels of one frame. They are interleaved and padded, so that offsets within a row are
-constants in the instructions. Kernels have any strides. Blocks are indexed [row, column].
+A team of TEAM neighbouring threads owns one column of ROWS output pixels. Member t keeps the horizontal taps
+t, t + TEAM, t + 2 TEAM... of each in registers, CHUNK in all, while the team walks down the window. So each horizontal
+tap is loaded once, and each pixel that is loaded feeds ROWS multiply-adds. A warp then spans few pixels and a few
+neighbouring taps, which lie in few memory sectors whether the kernels are planar or channels-last.
+
+A launch filters three channels of one frame. They are padded, so that offsets within a row are constants in the
+instructions. Kernels have any strides. Blocks are indexed [row, thread].
 """
 
 # Triton has no lists, so tuples grow in unrolled loops.
@@ -20,21 +23,53 @@ _ROWS_SUMMED_PLAINLY = tl.constexpr(8)  # Between two compensated additions, whi
 
 
 @triton.jit
-def _pixels(height: tl.tensor, width: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -> tuple[tl.tensor, ...]:
+def _pixels(
+    height: tl.tensor, width: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr, TEAM: tl.constexpr
+) -> tuple[tl.tensor, ...]:
     """The block's sample and first row; each pixel's row in it, and its place, clamped so that loads need no mask."""
     sample, top, left = locate(height, width, ROWS, COLUMNS)
-    row, x = tl.arange(0, ROWS)[:, None], left + tl.arange(0, COLUMNS)[None, :]
-    return sample, top, row, clamp(top + row, height), clamp(x, width), (top + row < height) & (x < width)
+    row = tl.arange(0, ROWS)[:, None]
+    x = left + tl.arange(0, COLUMNS * TEAM)[None, :] // TEAM
+    real = (top + row < height) & (x < width)
+    return sample, top, row, clamp(top + row, height), clamp(x, width), real
+
+
+@triton.jit
+def _members(COLUMNS: tl.constexpr, TEAM: tl.constexpr) -> tl.tensor:
+    return tl.arange(0, COLUMNS * TEAM)[None, :] % TEAM
 
 
 @triton.jit
 def _chunk(
-    horizontal: tl.tensor, tap_stride: tl.tensor, first: tl.tensor, taps: tl.tensor, CHUNK: tl.constexpr
-) -> tuple[tl.tensor, ...]:
+    own_taps: tl.tensor, tap_stride: tl.tensor, member: tl.tensor, taps: tl.tensor,
+    CHUNK: tl.constexpr, TEAM: tl.constexpr,
+) -> tuple[tl.tensor, ...]:  # fmt: skip
+    """Each member's taps, with zeros past the kernel's end."""
     found = ()
+    place = own_taps + member * tap_stride
     for j in tl.static_range(CHUNK):
-        found += (tl.load(horizontal + (first + j) * tap_stride, as_mask(first + j < taps), 0.0).to(tl.float32),)
+        found += (tl.load(place, member + j * TEAM < taps, 0.0).to(tl.float32),)
+        place += TEAM * tap_stride
     return found
+
+
+@triton.jit
+def _team_sum(values: tl.tensor, TEAM: tl.constexpr) -> tl.tensor:
+    """Every member gets it, so the block keeps its layout and nothing passes through shared memory."""
+    teams = tl.reshape(values, (values.shape[0], values.shape[1] // TEAM, TEAM))
+    sums = tl.sum(teams, 2, keep_dims=True)
+    return tl.reshape(tl.broadcast_to(sums, teams.shape), values.shape)
+
+
+@triton.jit
+def _sum_of_taps(
+    own_taps: tl.tensor, tap_stride: tl.tensor, member: tl.tensor, taps: tl.tensor, TEAM: tl.constexpr
+) -> tl.tensor:
+    total = tl.zeros(own_taps.shape, tl.float32)
+    for first in range(0, taps, TEAM):
+        tap = first + member
+        total += tl.load(own_taps + tap * tap_stride, tap < taps, 0.0).to(tl.float32)
+    return _team_sum(total, TEAM)
 
 
 @triton.jit
@@ -54,37 +89,40 @@ def forward(
     first_channel: tl.int32, channels: tl.int32, taps: tl.int32, height: tl.int32, width: tl.int32,
     sample_stride: tl.int64, tap_stride: tl.int64, row_stride: tl.int64, column_stride: tl.int64,
     window_rows: tl.int32, window_columns: tl.int32,
-    CHUNK: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
+    CHUNK: tl.constexpr, TEAM: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
-    sample, top, row, y, x, real = _pixels(height, width, ROWS, COLUMNS)
+    sample, top, row, y, x, real = _pixels(height, width, ROWS, COLUMNS, TEAM)
+    member = _members(COLUMNS, TEAM)
     own = sample * sample_stride + y * row_stride + x * column_stride
-    zero = tl.zeros((ROWS, COLUMNS), tl.float32)
+    kernel_sum = _sum_of_taps(vertical + own, tap_stride, member, taps, TEAM)
+    kernel_sum *= _sum_of_taps(horizontal + own, tap_stride, member, taps, TEAM)
+    writes = real & (member == 0)
+    divisor = add_kernel_sum(sums_before, sums, (sample * height + y) * width + x, kernel_sum, writes, adds)
+
+    across = _chunk(horizontal + own, tap_stride, member, taps, CHUNK, TEAM)
+    pixels = windows + (sample * window_rows + top) * CHANNELS * window_columns + x + member
+    weights = vertical + own - row * tap_stride
+    zero = tl.zeros((ROWS, COLUMNS * TEAM), tl.float32)
     totals, pending = (zero, zero, zero), (zero, zero, zero)
-    for first in range(0, taps, CHUNK):
-        across = _chunk(horizontal + own, tap_stride, first, taps, CHUNK)
-        pixels = windows + ((sample * window_rows + top) * window_columns + x + first) * CHANNELS
-        weights = vertical + own - row * tap_stride
-        for group in range(0, taps + ROWS - 1, _ROWS_SUMMED_PLAINLY):
-            for i in range(group, tl.minimum(group + _ROWS_SUMMED_PLAINLY, taps + ROWS - 1)):
-                down, updated = tl.load(weights, is_below(i - row, taps), 0.0).to(tl.float32), ()
-                for c in tl.static_range(CHANNELS):
-                    filtered = tl.load(pixels + c) * across[0]
-                    for j in tl.static_range(1, CHUNK):
-                        filtered += tl.load(pixels + (j * CHANNELS + c)) * across[j]
-                    updated += (pending[c] + filtered * down,)
-                pending = updated
-                pixels += window_columns * CHANNELS
-                weights += tap_stride
-            totals, pending = _kahan_add(totals, pending)
-    sum_down, sum_across = zero, zero
-    for tap in range(taps):
-        sum_down += tl.load(vertical + own + tap * tap_stride).to(tl.float32)
-        sum_across += tl.load(horizontal + own + tap * tap_stride).to(tl.float32)
-    divisor = add_kernel_sum(sums_before, sums, (sample * height + y) * width + x, sum_down * sum_across, real, adds)
+    for group in range(0, taps + ROWS - 1, _ROWS_SUMMED_PLAINLY):
+        for i in range(group, tl.minimum(group + _ROWS_SUMMED_PLAINLY, taps + ROWS - 1)):
+            down = tl.load(weights, is_below(i - row, taps), 0.0).to(tl.float32)
+            updated = ()
+            for c in tl.static_range(CHANNELS):
+                line = pixels + c * window_columns
+                filtered = tl.load(line) * across[0]
+                for j in tl.static_range(1, CHUNK):
+                    filtered += tl.load(line + j * TEAM) * across[j]
+                updated += (pending[c] + filtered * down,)
+            pending = updated
+            pixels += CHANNELS * window_columns
+            weights += tap_stride
+        totals, pending = _kahan_add(totals, pending)
+
     for c in tl.static_range(CHANNELS):
         place = out + ((sample * channels + first_channel + c) * height + y) * width + x
-        is_there = real & as_mask(first_channel + c < channels)
-        total = totals[c] + tl.load(place, is_there & as_mask(adds != 0), 0.0)
+        is_there = writes & as_mask(first_channel + c < channels)
+        total = _team_sum(totals[c], TEAM) + tl.load(place, is_there & as_mask(adds != 0), 0.0)
         tl.store(place, tl.where(normalize != 0, total / divisor, total), is_there)
 
 
@@ -96,45 +134,50 @@ def kernel_gradients(
     first_channel: tl.int32, channels: tl.int32, taps: tl.int32, height: tl.int32, width: tl.int32,
     sample_stride: tl.int64, tap_stride: tl.int64, row_stride: tl.int64, column_stride: tl.int64,
     window_rows: tl.int32, window_columns: tl.int32,
-    CHUNK: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
+    CHUNK: tl.constexpr, TEAM: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
     """The gradient of one weight of the 2-D kernel takes three multiply-adds, and passing it to both factors two."""
-    sample, top, row, y, x, real = _pixels(height, width, ROWS, COLUMNS)
-    own, pixel = sample * sample_stride + y * row_stride + x * column_stride, (y * width + x).to(tl.int64)
+    sample, top, row, y, x, real = _pixels(height, width, ROWS, COLUMNS, TEAM)
+    member = _members(COLUMNS, TEAM)
+    own = sample * sample_stride + y * row_stride + x * column_stride
+    pixel = (y * width + x).to(tl.int64)
     own_out = sample * taps * height * width + pixel * out_pixel_stride
     through_sum = tl.load(grad_sum + sample * height * width + pixel, as_mask(first_channel == 0), 0.0)
     grads = ()
     for c in tl.static_range(CHANNELS):
         offset = sample * channels * height * width + (first_channel + c) * grad_channel_stride
         grads += (tl.load(grad + offset + pixel * grad_pixel_stride, as_mask(first_channel + c < channels), 0.0),)
-    for first in range(0, taps, CHUNK):
-        across, of_across = _chunk(horizontal + own, tap_stride, first, taps, CHUNK), ()
-        for _j in tl.static_range(CHUNK):
-            of_across += (tl.zeros((ROWS, COLUMNS), tl.float32),)
-        pixels = windows + ((sample * window_rows + top) * window_columns + x + first) * CHANNELS
-        weights = vertical + own - row * tap_stride
-        place = grad_vertical + own_out - row.to(tl.int64) * out_tap_stride
-        for i in range(taps + ROWS - 1):
-            is_tap = real & is_below(i - row, taps)
-            down = tl.load(weights, is_tap, 0.0).to(tl.float32)
-            of_down, updated = tl.load(place, is_tap & as_mask(first + first_channel > 0), 0.0), ()
-            for j in tl.static_range(CHUNK):
-                of_weight = through_sum
-                for c in tl.static_range(CHANNELS):
-                    of_weight += tl.load(pixels + (j * CHANNELS + c)) * grads[c]
-                of_down += of_weight * across[j]
-                updated += (of_across[j] + of_weight * down,)
-            of_across = updated
-            tl.store(place, of_down, is_tap)
-            pixels += window_columns * CHANNELS
-            weights += tap_stride
-            place += out_tap_stride
-        place = grad_horizontal + own_out + out_tap_stride.to(tl.int64) * first
+    across = _chunk(horizontal + own, tap_stride, member, taps, CHUNK, TEAM)
+    of_across = ()
+    for _j in tl.static_range(CHUNK):
+        of_across += (tl.zeros((ROWS, COLUMNS * TEAM), tl.float32),)
+
+    pixels = windows + (sample * window_rows + top) * CHANNELS * window_columns + x + member
+    weights = vertical + own - row * tap_stride
+    place = grad_vertical + own_out - row.to(tl.int64) * out_tap_stride
+    writes = real & (member == 0)
+    for i in range(taps + ROWS - 1):
+        is_tap = is_below(i - row, taps)
+        down = tl.load(weights, is_tap, 0.0).to(tl.float32)
+        of_down = tl.zeros((ROWS, COLUMNS * TEAM), tl.float32)
+        updated = ()
         for j in tl.static_range(CHUNK):
-            is_tap = real & as_mask(first + j < taps)
-            tl.store(place, of_across[j] + tl.load(place, is_tap & as_mask(first_channel > 0), 0.0), is_tap)
-            place += out_tap_stride
-        tl.debug_barrier()  # The next chunk reads what this one stored.
+            of_weight = through_sum
+            for c in tl.static_range(CHANNELS):
+                line = pixels + c * window_columns
+                of_weight += tl.load(line + j * TEAM) * grads[c]
+            of_down += of_weight * across[j]
+            updated += (of_across[j] + of_weight * down,)
+        of_across = updated
+        tl.store(place, _team_sum(of_down, TEAM), writes & is_tap)
+        pixels += CHANNELS * window_columns
+        weights += tap_stride
+        place += out_tap_stride
+
+    place = grad_horizontal + own_out + member.to(tl.int64) * out_tap_stride
+    for j in tl.static_range(CHUNK):
+        tl.store(place, of_across[j], real & (member + j * TEAM < taps))
+        place += out_tap_stride.to(tl.int64) * TEAM
 
 
 @kernel
@@ -147,7 +190,7 @@ def window_gradient(
     Training never needs this gradient, so it stays simple, and its tensors are contiguous.
     """
     out_height, out_width = height + taps - 1, width + taps - 1
-    channel, top, _, y, x, real = _pixels(out_height, out_width, ROWS, COLUMNS)
+    channel, top, _, y, x, real = _pixels(out_height, out_width, ROWS, COLUMNS, 1)
     plane = height.to(tl.int64) * width
     own = channel // channels * taps * plane
     total = tl.zeros((ROWS, COLUMNS), tl.float32)

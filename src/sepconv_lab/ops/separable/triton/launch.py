@@ -43,17 +43,16 @@ def kernel_gradients(
     grad: Tensor,
     grad_sum: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    kernels, found = _alike(vertical, horizontal), list[Tensor]()
+    kernels = _alike(vertical, horizontal)
     grad = grad.contiguous(memory_format=torch.channels_last if is_taps_last(grad) else torch.contiguous_format)
     strides = *_dense_strides(vertical), *_dense_strides(grad)
+    found: list[Tensor] = []
     for pixels, geometry in _channel_blocks(options, image, kernels[0], origin):
-        # `direct` adds to what earlier channels left. `tile` has no registers to spare for that.
-        parts = (
-            [empty_kernel_like(vertical, torch.float32) for _ in range(2)] if is_tile(options) or not found else found
-        )
+        # The kernels have no registers to spare for adding to what earlier channels left.
+        parts = [empty_kernel_like(vertical, torch.float32) for _ in range(2)]
         operands = *pixels, *kernels, grad, grad_sum.contiguous(), *parts
         _launch("kernel_gradients", options, grad, *operands, *strides, *geometry)
-        found = parts if parts is found or not found else list(map(Tensor.add_, found, parts))
+        found = list(map(Tensor.add_, found, parts)) if found else parts
     if is_taps_last(horizontal) != is_taps_last(vertical):
         found[1] = empty_kernel_like(horizontal, torch.float32).copy_(found[1])
     return found[0], found[1]
@@ -87,17 +86,17 @@ def _channel_blocks(
         for first in range(0, channels, options["BLOCK"]):
             yield pixels, (first, *sizes, *pixels[0].shape[1:3], *origin)
         return
-    # Whole blocks of rows and whole chunks of taps, so that no load needs a mask.
+    # Whole blocks of rows and whole teams' taps, so that no load needs a mask.
     rows = clamped_range(origin[0], height + taps + options["ROWS"] - 2, image.shape[2], image.device)
-    columns = clamped_range(origin[1], width + taps + options["CHUNK"] - 2, image.shape[3], image.device)
+    columns = clamped_range(origin[1], width + options["CHUNK"] * options["TEAM"] - 1, image.shape[3], image.device)
     for first in range(0, channels, direct.CHANNELS.value):
         three = clamped_range(first, direct.CHANNELS.value, channels, image.device)
-        windows = image[:, three, rows[:, None, None], columns[:, None]].float().contiguous()
+        windows = image[:, three[:, None], rows[:, None, None], columns].float().contiguous()  # [B, row, 3, column]
         yield (windows,), (first, *sizes, len(rows), len(columns))
 
 
 def _for_products(options: Options, image: Tensor, kernel: Tensor, origin: Origin) -> tuple[tuple[Tensor, ...], Origin]:
-    """[B, H, W, C] and its rest beyond TF32. Channels-last features in whole blocks are not copied unless split."""
+    """[B, H, W, C] as the tensor cores take it, and the rest that rounding to TF32 has left out."""
     # Only the part that the windows reach, since a strip of a large image would otherwise copy all of it.
     top, left = (min(max(start, 0), size - 1) for start, size in zip(origin, image.shape[2:], strict=True))
     bottom, right = (
@@ -107,17 +106,23 @@ def _for_products(options: Options, image: Tensor, kernel: Tensor, origin: Origi
     pixels = image[:, :, top:bottom, left:right].permute(0, 2, 3, 1).to(torch.float32 if is_emulated else kernel.dtype)
     padding = -image.shape[1] % options["BLOCK"]
     pixels = (F.pad(pixels, (0, padding)) if padding else pixels).contiguous()
-    leading = (pixels.view(torch.int32) & tile.TF32_BITS.value).view(torch.float32) if options["SPLIT"] else pixels
-    return (leading, pixels - leading if options["SPLIT"] else pixels), (origin[0] - top, origin[1] - left)
+    origin = origin[0] - top, origin[1] - left
+    if kernel.dtype != torch.float32:
+        return (pixels, pixels), origin
+    leading = torch.empty_like(pixels)
+    rest = torch.empty_like(pixels) if options["SPLIT"] else leading
+    programs = triton.cdiv(pixels.numel(), tile.SPLIT_AT_ONCE.value)
+    operands = pixels, leading, rest, pixels.numel()
+    triton_common.launch(tile.split_image, programs, *operands, SPLIT=options["SPLIT"], num_warps=4)
+    return (leading, rest), origin
 
 
 def _alike(vertical: Tensor, horizontal: Tensor) -> tuple[Tensor, Tensor]:
     """With the same strides, which those of a network already have."""
     if vertical.stride() == horizontal.stride():
         return vertical, horizontal
-    return empty_kernel_like(vertical, vertical.dtype).copy_(vertical), empty_kernel_like(
-        vertical, vertical.dtype
-    ).copy_(horizontal)
+    first, second = (empty_kernel_like(vertical, vertical.dtype).copy_(each) for each in (vertical, horizontal))
+    return first, second
 
 
 def _dense_strides(maps: Tensor) -> tuple[int, int]:

@@ -21,7 +21,9 @@ from sepconv_lab.ops.separable.triton.normalisation import add_kernel_sum
 from sepconv_lab.ops.triton_common import as_mask, clamp, is_below, kernel, locate
 
 SIDE = tl.constexpr(8)
-TF32_BITS = tl.constexpr(-(1 << 13))  # The sign, the exponent and 10 bits of the fraction.
+SPLIT_AT_ONCE = tl.constexpr(2048)
+_TF32_BITS = tl.constexpr(-(1 << 13))  # The sign, the exponent and 10 bits of the fraction.
+_HALF_A_STEP = tl.constexpr(1 << 12)
 
 
 @triton.jit
@@ -33,12 +35,26 @@ def _pixels(height: tl.tensor, width: tl.tensor) -> tuple[tl.tensor, ...]:
 
 
 @triton.jit
-def _split(matrix: tl.tensor, SPLIT: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+def _split(matrix: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    """Float32 as the nearest TF32, and the rest. Tensor cores would cut it off, which shrinks every product."""
     leading, rest = matrix, matrix
-    if SPLIT:
-        leading = (matrix.to(tl.int32, bitcast=True) & TF32_BITS).to(tl.float32, bitcast=True)
+    if matrix.dtype == tl.float32:
+        bits = (matrix.to(tl.int32, bitcast=True) + _HALF_A_STEP) & _TF32_BITS
+        is_number = matrix == matrix  # The sum would carry a NaN into the sign.
+        leading = tl.where(is_number, bits.to(tl.float32, bitcast=True), matrix)
         rest = matrix - leading
     return leading, rest
+
+
+@kernel
+def split_image(image: tl.tensor, leading: tl.tensor, rest: tl.tensor, count: tl.int64, SPLIT: tl.constexpr) -> None:
+    """Beforehand, since the products copy the image's rows to shared memory without looking at them."""
+    index = tl.program_id(0).to(tl.int64) * SPLIT_AT_ONCE + tl.arange(0, SPLIT_AT_ONCE)
+    is_there = index // 16 < count // 16  # Whole blocks of channels, which lets the loads be vectors.
+    parts = _split(tl.load(image + index, is_there, 0.0))
+    tl.store(leading + index, parts[0], is_there)
+    if SPLIT:
+        tl.store(rest + index, parts[1], is_there)
 
 
 @triton.jit
@@ -69,7 +85,7 @@ def forward(
     tap = tl.arange(0, WINDOW)[None, :] - column
     across = tl.load(horizontal + own + tap * tap_stride, real & (tap >= 0) & (tap < taps), 0.0)
     sum_across = tl.sum(across.to(tl.float32), 1, keep_dims=True)
-    across, across_rest = _split(across.to(image.dtype.element_ty), SPLIT)
+    across, across_rest = _split(across.to(image.dtype.element_ty))
 
     depth, channel = tl.cdiv(channels, BLOCK) * BLOCK, first_channel // BLOCK * BLOCK + tl.arange(0, BLOCK)[None, :]
     in_row = clamp(left + x + tl.arange(0, WINDOW)[:, None], image_width) * depth + channel
@@ -111,7 +127,7 @@ def kernel_gradients(
     offset = sample * channels * height * width + channel * grad_channel_stride + pixel * grad_pixel_stride
     grads = tl.load(grad + offset, real & (channel < channels), 0.0)
     scale = tl.maximum(tl.max(tl.abs(grads), 1, keep_dims=True), 1e-30)  # Or they would underflow in float16.
-    grads, grads_rest = _split((grads / scale).to(image.dtype.element_ty), SPLIT)
+    grads, grads_rest = _split((grads / scale).to(image.dtype.element_ty))
     in_row = clamp(left + x + tl.arange(0, WINDOW)[:, None], image_width) * depth + channel
 
     of_across, sum_down = tl.zeros((SIDE * SIDE, WINDOW), tl.float32), tl.zeros((SIDE * SIDE, 1), tl.float32)
