@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 import torch.nn.functional as F
+from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
 import sepconv_lab
@@ -12,6 +13,8 @@ from sepconv_lab.evaluation.pictures import to_pixels
 from sepconv_lab.evaluation.protocol import quantise
 
 Model = Callable[[Tensor, Tensor], Tensor]
+
+OVERLAY_KINDS = "opaque", "smooth edges", "half transparent"
 
 
 def psnr(made: Tensor, truth: Tensor, where: Tensor) -> float:
@@ -72,3 +75,31 @@ def grain(model: Model, picture: Tensor, seed: int, deviation: float = 9 / 255) 
     first, last = (each + deviation * torch.randn(each.shape[2:], generator=generator) for each in clean[::2])
     made = list(sepconv_lab.interpolate_frames([to_pixels(first[0]), to_pixels(last[0])], model=model))[1]
     return float((made.astype(float) - to_pixels(clean[1][0])).std() / 255 / deviation)
+
+
+def overlay_case(picture: Tensor, size: tuple[int, int], kind: str, seed: int) -> tuple[list[Tensor], Tensor]:
+    """Three frames of a pan under 1 to 30 labels and a crosshair, and where those are."""
+    generator, (height, width) = np.random.default_rng(seed), size
+    count, speed = (1, 30, 8, 3, 15)[seed % 5], (16, 4, 32, 8)[seed % 4]
+    down = speed // 4 * 2 * (seed % 3 == 2)
+    mask, colours = Image.new("L", (width, height)), torch.ones(3, height, width)
+    draw = ImageDraw.Draw(mask)
+    draw.fontmode = "1" if kind == "opaque" else "L"
+    for _ in range(count):
+        place = generator.integers(width - 160), generator.integers(height - 30)
+        label = {"xy": place, "text": "AMMO 120  hp 87", "font": ImageFont.load_default(generator.integers(12, 26))}
+        draw.text(**label, fill=255)
+        left, top, right, bottom = map(int, draw.textbbox(**label))
+        colour = [(1, 1, 1), (1, 1, 1), (1, 0.9, 0.1), (0.05, 0.05, 0.05)][generator.integers(4) if seed % 2 else 0]
+        colours[:, top:bottom, left:right] = torch.tensor(colour).view(3, 1, 1)
+    x, y = width // 2, height // 2
+    draw.line([x, y - 30, x, y + 30], 255)
+    draw.line([x - 30, y, x + 30, y], 255)
+    opacity = torch.from_numpy(np.array(mask)) / (510 if kind == "half transparent" else 255)
+    scene = F.interpolate(picture, (height + down, width + speed), mode="bicubic", antialias=True).clamp(0, 1)
+    views = [scene[..., step * down // 2 :, step * speed // 2 :][..., :height, :width] for step in range(3)]
+    return stored(*(torch.lerp(view, colours, opacity) for view in views)), opacity > 0
+
+
+def overlay(model: Model, frames: list[Tensor], covered: Tensor) -> float:
+    return psnr(model(frames[0], frames[2]), frames[1], covered)

@@ -5,6 +5,8 @@ Only torch's lowest calls are replaced. Lightning, autocast, the gradient scaler
 
 import collections
 import contextlib
+import functools
+import inspect
 from types import SimpleNamespace
 
 import torch
@@ -155,8 +157,9 @@ def _refuse_cpu_tensors_in_kernels(patch, gpus):
         from triton.runtime.interpreter import GridExecutor
     except ImportError:
         return
-    run = GridExecutor.__call__
+    run = inspect.unwrap(GridExecutor.__call__)  # Not an earlier mock's.
 
+    @functools.wraps(run)
     def checked(executor, *arguments, **options):
         if any(gpus.device_of(each) == CPU for each in _tensors((arguments, options))):
             raise ValueError("Pointer argument cannot be accessed from Triton (cpu tensor?)")

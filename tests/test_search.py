@@ -39,8 +39,7 @@ def test_a_multirun_is_ranked_by_validation_and_says_how_far_it_is(smoke, tmp_pa
     assert "blending the frames" in done.out
     assert re.search(r"Job 1 of 2\n.*Job 2 of 2, about \d+:\d+ left", done.err, re.DOTALL)
     assert not re.search(r"-0\.0+\b|1 threads", done.out)
-    (command,) = re.findall("wandb sync .*", done.err)
-    assert len(command.split()) == 2 + 3
+    assert len(re.findall("sepconv-lab upload .*", done.err)) == 1
     (summary,) = (run for run in read_wandb("runs") if run["job_type"] == "summary")
     table = json.loads((summary["files"] / summary["history"][0]["search/psnr/path"]).read_text())
     assert table["data"][0][table["columns"].index("validation PSNR")] == float(rows[0][1])

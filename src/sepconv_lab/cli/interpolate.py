@@ -1,6 +1,6 @@
 """`sepconv-lab interpolate`."""
 
-import functools
+import argparse
 import logging
 import os
 import signal
@@ -23,7 +23,7 @@ examples:
 
 models:
   swift     the default: quick on HD, and it copes with balls, flashes and railings
-  crisp     for HD footage with thin overlays, such as a game's, in twice the time
+  crisp     works on HD footage at its full size, in twice the time
   compact   looks at two frames only, for footage whose motion is erratic
   rife      RIFE 4.25, which is downloaded: worth trying on a GPU, and on limbs and other things that bend
 """
@@ -50,7 +50,11 @@ def _parser() -> Parser:
 
     add = parser.add_argument_group("footage").add_argument
     add("--dedup", action="store_true", help="even out repeated frames: animation, captures, film on video")
-    add("--deinterlace", action="store_true", help="make a frame of each field; with --dedup, undo telecine")
+    add(
+        "--deinterlace",
+        action=argparse.BooleanOptionalAction,
+        help="make a frame of each field; with --dedup, undo telecine (default: as the file is marked)",
+    )
     add("--loop", action="store_true", help="go from the last frame back to the first")
     add("--fill-gaps", action="store_true", help="take images' numbers for their times, and make those missing")
     add("--allow-truncated", action="store_true", help="convert what there is of a file that was cut short")
@@ -81,7 +85,7 @@ def _parser() -> Parser:
     add("--tolerance", metavar="T", default="1/32", help="largest error in time, in source frames (default 1/32)")
     add("--device", default="auto", help="cpu, cuda, cuda:1, mps, xpu (default: the fastest)")
     add("--backend", default="auto", help="the operator's: cpu, triton, portable, reference (default: the fastest)")
-    add("--precision", default="auto", help="float32, tf32, bfloat16, float16 (default: bfloat16 if in hardware)")
+    add("--precision", default="auto", help="float32, tf32, bfloat16, float16 (default: the fastest that is safe)")
     parser.add_plugins()
     return parser
 
@@ -124,10 +128,18 @@ def main(arguments: list[str]) -> None:
     targets = batch.output_names(inputs.paths, folder, options.pop("format"), root if is_recursive else None)
     flags = {"detect_cuts": "no-cut-detection", "sound": "no-sound", "encoder_options": "encoder-option"}
     settings = {f"--{flags.get(key, key).replace('_', '-')}": str(value) for key, value in options.items()}
+    if options["deinterlace"] is None:
+        del settings["--deinterlace"]
     for name in ("--overwrite", "--device", "--backend"):
         del settings[name]
+    if (checkpoint := Path(options["model"]).expanduser()).exists():  # It may be trained again under the same name.
+        settings["weights"] = batch.stamp(checkpoint)
     options["model"] = load_model(options["model"])
-    batch.convert_all(inputs.paths, targets, options["overwrite"], settings, functools.partial(_convert, options))
+
+    def convert(source: Path, target: Path, overwrite: bool) -> None:
+        _convert(options | {"overwrite": overwrite}, source, target)
+
+    batch.convert_all(inputs.paths, targets, options["overwrite"], settings, convert)
 
 
 def _convert(options: dict[str, Any], source: Any, output: Any) -> None:

@@ -10,8 +10,9 @@ from sepconv_lab.checkpoints.model_files import DEFAULT_MODEL
 from sepconv_lab.convert import options as parse
 from sepconv_lab.convert.background import BLACK, composite, parse_colour
 from sepconv_lab.convert.conversion import Conversion, open_footage
+from sepconv_lab.convert.interpolate.ends import Source
 from sepconv_lab.convert.interpolate.engine import Engine, ModelSource, Summary
-from sepconv_lab.convert.interpolate.pairs import Made, Pair, Source, retime, sources
+from sepconv_lab.convert.interpolate.pairs import Made, Pair, retime, sources
 from sepconv_lab.convert.options import MAX_FACTOR, Number, Options
 from sepconv_lab.convert.paths import Location, Output, check_output, find_inputs, find_output
 from sepconv_lab.convert.read.footage import check_same_size
@@ -38,7 +39,7 @@ def interpolate_file(
     start: Number | None = None,
     end: Number | None = None,
     dedup: bool = False,
-    deinterlace: bool = False,
+    deinterlace: bool | None = None,
     loop: bool = False,
     fill_gaps: bool = False,
     allow_truncated: bool = False,

@@ -47,32 +47,26 @@ def convert_all(
     targets: Sequence[Path],
     overwrite: bool,
     settings: dict[str, str],
-    convert: Callable[[Path, Path], None],
+    convert: Callable[[Path, Path, bool], None],
 ) -> None:
-    """An output appears only when it is whole, so one that exists is done, though perhaps with other `settings`."""
-    failures, skipped, stale = [], 0, 0
+    """An output is done if we made it from this input, as it is now, and with these `settings`."""
+    failures, skipped = [], 0
     for number, (source, target) in enumerate(zip(sources, targets, strict=True), 1):
-        if target.exists() and not overwrite:
-            before, now = _made_with(target), settings | {"input": _stamp(source)}
-            if changed := [key for key in now if before and before.get(key, now[key]) != now[key]]:
-                message = "%d of %d: %s is left as it is, but was made with another %s: --overwrite makes it again"
-                logger.warning(message, number, len(sources), target, " and ".join(changed))
-            else:
-                logger.info("%d of %d: %s %s", number, len(sources), target, "is done already" if before else "exists")
-            skipped, stale = skipped + 1, stale + bool(changed)
-            continue
-        logger.info("%d of %d: %s", number, len(sources), source)
+        made_with = settings | {"input": stamp(source), "source": str(source.resolve())}
         try:
-            convert(source, target)
+            if target.exists() and not overwrite and _is_done(target, made_with):
+                logger.info("%d of %d: %s is done already", number, len(sources), target)
+                skipped += 1
+                continue
+            logger.info("%d of %d: %s", number, len(sources), source)
+            convert(source, target, overwrite or target.exists())
             with contextlib.suppress(OSError):
-                content = {"format": 1, "output": _stamp(target), "settings": settings | {"input": _stamp(source)}}
-                storage.write_json(_record(target), content)
+                storage.write_json(_record(target), {"format": 1, "output": stamp(target), "settings": made_with})
         except Exception as error:  # One strange file must not cost a night's work on the others.
             logger.warning("%s failed: %s", source, describe(error))
             failures.append((source, describe(error)))
-    others = f", {stale} left with other settings" * bool(stale)
     converted = len(sources) - skipped - len(failures)
-    logger.info("%d converted, %d done already, %d failed%s", converted, skipped - stale, len(failures), others)
+    logger.info("%d converted, %d done already, %d failed", converted, skipped, len(failures))
     for source, cause in failures:
         logger.info("  %s: %s", source, cause)
     if failures:
@@ -81,17 +75,33 @@ def convert_all(
         )
 
 
+def _is_done(target: Path, now: dict[str, str]) -> bool:
+    """Only our own output of an older form of the same input may be replaced unasked."""
+    before = _made_with(target)
+    if before is None:
+        raise InputError(f"{target} exists, and is not an output of ours: add --overwrite to replace it")
+    changed = [key for key in now if before.get(key, now[key]) != now[key]]
+    if "input" not in changed:  # The same file, which may have moved.
+        changed = [key for key in changed if key != "source"]
+    if others := [key for key in changed if key != "input"]:
+        raise InputError(f"{target} was made with another {' and '.join(others)}: add --overwrite to replace it")
+    return not changed
+
+
 def _record(target: Path) -> Path:
     """In the cache, so that the output's folder holds nothing but outputs."""
     return storage.cache_root() / "conversions-1" / f"{storage.digest(str(target.resolve()))[:32]}.json"
 
 
-def _stamp(path: Path) -> str:
+def stamp(path: Path) -> str:
+    """Of a file, or of the files in a folder."""
+    if path.is_dir():
+        return storage.digest([(each.name, stamp(each)) for each in sorted(path.iterdir()) if each.is_file()])
     return f"{path.stat().st_size} {path.stat().st_mtime_ns}"
 
 
 def _made_with(target: Path) -> dict[str, str] | None:
     with contextlib.suppress(OSError, InputError, KeyError):
         record = storage.read_json(_record(target), 1)
-        return record["settings"] if record["output"] == _stamp(target) else None
+        return record["settings"] if record["output"] == stamp(target) else None
     return None

@@ -1,6 +1,7 @@
 """One conversion, stage by stage."""
 
 import contextlib
+import dataclasses
 import functools
 import logging
 import sys
@@ -13,7 +14,7 @@ from typing import Any, BinaryIO
 from sepconv_lab.convert import paths
 from sepconv_lab.convert.background import BLACK, composite
 from sepconv_lab.convert.interpolate.engine import Engine, Summary
-from sepconv_lab.convert.interpolate.pairs import Made, Slot, retime, sources
+from sepconv_lab.convert.interpolate.pairs import Made, Slot, as_it_is, retime, sources
 from sepconv_lab.convert.options import Options
 from sepconv_lab.convert.paths import Inputs, Output
 from sepconv_lab.convert.read import inventory
@@ -22,6 +23,7 @@ from sepconv_lab.convert.read.images import open_animation, open_images
 from sepconv_lab.convert.read.video import open_video_footage
 from sepconv_lab.convert.threads import read_ahead, write_behind
 from sepconv_lab.convert.timeline import Timed
+from sepconv_lab.convert.timing.scan import Scan, find_scan
 from sepconv_lab.convert.timing.selection import Choices, Chooser
 from sepconv_lab.convert.work_directory import Progress, WorkDirectory, work_directory
 from sepconv_lab.convert.write import frame_writer, losses
@@ -66,6 +68,17 @@ def open_footage(inputs: Inputs, options: Options, stack: contextlib.ExitStack) 
     return open_video_footage(path, options.excerpt, options.allow_truncated, pipe, stack)
 
 
+def _as_scanned(options: Options, footage: Footage) -> Options:
+    """With the flags that the file's own marks ask for, unless the user has said."""
+    if options.deinterlace is not None or (scan := find_scan(footage)) == Scan.WHOLE:
+        return options
+    deinterlace = scan in (Scan.FIELDS, Scan.FILM_IN_FIELDS)
+    is_film = scan in (Scan.FILM_IN_FIELDS, Scan.UNEVEN_FILM)
+    action = "film on video, whose pulldown is undone" if is_film else "interlaced, so each field becomes a frame"
+    logger.info("The input is %s (--no-deinterlace leaves it as it is)", action)
+    return dataclasses.replace(options, deinterlace=deinterlace, dedup=options.dedup or is_film)
+
+
 def _standard_stream(stream: Any) -> BinaryIO:
     if stream.isatty():
         raise InputError("a video cannot come from or go to a terminal: join a pipe to it, or name a file")
@@ -75,18 +88,16 @@ def _standard_stream(stream: Any) -> BinaryIO:
 class Conversion:
     def __init__(self, inputs: Inputs, output: Output, options: Options, stack: contextlib.ExitStack) -> None:
         """Everything that can be refused before a model is loaded."""
-        self.inputs, self.output, self.options, self.stack = inputs, output, options, stack
+        self.inputs, self.output, self.stack = inputs, output, stack
         self.footage = footage = open_footage(inputs, options, stack)
+        may_be_fields = options.deinterlace is not False
+        self.options = options = _as_scanned(options, footage)
         self.retiming = options.retiming(
             footage.rate, _FASTEST.get(output.suffix) if output.kind != "pattern" else None
         )
         self.rate = self.retiming.output_rate(footage.rate)
         if self.rate < options.retiming(footage.rate).output_rate(footage.rate):
             logger.warning("viewers slow down a faster %s, so it has %s frames a second", output.suffix, self.rate)
-        if footage.top_field_first is not None and not options.deinterlace:
-            logger.warning(
-                "%s is marked as interlaced, and is treated as whole frames: add --deinterlace", inputs.paths[0]
-            )
         self.video, self.frame_suffix, background = None, ".png", options.background
         if output.kind in ("folder", "pattern"):
             self.frame_suffix = output.suffix or _own_frame_format(footage)
@@ -105,9 +116,15 @@ class Conversion:
             output.kind not in ("folder", "pattern") or self.frame_suffix not in (".exr", ".tif", ".tiff")
         ):
             logger.warning("values above 1 are clipped, since only EXR and TIFF frames can hold them")
-        self.chooser = Chooser(
-            footage, Choices(background, options.deinterlace, options.dedup, options.loop, not options.fill_gaps)
+        choices = Choices(
+            background,
+            deinterlace=bool(options.deinterlace),
+            dedup=options.dedup,
+            loop=options.loop,
+            holds_pauses=not options.fill_gaps,
+            may_be_fields=may_be_fields,
         )
+        self.chooser = Chooser(footage, choices)
 
     def _video_settings(self) -> VideoSettings:
         options, footage, kind = self.options, self.footage, CONTAINERS[self.output.suffix]
@@ -219,13 +236,13 @@ class Conversion:
             for slot, job in jobs:
                 if slot.time >= since or not done.output_frames:
                     kept = work.kept(slot.time) if work else None
-                    yield functools.partial(_done, slot, job if kept is None else functools.partial(Made, kept))
+                    yield functools.partial(_done, slot, job if kept is None else functools.partial(as_it_is, kept))
 
         def write_one(result: tuple[Slot, Made]) -> None:
             slot, native = result[0], result[1].native()
             if work and summary.output_frames == work.progress.output_frames + part_frames:
                 work.save(Progress(str(slot.time), summary.output_frames, *slot.before, writer.end_part()))
-            if work and result[1].floats is not None:
+            if work and result[1].is_new:
                 work.keep(slot.time, native)
             writer.write(Timed(native, slot.time, slot.duration))
             summary.output_frames += 1

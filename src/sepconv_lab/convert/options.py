@@ -23,7 +23,7 @@ class Options:
     input_fps: Fraction = Fraction(25)
     excerpt: Excerpt = Excerpt()  # noqa: RUF009
     dedup: bool = False
-    deinterlace: bool = False
+    deinterlace: bool | None = None  # None follows the file.
     loop: bool = False
     fill_gaps: bool = False
     allow_truncated: bool = False

@@ -12,7 +12,7 @@ from typing import Literal
 
 from sepconv_lab.convert.read.images import is_animated
 from sepconv_lab.convert.write.encoding import CONTAINERS
-from sepconv_lab.media import images
+from sepconv_lab.media import images, sequences
 from sepconv_lab.media.video import VIDEO_SUFFIXES
 from sepconv_lab.utils import storage
 from sepconv_lab.utils.errors import InputError, first_line
@@ -77,19 +77,23 @@ def find_inputs(source: Location | Sequence[Location]) -> Inputs:
     paths = [path for each in given for path in ([each] if each.exists() else _matches(each))]
     if len(paths) > 1:
         if _is_image(paths[0]) and not is_animated(paths[0]):
+            sequences.check_not_interleaved(paths)
             return Inputs("images", paths, are_named=paths == given)
         is_pair_of_stills = len(paths) == 2 and all(path.suffix.lower() == ".gif" and _is_still(path) for path in paths)
         return Inputs("images", paths, are_named=True) if is_pair_of_stills else Inputs("many", paths)
     (path,) = paths
     if path.is_dir():
-        frames = images.list_frames(path) or images.list_frames(path, images.MORE_FORMATS)
+        frames = images.list_frames(path, images.ALL_FORMATS)
         videos = images.list_frames(path, VIDEO_SUFFIXES)
         if videos and len(frames) <= len(videos) + 1:  # Images beside videos are their thumbnails.
             return Inputs("many", videos)
         if not frames:
             hint = ": --recursive looks in its subfolders" * any(map(Path.is_dir, path.iterdir()))
             raise InputError(f"{path} holds no images, and no videos{hint}")
-        return Inputs("many", frames) if is_animated(frames[0]) else Inputs("images", images.one_of_each(frames))
+        if is_animated(frames[0]):
+            return Inputs("many", frames)
+        sequences.check_one_sequence(images.one_of_each(frames))
+        return Inputs("images", frames)
     if is_animated(path):
         return Inputs("animation", paths)
     if _is_image(path):

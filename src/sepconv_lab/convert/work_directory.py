@@ -95,6 +95,8 @@ class WorkDirectory:
         """Not flushed: a zip file has checksums, and one that a power cut spoilt is only made again."""
         if not self.can_continue or time.monotonic() - self.part_started < WORTH_KEEPING_SECONDS:
             return
+        if colour.layers_of(native):  # Its header has no form here. It is made again.
+            return
         if isinstance(native, Picture):
             planes, about = (
                 [native.pixels],

@@ -13,6 +13,7 @@ import av
 import numpy as np
 from av.video.reformatter import ColorRange
 
+from sepconv_lab.media.layers import Layers
 from sepconv_lab.media.picture import Picture
 
 Native = av.VideoFrame | Picture  # A video frame here is always planar.
@@ -76,7 +77,13 @@ def planes(frame: av.VideoFrame) -> list[np.ndarray]:
     ]
 
 
+def layers_of(native: Native) -> Layers | None:
+    return native.layers if isinstance(native, Picture) else None
+
+
 def same_samples(first: Native, second: Native) -> bool:
+    if (own := layers_of(first)) and (other := layers_of(second)):
+        return own.same_as(other)
     arrays = [[each.pixels] if isinstance(each, Picture) else planes(each) for each in (first, second)]
     return len(arrays[0]) == len(arrays[1]) and all(map(np.array_equal, *arrays))
 
@@ -171,7 +178,8 @@ def from_floats(floats: np.ndarray, like: Native) -> Native:
         floats = np.concatenate([floats[:3] / np.maximum(floats[3], 1e-4), floats[3:]])
     if isinstance(like, Picture):
         pixels = floats if like.pixels.dtype.kind == "f" else np.rint(floats * like.white).clip(0, like.white)
-        return dataclasses.replace(like, pixels=pixels.transpose(1, 2, 0).astype(like.pixels.dtype, order="C"))
+        pixels = pixels.transpose(1, 2, 0).astype(like.pixels.dtype, order="C")
+        return dataclasses.replace(like, pixels=pixels, layers=None)
     frame = blank_like(like, like.format.name if len(floats) == 4 else without_alpha(like.format.name))
     bits = bit_depth(like.format)
     codes = floats[[1, 2, 0]] * (2**bits - 1) if like.format.is_rgb else _yuv_codes(floats[:3], like)

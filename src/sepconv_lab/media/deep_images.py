@@ -18,22 +18,20 @@ _PNG_HEADER_END = 33
 
 
 def read_with_ffmpeg(path: Path) -> Picture:
-    """PNG, PPM, EXR, DPX, AVIF and some TIFF."""
+    """PNG, PPM, DPX, AVIF and some TIFF."""
     options = {"max_pixels": str(2 * MAX_FRAME_PIXELS), "protocol_whitelist": "file"}
     try:
         with path.open("rb") as file, av.open(file, "r", options=options) as container:
             stream = container.streams.video[0]
             check_frame_size(stream.width, stream.height, path)
-            frame, is_linear = next(container.decode(stream)), stream.codec_context.name == "exr"
+            frame = next(container.decode(stream))
     except (av.FFmpegError, IndexError, StopIteration) as error:
         raise InputError(f"{path} is not an image, or is damaged: {first_line(error)}") from error
     name, parts = frame.format.name, frame.format.components
     bits, has_alpha, is_grey = parts[0].bits, any(each.is_alpha for each in parts), len(parts) < 3
     if "f32" in name or "f16" in name:
-        return from_channels(
-            _samples(frame, f"{'>' if name.endswith('be') else '<'}f{bits // 8}").astype(np.float32),
-            is_linear=is_linear,
-        )
+        byte_order = ">" if name.endswith("be") else "<"
+        return from_channels(_samples(frame, f"{byte_order}f{bits // 8}").astype(np.float32))
     if 8 < bits < 16 and name.startswith(("gbr", "gray")):  # Scaled here, so that writing gives back the same codes.
         codes = _samples(frame, ">u2" if name.endswith("be") else "<u2")
         return from_channels(np.rint(codes * (65535 / (2**bits - 1))).astype(np.uint16), bits=bits)
@@ -140,16 +138,6 @@ def encode_png(picture: Picture) -> bytes:
     chunk = io.BytesIO()
     PngImagePlugin.putchunk(chunk, b"iCCP", b"ICC\0\0" + zlib.compress(picture.icc_profile))
     return content[:_PNG_HEADER_END] + chunk.getvalue() + content[_PNG_HEADER_END:]
-
-
-def encode_exr(picture: Picture) -> bytes:
-    values = picture.pixels.astype("<f4")
-    if values.shape[2] == 4 and not picture.is_linear:
-        values[..., :3] *= values[..., 3:]
-    if picture.is_grey and values.shape[2] == 3:
-        return _encode("exr", "grayf32le", [values[..., 1]], compression="zip16")
-    layout = "gbrapf32le" if values.shape[2] == 4 else "gbrpf32le"
-    return _encode("exr", layout, [values[..., n] for n in (1, 2, 0, 3)[: values.shape[2]]], compression="zip16")
 
 
 def encode_dpx(picture: Picture) -> bytes:

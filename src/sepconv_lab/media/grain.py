@@ -1,7 +1,7 @@
 """Gives a new frame the grain of its neighbours. Mixing two frames averages their grain away, so it would pulse.
 
 Detail is measured in squares, in two octaves of the Haar transform, for brightness and two colour differences. What the
-new frame has lost is put back as noise, but only if the source has detail that the next frame does not repeat.
+new frame has lost is put back as noise, but only if `noise_floor` finds grain in the source.
 Frames are [3 or 4, H, W] floats, and energies are variances.
 """
 
@@ -10,11 +10,12 @@ from fractions import Fraction
 
 import numpy as np
 
+from sepconv_lab.media.noise_floor import has_grain
+
 _SQUARE, _SAMPLED = 32, 16  # Only the middle of a square is measured.
 _COLOURS = np.array([[0.299, 0.587, 0.114], [-0.169, -0.331, 0.5], [0.5, -0.419, -0.081]], np.float32)
 _FAINTEST, _STRONGEST = (1.0 / 255) ** 2, (32 / 255) ** 2  # Beyond these it is rounding, or the picture itself.
 _LEAST_LOSS, _LEAST_SHARE = 0.3, 0.08  # Of a square's energy, and of the squares, for there to be grain.
-_PROBES, _FARTHEST_MOTION, _MOST_CORRELATION = 12, 48, 0.6
 
 
 def with_grain(made: np.ndarray, first: np.ndarray, last: np.ndarray, t: Fraction) -> np.ndarray:
@@ -33,18 +34,18 @@ def with_grain(made: np.ndarray, first: np.ndarray, last: np.ndarray, t: Fractio
     grainy = (_smoothed(lost) > _LEAST_LOSS * _smoothed(wanted)) & (wanted > _FAINTEST) & (wanted < _STRONGEST)
     if grainy.any():  # Grain is a floor under all detail, which water and leaves are not.
         grainy &= wanted < 3 * np.quantile(wanted[wanted > _FAINTEST / 8], 0.15)
-    if grainy.mean() < _LEAST_SHARE or _repeats(first, last, np.argwhere(grainy)):
+    if grainy.mean() < _LEAST_SHARE or not is_grainy(first, last):
         return made
     # From the frames themselves, so that a conversion gives the same grain when it is repeated or resumed.
     generator = np.random.default_rng([zlib.crc32(first[1, ::7, ::7].tobytes()), t.numerator, t.denominator])
-    made, has_grain = made.copy(), _smoothed(lost) > np.median(lost[grainy]) / 4
+    made, has_lost = made.copy(), _smoothed(lost) > np.median(lost[grainy]) / 4
     coverage = _changes(first, last) * (made[3] if len(made) > 3 else 1)  # Black bars need not end where a square does.
     for colour, from_colour in enumerate(np.linalg.inv(_COLOURS).T):
         deviations = []
         for octave in range(2):
             lost = _smoothed(energies(colour, octave)[1])
             usual = max(float(np.median(lost[grainy])), 0)
-            deviations.append(np.sqrt(lost.clip(0.7 * usual, 1.1 * usual) * has_grain))
+            deviations.append(np.sqrt(lost.clip(0.7 * usual, 1.1 * usual) * has_lost))
         if max(each.max() for each in deviations) ** 2 > _FAINTEST / 4:
             noise = _noise(generator, deviations, *made.shape[1:]) * coverage
             for channel, weight in zip(made, from_colour, strict=False):
@@ -58,6 +59,10 @@ def _may_have_grain(made: np.ndarray, first: np.ndarray) -> bool:
     own, theirs = (np.abs(np.diff(each[1, 3::8, :columns].reshape(-1, _SQUARE))).mean(1) for each in (made, first))
     is_noisy = theirs > 0.6 * np.sqrt(_FAINTEST)
     return bool(np.mean(is_noisy & (own < 0.85 * theirs)) > _LEAST_SHARE)
+
+
+def is_grainy(first: np.ndarray, last: np.ndarray) -> bool:
+    return has_grain(*(np.einsum("c,cyx->yx", 255 * _COLOURS[0], each[:3]) for each in (first, last)))
 
 
 def _haar(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -83,27 +88,6 @@ def _smoothed(squares: np.ndarray) -> np.ndarray:
     """By a median, since moving texture passes from one square into the next."""
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(squares, 1, "edge"), (3, 3))
     return np.median(windows, (2, 3))
-
-
-def _repeats(first: np.ndarray, last: np.ndarray, squares: np.ndarray) -> bool:
-    """Whether these squares' finest detail is in the next frame too: then it is texture that has been blurred."""
-
-    def finest(frame: np.ndarray, top: int, left: int, reach: int) -> np.ndarray:
-        rows, columns = (slice(max(each - reach, 0), each + _SQUARE + reach) for each in (top, left))
-        part = np.einsum("c,cyx->yx", _COLOURS[0], frame[:3, rows, columns])
-        return np.diff(part, axis=0)[:, 1:] + np.diff(part, axis=1)[1:]
-
-    best = []
-    for top, left in squares[:: -(-len(squares) // _PROBES)] * _SQUARE:
-        own, area = finest(first, top, left, 0), finest(last, top, left, _FARTHEST_MOTION)
-        limit = np.median(np.abs(own))  # Or a few edges, which do repeat, would outweigh the grain.
-        own, area = own.clip(-limit, limit), area.clip(-limit, limit)
-        products, energies = (
-            np.fft.irfft2(np.fft.rfft2(each) * np.fft.rfft2(kernel, area.shape).conj(), area.shape)
-            for each, kernel in ((area, own), (area**2, np.ones_like(own)))
-        )
-        best.append((products / np.sqrt(energies.clip(0) * (own**2).sum() + 1e-9)).max())
-    return bool(np.median(best) > _MOST_CORRELATION)
 
 
 def _changes(first: np.ndarray, last: np.ndarray) -> np.ndarray:

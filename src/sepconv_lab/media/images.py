@@ -87,7 +87,11 @@ def opened(path: Path) -> Iterator[Image.Image]:
 
 def read_picture(path: Path) -> Picture:
     kind = ALL_FORMATS.get(path.suffix.lower())
-    if kind in ("EXR", "DPX", "HEIF", "TIFF"):
+    if kind == "EXR":
+        from sepconv_lab.media.exr import read_exr
+
+        return read_exr(path)
+    if kind in ("DPX", "HEIF", "TIFF"):
         from sepconv_lab.media import deep_images
 
         if kind != "TIFF":
@@ -174,12 +178,16 @@ def encode_picture(picture: Picture, suffix: str) -> bytes:
     kind = ALL_FORMATS[suffix.lower()]
     if kind == "HEIF":
         raise InputError(f"{suffix} files can be read but not written: use .png or .avif")
-    if kind in ("EXR", "DPX") or (kind in ("PNG", "TIFF") and picture.pixels.dtype != np.uint8):
+    if kind == "EXR":
+        from sepconv_lab.media.exr import encode_exr
+
+        return encode_exr(picture)
+    if kind == "DPX" or (kind in ("PNG", "TIFF") and picture.pixels.dtype != np.uint8):
         from sepconv_lab.media import deep_images
 
         if kind in ("PNG", "DPX"):
             return (deep_images.encode_png if kind == "PNG" else deep_images.encode_dpx)(picture.for_display())
-        return deep_images.encode_exr(picture.in_linear_light()) if kind == "EXR" else deep_images.encode_tiff(picture)
+        return deep_images.encode_tiff(picture)
     options: dict[str, object] = {
         "PNG": {"compress_level": 2},
         "JPEG": {"quality": 97, "subsampling": 0},

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sepconv_lab.media.layers import Layers
+
 
 @dataclass(frozen=True)
 class Picture:
@@ -13,6 +15,7 @@ class Picture:
     is_grey: bool = False  # Its three channels are then the same, and are stored as one.
     is_linear: bool = False  # As EXR has it: in linear light, and multiplied by alpha. Otherwise alpha is straight.
     bits: int | None = None  # Of 16-bit pixels, if the file had fewer.
+    layers: Layers | None = None  # All of an EXR file, of which `pixels` is what a viewer shows.
 
     @property
     def white(self) -> float:
@@ -30,7 +33,8 @@ class Picture:
         if self.is_linear:
             light = (values[..., :3] / np.maximum(values[..., 3:], 1e-6) if values.shape[2] == 4 else values).clip(0, 1)
             values[..., :3] = np.where(light < 0.0031308, 12.92 * light, 1.055 * light ** (1 / 2.4) - 0.055)
-        return dataclasses.replace(self, pixels=np.rint(values.clip(0, 1) * 65535).astype(np.uint16), is_linear=False)
+        pixels = np.rint(values.clip(0, 1) * 65535).astype(np.uint16)
+        return dataclasses.replace(self, pixels=pixels, is_linear=False, layers=None)
 
     def in_linear_light(self) -> "Picture":
         if self.pixels.dtype.kind == "f":
@@ -53,3 +57,9 @@ def from_channels(channels: np.ndarray, **others: object) -> Picture:
     is_grey = channels.shape[2] < 3
     pixels = channels[..., [0, 0, *range(channels.shape[2])]] if is_grey else channels
     return Picture(np.ascontiguousarray(pixels), is_grey=is_grey, **others)  # type: ignore[arg-type]
+
+
+def from_layers(layers: Layers) -> Picture:
+    names = layers.picture_names
+    pixels = np.stack([layers.channel(name, layers.display) for name in names], 2, dtype=np.float32)
+    return Picture(pixels, is_grey=names[0] == names[1], is_linear=True, layers=layers)

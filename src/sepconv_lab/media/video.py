@@ -56,11 +56,20 @@ def open_video(path: Path, pipe: BinaryIO | None = None) -> Iterator[tuple[Input
         streams = [
             each for each in container.streams.video if not each.disposition & av.stream.Disposition.attached_pic
         ]
-        if not streams or streams[0].codec_context is None:
+        stream = max((each for each in streams if each.codec_context), key=_rank, default=None)
+        if stream is None:
             raise InputError(f"{path} has no video stream that can be decoded")
-        check_frame_size(streams[0].width, streams[0].height, path)
-        streams[0].codec_context.options = {"max_pixels": str(2 * MAX_FRAME_PIXELS)}
-        yield container, streams[0]
+        check_frame_size(stream.width, stream.height, path)
+        stream.codec_context.options = {"max_pixels": str(2 * MAX_FRAME_PIXELS)}
+        yield container, stream
+
+
+def _rank(stream: av.VideoStream) -> tuple[bool, bool, int]:
+    """As players choose: the default track, and then the largest. A thumbnail is not the film, however it is marked."""
+    lasts_a_moment = stream.metadata.get("DURATION", "").startswith(("00:00:00.0", "00:00:00.1"))  # Matroska's tag.
+    is_thumbnail = stream.frames == 1 or lasts_a_moment
+    is_default = bool(stream.disposition & av.stream.Disposition.default)
+    return not is_thumbnail, is_default, stream.width * stream.height
 
 
 def decode_frames(path: Path) -> Iterator[av.VideoFrame]:

@@ -92,7 +92,8 @@ class Curves(pl.Callback):
         values = rows[0] if len(rows) == 1 else torch.stack(rows).mean(0)
         # All processes must see a divergence together. The terms may differ between them, and are averaged later.
         if trainer.world_size > 1:
-            values[:2] = trainer.strategy.reduce(values[:2].clone(), reduce_op="mean")
+            torch.distributed.all_reduce(values[:2])  # Lightning's `reduce` would first wait at a barrier.
+            values[:2] /= trainer.world_size
         self.unread.append((names, values))
         self.micro_batches = []
 

@@ -86,6 +86,9 @@ class Engine:
         if backend != "auto":
             choose_backend(backend, self.device.type)
         self.method: Method = load_model(model) if isinstance(model, str | os.PathLike) else model
+        is_ours = isinstance(self.method, Architecture) and self.method.is_built_in_only
+        if precision == "auto" and not is_ours:  # Half precision ruins a network that keeps coordinates in it.
+            self.precision = "float32"
         if backend != "auto" and isinstance(self.method, Architecture):
             self.method.backend = backend
         if isinstance(self.method, torch.nn.Module):

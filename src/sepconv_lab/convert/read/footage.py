@@ -11,6 +11,8 @@ from sepconv_lab.media import colour
 from sepconv_lab.media.colour import Native
 from sepconv_lab.utils.errors import InputError
 
+LOOKED_AT_FRAMES = 12  # At one place, to tell how a video is scanned.
+
 Frames = Iterator[Timed[Native]]
 Reader = Callable[[Fraction], Frames]  # The frames from a time on, and perhaps some before it.
 

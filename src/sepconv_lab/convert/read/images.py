@@ -51,8 +51,20 @@ def open_images(files: Sequence[Path], rate: Fraction, excerpt: Excerpt, fill_ga
     has_transparency = any(colour.has_transparency(images.read_picture(path)) for path in sampled)
     count = places[stop - 1] - places[first_index] + 1
     damage, suffix = Damage(str(files[0].parent)), files[0].suffix.lower()
+    layers = colour.layers_of(first.frame)
+    pixel_shape = layers.parts[0].header["pixelAspectRatio"] if layers else 1
     return Footage(
-        frames, first.frame, first.time, zero, rate, count, count / rate, damage, has_transparency, suffix=suffix
+        frames,
+        first.frame,
+        first.time,
+        zero,
+        rate,
+        count,
+        count / rate,
+        damage,
+        has_transparency,
+        suffix=suffix,
+        sample_aspect=Fraction(pixel_shape).limit_denominator(1000),
     )
 
 

@@ -92,7 +92,11 @@ def _described(container: Any) -> str:
 
 
 def of_image(path: Path) -> Inventory:
-    """As far as Pillow reads it."""
+    """As far as Pillow or OpenEXR reads it."""
+    if path.suffix.lower() == ".exr":
+        from sepconv_lab.media import exr
+
+        return Inventory(side_data=exr.extras(path))
     with contextlib.suppress(InputError), images.opened(path) as image:
         names = {str(key).lower() for key, value in image.info.items() if value}
         return Inventory(side_data={each for each in names if not each.startswith(_IMAGE_CODING)})

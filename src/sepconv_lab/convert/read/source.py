@@ -28,6 +28,7 @@ class VideoSource:
     path: Path
     excerpt: Excerpt
     damage: Damage
+    format: str = ""  # FFmpeg's name for the container.
     piped: Clock | None = None
     found: Probe = field(default_factory=Probe)
     other_packets: deque[Any] = field(default_factory=deque)  # A pipe's other packets, for whoever wants them.

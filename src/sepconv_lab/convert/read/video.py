@@ -14,7 +14,7 @@ from av.video.reformatter import VideoReformatter
 from sepconv_lab.convert.read import inventory
 from sepconv_lab.convert.read.clock import Clock, FrameTimes
 from sepconv_lab.convert.read.damage import Damage
-from sepconv_lab.convert.read.footage import Footage, Frames, begin
+from sepconv_lab.convert.read.footage import LOOKED_AT_FRAMES, Footage, Frames, begin
 from sepconv_lab.convert.read.probe import Probe, is_truncated, probe
 from sepconv_lab.convert.read.source import VideoSource
 from sepconv_lab.convert.timeline import Excerpt, Timed, format_time
@@ -26,7 +26,7 @@ from sepconv_lab.utils.limits import MAX_FRAME_PIXELS, check_frame_size
 _MOST_HELD_PACKETS = 2000
 _FRAMES_SEARCHED_FOR_ALPHA, _GIF_FRAMES_SEARCHED = 50, 1000
 _ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}  # FFmpeg's own ignore it.
-_BOTTOM_FIELD_FIRST = (3, 5)
+_TOP_FIELD_FIRST, _BOTTOM_FIELD_FIRST = (2, 4), (3, 5)
 
 logger = logging.getLogger(__name__)
 
@@ -94,8 +94,9 @@ class _Decoder:
         if not self.first:
             check_frame_size(frame.width, frame.height, self.video_source.path)
             self.first = {"shape": shape, "tags": {tag: getattr(frame, tag) for tag in colour.TAGS}}
-            is_top_first = getattr(context, "field_order", 0) not in _BOTTOM_FIELD_FIRST
-            self.first["top_field_first"] = is_top_first if frame.interlaced_frame else None
+            order = getattr(context, "field_order", 0)  # Some codecs leave the mark to the container.
+            is_marked = frame.interlaced_frame or order in _TOP_FIELD_FIRST + _BOTTOM_FIELD_FIRST
+            self.first["top_field_first"] = order not in _BOTTOM_FIELD_FIRST if is_marked else None
             self.first["side_data"] = inventory.frame_side_data(frame)
         if shape == self.first["shape"]:
             return frame
@@ -169,9 +170,10 @@ def open_video_footage(
             Fraction(clock.video.sample_aspect_ratio or 1),
         )
         chroma_location = inventory.of_container(clock.container, clock.video.index).chroma_location
-        is_gif = clock.container.format.name == "gif"
+        video_source.format = clock.container.format.name
+        is_gif = video_source.format == "gif"
     decoder = _Decoder(video_source, rate)
-    frames, first, zero = begin(_once(decoder.frames, excerpt, rate) if pipe else decoder.frames, excerpt, rate, path)
+    frames, first, zero = begin(_once(decoder, excerpt, rate) if pipe else decoder.frames, excerpt, rate, path)
     has_transparency = colour.alpha_of(first.frame) is not None
     if has_transparency and not pipe:
         searched = itertools.islice(frames(Fraction(0)), _GIF_FRAMES_SEARCHED if is_gif else _FRAMES_SEARCHED_FOR_ALPHA)
@@ -202,10 +204,13 @@ def open_video_footage(
     )
 
 
-def _once(read: Any, excerpt: Excerpt, rate: Fraction) -> Any:
-    """A pipe's first frame is kept, so that it can be looked at before the one pass over the rest."""
-    rest = read(excerpt.start)
-    head = list(itertools.islice(excerpt.of(rest, 1 / rate), 1))
+def _once(decoder: _Decoder, excerpt: Excerpt, rate: Fraction) -> Any:
+    """A pipe's first frames are kept, so that they can be looked at before the one pass over the rest."""
+    rest = decoder.frames(excerpt.start)
+    wanted = excerpt.of(rest, 1 / rate)
+    head = list(itertools.islice(wanted, 1))
+    if decoder.first.get("top_field_first") is not None:
+        head += itertools.islice(wanted, LOOKED_AT_FRAMES - 1)
     return lambda _since: itertools.chain(head, rest)
 
 

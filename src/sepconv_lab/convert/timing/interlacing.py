@@ -46,7 +46,8 @@ def deinterlaced(frames: Frames, footage: Footage, matches_fields: bool) -> Fram
 def _graph(frame: av.VideoFrame, footage: Footage, matches_fields: bool) -> av.filter.Graph:
     """FFmpeg's fieldmatch marks the frames that stay combed, and its bwdif splits those."""
     graph, is_top_first = av.filter.Graph(), _is_top_first(footage)
-    if matches_fields and is_top_first is None:  # fieldmatch overwrites each frame's mark.
+    # fieldmatch overwrites each frame's mark, and some frames have only their container's.
+    if is_top_first is None and (matches_fields or not frame.interlaced_frame):
         is_top_first = footage.top_field_first is not False
     parity = {True: "tff", False: "bff", None: "auto"}[is_top_first]
     source = f"video_size={frame.width}x{frame.height}:pix_fmt={frame.format.name}:time_base=1/1"

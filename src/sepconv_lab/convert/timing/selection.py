@@ -23,6 +23,7 @@ class Choices:
     dedup: bool = False
     loop: bool = False
     holds_pauses: bool = True
+    may_be_fields: bool = True  # Or else the user has said that it is not.
 
 
 class Chooser:
@@ -63,10 +64,11 @@ class Chooser:
             yield current, None if is_pause else first if following is None else following
 
     def hints(self) -> Iterator[str]:
-        choices, is_unmarked = self.choices, self.footage.top_field_first is None
-        if self.fields.looks_like_film and not (choices.dedup and not self.fields.looks_interlaced):
+        """For what the pictures suggest, and the file does not say."""
+        choices, fields = self.choices, self.fields
+        if choices.may_be_fields and fields.looks_like_film and (fields.looks_interlaced or not choices.dedup):
             yield "this looks like film on video (telecine), so motion is uneven: add --deinterlace --dedup"
-        elif not choices.deinterlace and self.fields.looks_interlaced and is_unmarked:
+        elif choices.may_be_fields and fields.looks_interlaced and not choices.deinterlace:
             yield "the picture looks interlaced, with combed edges where it moves: add --deinterlace"
         if not choices.dedup and self.repeats.are_many:
             yield f"{self.repeats.share:.0%} of the frames repeat the one before, so motion is uneven: add --dedup"

@@ -257,6 +257,7 @@ def _options(footage: Footage, encoder: str, quality: int | None, pixels: int) -
     if encoder == "libx265":
         parameters += ["log-level=none", *["lossless=1"] * (quality == 0)]
         return {"crf": crf, "preset": "veryfast", "x265-params": ":".join(parameters)}
+    parameters.append("cpu-independent=1")  # Its vector code for rate control rounds differently between processors.
     return {
         **({"qp": "0"} if quality == 0 else {"crf": crf}),
         "preset": "veryfast",

@@ -20,6 +20,7 @@ from sepconv_lab.convert.write.captions import can_hold_captions, with_captions
 from sepconv_lab.convert.write.encoding import Encoding, hardware_family
 from sepconv_lab.convert.write.metadata import copy_metadata, warn_of_lost_tags
 from sepconv_lab.convert.write.packet_log import PacketLog
+from sepconv_lab.convert.write.priority import without_real_time
 from sepconv_lab.convert.write.rendering import Renderer, Target, is_yuv
 from sepconv_lab.convert.write.tracks import Tracks
 from sepconv_lab.media import colour
@@ -114,7 +115,8 @@ class VideoWriter:
         if footage.video_source:
             self.tracks = Tracks(footage, self.output, settings.stretch, settings.keeps_sound, stack)
             copy_metadata(footage, self.output, self.stream, settings.stretch, self.rate)
-        self.output.start_encoding()
+        with without_real_time():
+            self.output.start_encoding()
         if unknown := [key for key in settings.encoding.users_options if key in self.encoder.options]:
             raise InputError(f"{settings.encoding.encoder} has no option {unknown[0]!r}")
 
@@ -239,6 +241,8 @@ class PartedVideoWriter(VideoWriter):
         if self.encoder is None and frame is not None:
             self.encoder = self._configured(av.CodecContext.create(self.settings.encoding.encoder, "w"))
             self.encoder.flags = self.stream.codec_context.flags
+            with without_real_time():
+                self.encoder.open()
         if self.encoder is not None:
             super()._encode(frame)
 

@@ -1,0 +1,65 @@
+"""Finds a cut within one scene: a pair that differs more, and that motion explains worse, than those beside it."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import cv2
+import numpy as np
+
+from sepconv_lab.media import cut_finder
+from sepconv_lab.media.rough_motion import aligned
+
+EARLIER_PAIRS = 4  # Compared with, so that one of them moves even where drawings are held for several frames.
+
+# Chosen by benchmarks/cuts.py. Levels are those of a picture whose deviation is `_CONTRAST`.
+_LEAST_RATIO = 2.0
+_LEAST_UNEXPLAINED, _NOISE = 4.0, 0.2
+_MOST_BRIGHTENING = 1.25  # Beyond it, the light has changed, as in a flash or a fade.
+_SIZE, _CONTRAST = (256, 144), 48
+
+
+class Change:
+    """From one `cut_finder.preview` to the next. Each measure is taken when it is first needed."""
+
+    def __init__(self, before: np.ndarray, after: np.ndarray, duration: float = 1) -> None:
+        self.previews, self.duration = (before, after), duration
+
+    @functools.cached_property
+    def is_another_scene(self) -> bool:
+        return cut_finder.is_cut(*self.previews)
+
+    def is_cut(self, neighbours: Sequence["Change"]) -> bool:
+        return self.is_another_scene or self._is_jump([each for each in neighbours if not each.is_another_scene])
+
+    def _is_jump(self, neighbours: Sequence["Change"]) -> bool:
+        darker, brighter = sorted(float(each.mean()) for each in self.previews)
+        if not neighbours or brighter > _MOST_BRIGHTENING * darker:
+            return False
+        # A pair that lasts longer may change more.
+        stretches = [(each, max(1, self.duration / each.duration)) for each in neighbours]
+        difference = self._difference / max(each._difference * stretch + _NOISE for each, stretch in stretches)
+        if difference < 1.25 or self._unexplained < _LEAST_UNEXPLAINED:  # Most pairs need no search for motion.
+            return False
+        unexplained = self._unexplained / max(each._unexplained * stretch + _NOISE for each, stretch in stretches)
+        return math.sqrt(difference * unexplained) > _LEAST_RATIO
+
+    @functools.cached_property
+    def _greys(self) -> list[np.ndarray]:
+        greys = [cv2.resize(each.mean(0), _SIZE, interpolation=cv2.INTER_AREA) for each in self.previews]
+        evened = [128 + _CONTRAST * (each - each.mean()) / (each.std() + 1) for each in greys]
+        return [each.clip(0, 255).astype(np.uint8) for each in evened]
+
+    @functools.cached_property
+    def _difference(self) -> float:
+        return float(np.abs(_smooth_difference(*self._greys)).mean())
+
+    @functools.cached_property
+    def _unexplained(self) -> float:
+        """A root mean square, so that one figure that has jumped counts beside a backdrop that has not."""
+        first, last = self._greys
+        return float(np.sqrt(np.mean(_smooth_difference(first, aligned(last, to=first)) ** 2)))
+
+
+def _smooth_difference(first: np.ndarray, last: np.ndarray) -> np.ndarray:
+    return cv2.blur(first.astype(np.float32) - last, (3, 3))
