@@ -6,7 +6,6 @@ import skimage.data
 import torch
 import torch.nn.functional as F
 from hard_cases import panned, psnr, stored
-from PIL import Image, ImageDraw, ImageFont
 
 import sepconv_lab
 from sepconv_lab.data.triplets import to_floats
@@ -84,12 +83,27 @@ def test_a_reduced_frame_gets_its_detail_back(model, reduced, size):
     assert psnr(model(first, last)[..., 8:-8], truth[..., 8:-8], EVERYWHERE) > 38  # Without the finest, it would be 31.
 
 
-def test_thin_text_stays_still_over_a_reduced_frame(model, reduced):
-    mask = Image.new("1", (312, 240))
-    ImageDraw.Draw(mask).text((40, 150), "Nothing here moves 3:1", 1, ImageFont.load_default(14))
-    mask = torch.tensor(list(mask.tobytes("raw", "L"))).view(240, 312) > 0
-    first, truth, last = (each.masked_fill(mask, 1) for each in panned(photograph(1, 240, 320), 8))
-    assert psnr(model(first, last), truth, mask) > 30
+@pytest.mark.parametrize("seed", [0, 2, 4])  # 1, 8 and 15 labels.
+def test_any_number_of_labels_stays_still_over_a_reduced_frame(model, reduced, seed):
+    assert hard_cases.overlay(model, *hard_cases.overlay_case(photograph(1, 280, 420), (270, 400), "opaque", seed)) > 40
+
+
+@pytest.mark.parametrize("kind", ["smooth edges", "half transparent"])
+def test_what_shows_through_a_label_is_no_worse_than_with_crisp(model, kind):
+    case = hard_cases.overlay_case(photograph(1), (160, 240), kind, 0)
+    assert hard_cases.overlay(model, *case) > hard_cases.overlay(sepconv_lab.load("crisp"), *case)
+
+
+def test_labels_over_confused_motion_are_made_again_however_many(model, reduced, monkeypatch):
+    monkeypatch.setattr("sepconv_lab.architectures.swift.model.find_overlays", lambda *_: None)
+    assert hard_cases.overlay(model, *hard_cases.overlay_case(photograph(1, 280, 420), (270, 400), "opaque", 4)) > 30
+
+
+def test_a_figure_on_a_still_ground_is_no_overlay(model):
+    first, last = photograph(1).clone(), photograph(1).clone()
+    first[..., 40:120, 60:120] = last[..., 40:120, 72:132] = photograph(0, 80, 60)
+    (pair,) = model.estimate_motion(first, last)
+    assert pair.overlay is None
 
 
 @pytest.mark.parametrize("value", [torch.nan, torch.inf, 1e6, 0.0])

@@ -56,8 +56,9 @@ def test_deinterlacing(run, convert, decode, probe, order, is_marked):
     save_clip(Path("fields.mkv"), [square_at(8 + 6 * n) for n in range(20)])
     weave = f"tinterlace=interleave_{'top' if order == 'tff' else 'bottom'},setfield={order if is_marked else 'prog'}"
     run(f"-i fields.mkv -vf {weave} -pix_fmt yuv422p -c:v libx264 -crf 8 {'-flags +ildct+ilme' * is_marked} in.mkv")
-    assert "--deinterlace" in convert("in.mkv", "-o", "combed.mp4").err
+    assert ("add --deinterlace" in convert("in.mkv", "-o", "default.mp4").err) != is_marked
     assert "--deinterlace" not in convert("in.mkv", "-o", "out.mp4", "--deinterlace").err
+    assert np.array_equal(decode("default.mp4"), decode("out.mp4")) == is_marked
     made = decode("out.mp4", "gray")
     assert np.diff(places(made)) == pytest.approx([6] * 19, abs=0.5)
     assert np.abs(np.diff(made.reshape(-1, HEIGHT, WIDTH)[:, 24:40], axis=1)).max() < 40
@@ -149,14 +150,15 @@ def assert_even(frames, step):
 def test_hard_telecine_is_undone(run, lab, convert, decode, field, is_marked):
     marks = f"setfield={field[0]}ff -flags +ildct+ilme" if is_marked else "setfield=prog"
     run(f"-r 24 -i {film()} -vf format=yuv420p,telecine=first_field={field},{marks} -crf 10 in.mp4")
-    for flags in ([], ["--dedup"], ["--deinterlace"]):
+    for flags in [["--deinterlace"]] if is_marked else ([], ["--dedup"], ["--deinterlace"]):
         assert "add --deinterlace --dedup" in convert("in.mp4", "-o", "hint.mp4", "--overwrite", *flags).err
-    assert "Hint" not in lab("interpolate", "in.mp4", "-o", "out.mp4", "--deinterlace", "--dedup", "--fps", 48).err
+    flags = [] if is_marked else ["--deinterlace", "--dedup"]
+    assert "Hint" not in lab("interpolate", "in.mp4", "-o", "out.mp4", *flags, "--fps", 48).err
     assert_even(decode("out.mp4", "gray"), 2.5)
 
 
 @pytest.mark.parametrize("is_top_first", [False, True])
-def test_soft_telecine_is_undone(run, lab, convert, decode, is_top_first):
+def test_soft_telecine_is_undone(run, lab, decode, is_top_first):
     """Each picture's header says which field is first, and whether to show it again."""
     run(f"-r 30000/1001 -i {film()} -c:v mpeg2video -q:v 2 -bf 0 plain.m2v")
     data = bytearray(Path("plain.m2v").read_bytes())
@@ -166,9 +168,7 @@ def test_soft_telecine_is_undone(run, lab, convert, decode, is_top_first):
         data[found.end() + 2] |= 0x80 * ((n % 4 in (0, 3)) == is_top_first) | 0x02 * (n % 2 == 0)
     Path("soft.m2v").write_bytes(data)
     run("-fflags +genpts -i soft.m2v -c copy in.vob")
-    assert "add --deinterlace --dedup" in convert("in.vob", "-o", "hint.mp4").err
-    flags = "--deinterlace", "--dedup", "--fps", "48000/1001"
-    assert "Hint" not in lab("interpolate", "in.vob", "-o", "out.mp4", *flags).err
+    assert "Hint" not in lab("interpolate", "in.vob", "-o", "out.mp4", "--fps", "48000/1001").err
     assert_even(decode("out.mp4", "gray"), 2.5)
 
 
@@ -180,13 +180,15 @@ def test_true_video_is_still_deinterlaced_where_film_is_looked_for(run, convert,
 
 
 @pytest.mark.parametrize("cadence", [(2,), (3, 2)])
-@pytest.mark.parametrize("overlay", ["timer", "webcam"])
+@pytest.mark.parametrize("overlay", ["timer", "clock", "webcam"])
 def test_a_part_that_always_changes_hides_no_repeats(run, lab, decode, overlay, cadence):
     drawn = [square_at(8 + 8 * n) for n, count in enumerate((cadence * 16)[:16]) for _ in range(count)]
     frames = [Image.fromarray(np.pad(each, ((0, 64), (0, 0), (0, 0)))) for each in drawn]
     for n, frame in enumerate(frames):
         if overlay == "timer":
             ImageDraw.Draw(frame).text((140, 100), str(n), font_size=22)
+        elif overlay == "clock":  # Its minute ends at a repeat.
+            ImageDraw.Draw(frame).text((60, 100), f"{(345 + n) // 360}:{(345 + n) // 6 % 60:02}:00.{n * 167 % 1000:03}")
         else:
             frame.paste(Image.fromarray(texture(n, 28, 48)), (140, 100))
     save_clip(Path("drawn.mkv"), list(map(np.array, frames)))

@@ -102,7 +102,7 @@ def test_a_hardware_encoder_takes_a_quality(make, lab, blender, monkeypatch):
     assert chosen[0].options["cq"] == "18"
 
 
-def test_subfolders_and_outputs_of_other_flags_are_reported(make, convert):
+def test_subfolders_and_outputs_of_other_flags_are_reported(make, convert, lab, blender):
     Path("in/trip/day").mkdir(parents=True)
     make("in/a.mp4"), make("in/trip/day/a.mp4")
     assert "add --recursive" in convert("in", "-o", "in/out").err
@@ -111,8 +111,6 @@ def test_subfolders_and_outputs_of_other_flags_are_reported(make, convert):
         "in/out/a.mp4",
         "in/out/trip/day/a.mp4",
     ]
-    err = convert("in", "-o", "in/out", "--recursive", "--fps", 60).err
-    assert ("made with another --fps" in err, "0 done already, 0 failed, 2 left with other settings" in err) == (
-        True,
-        True,
-    )
+    err = lab("interpolate", "in", "-o", "in/out", "--recursive", "--fps", 60, "--model", blender, status=1).err
+    assert "was made with another --fps" in err
+    assert "0 converted, 0 done already, 2 failed" in err

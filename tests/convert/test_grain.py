@@ -3,11 +3,13 @@
 import subprocess
 from fractions import Fraction
 
+import cv2
 import hard_cases
 import numpy as np
 import pytest
 import skimage.data
 from helpers import pan, save_clip
+from PIL import Image
 
 import sepconv_lab
 from sepconv_lab.data.triplets import to_floats
@@ -68,3 +70,13 @@ def test_bars_and_transparent_parts_stay_clean():
 def test_another_setting_is_refused(tmp_path):
     with pytest.raises(sepconv_lab.InputError, match="--grain must be auto or off"):
         sepconv_lab.interpolate_file(save_clip(tmp_path / "in.mkv", pan(0, 2)), tmp_path / "out.mkv", grain="more")
+
+
+@pytest.mark.parametrize("picture", ["grass", "gravel", "coffee"])
+def test_a_rippling_picture_gets_none(picture):
+    still = Image.fromarray(getattr(skimage.data, picture)()).convert("RGB").reduce(2)
+    y, x = np.mgrid[: still.height, : still.width].astype(np.float32)
+    ripples = [(x + 3 * np.sin(y / 5 + phase), y + 2 * np.sin(x / 6 + phase)) for phase in (0, 1.6)]
+    frames = [cv2.remap(np.array(still), *each, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REFLECT) for each in ripples]
+    auto, off = (list(sepconv_lab.interpolate_frames(frames, grain=each)) for each in ("auto", "off"))
+    assert np.array_equal(auto, off)

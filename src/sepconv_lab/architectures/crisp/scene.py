@@ -84,6 +84,11 @@ class Scene(Motion):
         self.layer, self.stillness = made[:, 1:], torch.cat([change, made[:, :1]], 1)
         self._stillness = to_sources(self.stillness[:, None]).expand(-1, -1, 2, -1, -1, -1)
 
+    @property
+    def change(self) -> Tensor:
+        """[B, 1, H, W]: between the frames, as a mean over the colours."""
+        return (self.stillness[:, :1] - 3).exp() / 3
+
     def _widely(self, maps: Tensor) -> Tensor:
         """The mean of [B, 2 frames, C, h, w] maps over some 50 pixels and both frames."""
         weighted = torch.cat([maps * self._shown, self._shown], 2)

@@ -15,6 +15,7 @@ from sepconv_lab.ops.warp import resize
 
 class Estimate(NamedTuple):
     flows: Tensor  # [2 frames, 2, h, w], of the picture without its fast objects.
+    backdrop: Tensor  # [1, 2, h, w]: the motion of each cell's wide surroundings.
     in_front: Tensor  # [2 frames, h, w].
     objects: list[FastObject]
     flash: Flash | None
@@ -45,4 +46,4 @@ def estimate(frames: Tensor, estimator: Estimator, device: torch.device, finer: 
         fields = resize(torch.cat([flows, backdrop], 1) * zoom, (finer.shape[2] // 2, finer.shape[3] // 2))
         objects = find_objects(finer, *fields.chunk(2, 1))
         flows = with_backdrop(flows, backdrop, objects, zoom) if objects else flows
-    return Estimate(flows, in_front(flows, backdrop)[:, 0], objects, flash)
+    return Estimate(flows, (backdrop[:1] - backdrop[1:]) / 2, in_front(flows, backdrop)[:, 0], objects, flash)

@@ -1,4 +1,4 @@
-"""The model: `crisp` on frames that have been reduced, evened in brightness and cleared of fast objects."""
+"""The model: `crisp` on frames that are reduced, evened in brightness and cleared of overlays and objects."""
 
 import functools
 import math
@@ -16,7 +16,9 @@ from sepconv_lab.architectures.crisp.scene import NetworkInputs, Scene, network_
 from sepconv_lab.architectures.swift import fast_objects
 from sepconv_lab.architectures.swift.detail import with_detail
 from sepconv_lab.architectures.swift.estimate import Estimate, estimate
-from sepconv_lab.architectures.swift.overlays import lost_overlays, with_ghosts
+from sepconv_lab.architectures.swift.lost_marks import windows_to_remake
+from sepconv_lab.architectures.swift.overlay_search import find_overlays
+from sepconv_lab.architectures.swift.overlays import Overlay, lift
 from sepconv_lab.motion.alignment import Alignment, Warp, checked_times
 from sepconv_lab.motion.estimators import Estimator
 from sepconv_lab.motion.grids import to_cells
@@ -61,13 +63,13 @@ def _scene_of(frames: Tensor, flows: PairFlows, in_front: Tensor) -> Scene:
 class _Pair(NamedTuple):
     """One pair of frames, ready to be made at any time."""
 
-    frames: Tensor  # [2, C, H, W], evened in brightness.
+    frames: Tensor  # [2, C, H, W], evened in brightness and without their overlay.
     cleared: Tensor  # The same without their fast objects.
     scene: Scene  # Of those, reduced by `scale`.
     scale: int
     objects_scale: int
     flows: PairFlows
-    in_front: Tensor
+    overlay: Overlay | None
     found: Estimate
 
 
@@ -77,12 +79,18 @@ def _prepared(frames: Tensor, scales: tuple[int, int], estimates: PairFlows) -> 
     flows = estimates.changed(lambda estimate: estimate.flows[None].to(frames.device))
     if found.flash:
         frames = found.flash.undone(frames, resize(flows.own[0] * scale, frames.shape[2:]))
-    cleared = frames
-    if found.objects:
-        cleared = fast_objects.erase(frames, found.objects, objects_scale)
     in_front = found.in_front[None].to(frames.device)
-    scene = _scene_of(_reduced(cleared, scale), flows, in_front)
-    return _Pair(frames, cleared, scene, scale, objects_scale, flows, in_front, found)
+
+    def without_objects(frames: Tensor) -> tuple[Tensor, Scene]:
+        cleared = fast_objects.erase(frames, found.objects, objects_scale) if found.objects else frames
+        return cleared, _scene_of(_reduced(cleared, scale), flows, in_front)
+
+    cleared, scene = without_objects(frames)
+    overlay = None
+    if marked := find_overlays(frames[:, :3], scene, found.backdrop.to(frames.device)):
+        frames, overlay = lift(frames, *marked)
+        cleared, scene = without_objects(frames)
+    return _Pair(frames, cleared, scene, scale, objects_scale, flows, overlay, found)
 
 
 def _surer(still: Maps, change: Maps) -> list[Tensor]:
@@ -136,11 +144,13 @@ class Swift(Crisp):
         made = self.render_refined(refined).prediction
         if pair.scale > 1:
             made = with_detail(made, refined, region, pair.cleared)
-            for window in lost_overlays(made[0], pair.cleared, pair.scene.layer):
-                self._make_again(made[0], window, pair.cleared, pair.flows, pair.in_front, t)
+            for kept, seen in windows_to_remake(made[0], pair.cleared, pair.scene.layer, pair.flows.own[0]):
+                self._make_again(made[0], kept, seen, pair, t)
         made = made[0]
         if pair.found.objects:
             made = fast_objects.lay_over(made, pair.frames, pair.found.objects, t, pair.objects_scale)
+        if pair.overlay:
+            made = pair.overlay.lay_over(made, t)
         if pair.found.flash:
             made = pair.found.flash.redone(made, t)
         return made
@@ -155,19 +165,17 @@ class Swift(Crisp):
                 by_pair.append([F.interpolate(kernel, scale_factor=pair.scale) for kernel in reduced])
         return [self.cropped(torch.cat(kernels), batch.frame0) for kernels in zip(*by_pair, strict=True)]
 
-    def _make_again(
-        self, made: Tensor, window: Window, frames: Tensor, flows: PairFlows, in_front: Tensor, t: float
-    ) -> None:
+    def _make_again(self, made: Tensor, kept: Window, seen: Window, pair: _Pair, t: float) -> None:
         """A window of the reduced frames, at full size and in place."""
-        scale = frames.shape[3] // (2 * flows.own.shape[4])
-        kept, seen = with_ghosts(window, flows.own[0])
+        scale = pair.scale
 
         def enlarged(maps: Tensor) -> Tensor:
             return F.interpolate(take(maps, scaled_window(seen, 0.5)), scale_factor=scale, mode="bilinear")
 
-        own_flows = flows.changed(lambda each: scale * enlarged(each[0])[None])
+        flows = pair.flows.changed(lambda each: scale * enlarged(each[0])[None])
+        in_front = enlarged(pair.found.in_front[None].to(made.device))
         (rows, columns), whole = scaled_window(kept, scale), scaled_window(seen, scale)
-        region = Alignment.at(_scene_of(take(frames, whole), own_flows, enlarged(in_front)), t)
+        region = Alignment.at(_scene_of(take(pair.cleared, whole), flows, in_front), t)
         part = self.run_region(region).prediction
         made[:, rows, columns] = take(part, (rows, columns), whole)[0]
 

@@ -1,59 +1,105 @@
-"""Where a reduced frame will not do: around text and lines that stand still, and are finer than its pixels.
+"""Still text and lines as a layer of their own: lifted off both frames, and laid over the frame made between them.
 
-They are the same in both frames, the backdrop's motion does not explain them, and the new frame has lost them.
+A frame is `(1 - cover) * backdrop + cover * colour`, where only the backdrop moves. What one frame has behind a pixel,
+the other shows a step along the motion. Where the overlay covers that place too, the pixel's surroundings stand in.
 """
 
-import math
+from typing import NamedTuple
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from sepconv_lab.architectures.crisp.scene import size_of
-from sepconv_lab.nn.windows import Window, scaled_window, take, widened
-from sepconv_lab.ops.cellwise import Maps, cellwise
+from sepconv_lab.architectures.swift.tiles import NOISE, Tiles, blurred, dot, size
 
-TILE = 16  # Pixels of the reduced frame, as are all sizes here.
-_FAINTEST = 0.2  # Summed over the colours.
-_FEWEST_PIXELS, _FEWEST_IN_ALL = 2, 24  # In a tile, and in a group of tiles.
-_FASTEST = 24.0
-_MOST_WINDOWS, _MOST_SHARE = 4, 0.25  # Of the frame, which bounds the time.
-
-
-def lost_overlays(made: Tensor, frames: Tensor, layer: Tensor) -> list[Window]:
-    """From the full [C, H, W] frame and its [2, C, H, W] sources, and the reduced `Scene.layer`. Worst first."""
-    scale = made.shape[2] // layer.shape[3]
-    layer = F.interpolate(layer[:, :3], (made.shape[1] // 2, made.shape[2] // 2))
-    lost = cellwise(_lost, made[None, :3], frames[:1, :3], frames[1:, :3], layer[:, :, None])
-    counts = F.avg_pool2d(lost, TILE * scale // 2, ceil_mode=True, divisor_override=1)[0, 0].cpu() * (2 / scale)
-    left_over, groups = set(map(tuple, (counts > _FEWEST_PIXELS).nonzero().tolist())), []
-    while left_over:
-        group = [left_over.pop()]
-        for row, column in group:  # Which grows. Words have gaps between them.
-            near = left_over & {(row + down, column + across) for down in range(-1, 2) for across in range(-3, 4)}
-            left_over -= near
-            group += near
-        rows, columns = zip(*group, strict=True)
-        groups.append((float(counts[rows, columns].sum()), min(rows), max(rows) + 1, min(columns), max(columns) + 1))
-    windows, spare = [], _MOST_SHARE * counts.numel()
-    for count, top, bottom, left, right in sorted(groups, reverse=True):
-        if count >= _FEWEST_IN_ALL and (area := (bottom - top) * (right - left)) <= spare:
-            windows.append((slice(top * TILE, bottom * TILE), slice(left * TILE, right * TILE)))
-            spare -= area
-    return windows[:_MOST_WINDOWS]
+# Chosen by `benchmarks/footage.py overlays`. Colours are in 0..1.
+_ROUNDS = 3
+_UNCHANGED, _SAME_COLOUR = 0.008, 0.1
+_TRUST_IN_SURROUNDINGS = 0.1  # Beside 1 for a place that the other frame shows clearly.
+_MOST_MISFIT = 0.8  # Beside its difference from the backdrop.
+_LEAST_COVER = 0.03  # Less is the error of the motion.
 
 
-def with_ghosts(window: Window, flows: Tensor) -> tuple[Window, Window]:
-    """An overlay leaves ghosts half of the motion away. The window that holds them, and the one they are made from."""
-    size = 2 * flows.shape[2], 2 * flows.shape[3]
-    speed = float(take(flows, scaled_window(widened(window, 0, *size), 0.5)).abs().nan_to_num().amax())
-    reach = 2 * math.ceil(min(speed, _FASTEST) / 2)
-    kept = widened(window, reach + 4, *size)
-    return kept, widened(kept, reach + 8, *size)
+class Overlay(NamedTuple):
+    """All but the first are on its tiles."""
+
+    tiles: Tiles
+    own: Tensor  # Of both frames, as are the backdrops.
+    backdrops: Tensor
+    clearness: Tensor
+    leeway: Tensor  # How far a pixel may be from the plain blend.
+
+    def lay_over(self, made: Tensor, t: float) -> Tensor:
+        """Over [C, H, W]. A pixel is the blend of the frames, and what shows of the backdrop's departure from that."""
+        departure = self.tiles.read(made) - torch.lerp(self.backdrops[0], self.backdrops[1], t)
+        shown = (self.clearness * departure).clamp(-self.leeway, self.leeway)
+        return self.tiles.put(made, torch.lerp(self.own[0], self.own[1], t) + shown)
 
 
-def _lost(made: Maps, first: Maps, last: Maps, layer: Maps) -> list[Tensor]:
-    """How many of a cell's pixels are."""
-    change, gap = (size_of([a - b for a, b in zip(first, other, strict=True)]) for other in (last, made))
-    fineness = size_of([each - each.sum(1, keepdim=True) * 0.25 for each in first])
-    strength = gap.minimum(2 * size_of(layer)).minimum(2 * fineness) - 6 * change
-    return [(strength * (2 / _FAINTEST) - 1).clamp_min(0).clamp_max(1).sum(1, keepdim=True)]
+class _Behind(NamedTuple):
+    """Two opinions on each frame's backdrop."""
+
+    surroundings: Tensor
+    in_the_other: Tensor
+    trust: Tensor  # In the second.
+
+
+def lift(frames: Tensor, tiles: Tiles, colour: Tensor) -> tuple[Tensor, Overlay]:
+    """The [2, C, H, W] frames without what `find_overlays` has found."""
+    own = tiles.read(frames)
+    change = size(own[1] - own[0])
+    in_the_other = tiles.in_the_other(frames)
+    is_of_the_colour = size(own[0, :3] - colour) < _SAME_COLOUR
+
+    cover = (_cover(own, in_the_other, colour) * tiles.stays_inside).amax(0)
+    is_opaque = (change < _UNCHANGED) & is_of_the_colour
+    cover = cover.masked_fill(is_opaque, 1)
+    seen = own
+    canvas = F.pad(frames, (0, 0, 0, 0, 0, 1), value=1.0).contiguous()  # With a weight for each pixel.
+    for _ in range(_ROUNDS):  # Each finds more of the pixels whose place in the other frame is covered too.
+        behind = _behind(canvas, tiles, own, seen, cover, colour)
+        votes = (_cover(own, behind.in_the_other, colour) * behind.trust).sum(0)
+        votes += _TRUST_IN_SURROUNDINGS * _cover(own, behind.surroundings, colour).amin(0)
+        cover = votes / (behind.trust.sum(0) + _TRUST_IN_SURROUNDINGS)
+        # Such as an outline.
+        is_of_another_colour = ((size(own - behind.in_the_other) > 3 * NOISE) & (behind.trust > 0.5)).all(0)
+        is_opaque |= (change < _UNCHANGED) & is_of_another_colour
+        cover = cover.masked_fill(is_opaque, 1)
+        seen = _seen_through(own, cover, colour)
+
+    share = behind.trust / (behind.trust + _TRUST_IN_SURROUNDINGS)
+    hidden = torch.lerp(behind.surroundings, behind.in_the_other, share)
+    is_covered = ((cover - _LEAST_COVER) * 20).clamp(0, 1)
+    # A figure that moves by itself also differs from the backdrop, but its change is not the backdrop's.
+    misfit = size(own[1] - own[0] - (1 - cover) * (hidden[1] - hidden[0]))
+    strength = size(own - hidden).amin(0)
+    is_covered *= is_opaque | (blurred(misfit * cover) < _MOST_MISFIT * blurred(strength * cover))
+    backdrops = torch.lerp(own, torch.lerp(hidden, seen, (1 - cover) ** 2), is_covered)
+
+    # Whatever was misjudged above, a mark that stands out and does not change must stay as it is.
+    is_unexplained = (size(own - in_the_other) * tiles.stays_inside).amax(0) > NOISE
+    is_mark = is_unexplained | is_of_the_colour | (cover > 0.1) | (size(own - blurred(own)).amin(0) > 2 * NOISE)
+    leeway = torch.minimum(1.25 * blurred(change), 30 * change).masked_fill(~is_mark, torch.inf)
+    return tiles.put(frames, backdrops), Overlay(tiles, own, backdrops, 1 - cover * is_covered, leeway)
+
+
+def _cover(own: Tensor, backdrop: Tensor, colour: Tensor) -> Tensor:
+    """How far each frame is on the way from a backdrop to the colour."""
+    way = colour - backdrop[:, :3]
+    return (dot(own - backdrop, way) / (dot(way, way) + 3 * NOISE**2)).clamp(0, 1)
+
+
+def _seen_through(own: Tensor, cover: Tensor, colour: Tensor) -> Tensor:
+    """Further channels, such as alpha, have no known colour, and stay as they are."""
+    seen = colour + (own[:, :3] - colour) / (1 - cover).clamp_min(0.3)
+    return torch.cat([seen, own[:, 3:]], 1)
+
+
+def _behind(canvas: Tensor, tiles: Tiles, own: Tensor, seen: Tensor, cover: Tensor, colour: Tensor) -> _Behind:
+    weight = (1 - cover) ** 4 + 1e-9
+    surroundings = blurred(blurred(own * weight)) / blurred(blurred(weight))
+    weight = weight * (1 - _cover(own, surroundings, colour).amin(0))
+    tiles.write(canvas, torch.cat([seen * weight, weight.expand(2, -1, -1, -1)], 1))
+    found = tiles.in_the_other(canvas)
+    weights = found[:, -1:]
+    return _Behind(surroundings, found[:, :-1] / (weights + 1e-9), weights * tiles.stays_inside)

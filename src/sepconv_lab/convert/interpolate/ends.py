@@ -37,7 +37,7 @@ class Ends:
         self.natives = first.native, last.native
         self.values = [first.floats, last.floats]
         self.carries = first.is_unbounded and moves_pixels
-        self.box: layers.Box | None = None  # Where EXR frames are: their windows may differ, and reach past the picture.
+        self.box: layers.Box | None = None  # Of EXR frames, whose windows may differ and reach past the picture.
         self.has_further_layers = False
         self.layers = [each for each in map(colour.layers_of, self.natives) if each]
         if len(self.layers) == 2:

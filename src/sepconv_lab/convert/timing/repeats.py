@@ -28,6 +28,7 @@ _NO_CHANGE, _MOST_NOISE, _NOISE_SHARE = 1.0, 14.0, 0.35
 _LONGEST_RUN_SECONDS, _LONGEST_RUN_FRAMES = Fraction(21, 100), 3  # Anything longer than both is a still.
 _EVENING_REACHES = (12, 6, 3)  # In drawings, on each side.
 _MANY = 0.15
+_TALLEST_LINE = 0.3  # Of the picture. A taller overlay is no line of text.
 _OVERLAY_CHANGE, _OVERLAY_FRAMES, _LARGEST_OVERLAY = 4.0, 10, 0.3  # In levels, on each side, and of the picture.
 
 
@@ -109,11 +110,21 @@ def _is_repeat(before: Sequence[_Change | None], change: _Change | None, after: 
     overlay = np.sum([~each.is_near for each in window], 0) <= len(window) // 10
     if not 0 < overlay.mean() <= _LARGEST_OVERLAY:
         return False
-    rest = ~_grown(overlay, max(4, overlay.shape[1] // 24))  # A timer's other digits change less often.
+    rest = ~_with_its_line(overlay)
     changes, own = [float(each.cells.max(initial=0, where=rest)) for each in window], min(len(earlier), _OVERLAY_FRAMES)
     # One slow thing is also such a part, and leaves it only at the window's ends. Repeats come again and again.
     bursts = sum(is_moving for is_moving, _ in itertools.groupby(each > _MOST_NOISE for each in changes))
     return bursts >= 3 and _stands_out(changes[:own], changes[own], changes[own + 1 :])
+
+
+def _with_its_line(overlay: np.ndarray) -> np.ndarray:
+    """A clock's seconds and minutes change only now and then, and lie far along the line from its fastest digit."""
+    width = overlay.shape[1]
+    near = _grown(overlay, max(4, width // 24))
+    if overlay.any(1).mean() > _TALLEST_LINE:
+        return near
+    columns = np.convolve(overlay.any(0), np.ones(width), "same") > 0
+    return near | (_grown(overlay, 2).any(1)[:, None] & columns)
 
 
 def _stands_out(before: Sequence[float], change: float, after: Sequence[float]) -> bool:

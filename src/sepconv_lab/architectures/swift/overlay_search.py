@@ -1,0 +1,91 @@
+"""Finds the tiles that hold still text or lines, and their colour.
+
+An overlay is what both frames have at a pixel, and the other frame lacks where the backdrop has gone. Something that
+the camera follows looks like that too, but it changes in ways that the passing backdrop does not account for.
+"""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from sepconv_lab.architectures.crisp.scene import Scene
+from sepconv_lab.architectures.swift.tiles import NOISE, SIDE, Tiles, blurred, dot, size
+
+# Chosen by `benchmarks/footage.py overlays`. Colours are in 0..1.
+_FAINTEST_HINT, _LEAST_HINT = 0.02, 0.3  # In a pixel, and summed over a tile.
+_FAINTEST = 0.05
+_MOST_DISAGREEMENT = 0.25  # Between two estimates of the backdrop's motion, beside its speed.
+_FEWEST_PIXELS, _LEAST_FITTING_SHARE = 6, 0.6  # In a tile.
+# Beside the overlay's own strength.
+_MOST_MISFIT, _MOST_USUAL_ERROR, _LEAST_THINNESS = 0.1, 0.05, 0.4
+
+
+def find_overlays(frames: Tensor, scene: Scene, surroundings: Tensor) -> tuple[Tiles, Tensor] | None:
+    """In [2, 3, H, W] frames, of which `scene` may be a reduced form. The colours are [3, tiles, 1].
+
+    `surroundings` is `Estimate.backdrop`.
+    """
+    height, width = frames.shape[2:]
+    suspects = Tiles(_suspects(scene, surroundings, height, width), height, width, scene.backdrop)
+    if not len(suspects):
+        return None
+    votes = suspects.spread(_colour_votes(suspects, frames))
+    voters_near = F.avg_pool2d((votes[3:] > 0).float(), 3, 1, 1, divisor_override=1)
+    votes = votes * (voters_near > 1)  # One tile alone is more often a gleam on something that the camera follows.
+    if not votes.any():
+        return None
+    # The next tiles hold its faint ends and its ghosts. Words have gaps, so it reaches further sideways.
+    votes = votes + 0.9 * F.avg_pool2d(votes, 3, 1, 1)
+    votes = votes + 0.01 * F.avg_pool2d(votes, (1, 3), 1, (0, 1))
+    tiles = Tiles(votes[3] > 0, height, width, scene.backdrop)
+    votes = tiles.take(votes)
+    return tiles, votes[:3] / votes[3:]
+
+
+def _suspects(scene: Scene, surroundings: Tensor, height: int, width: int) -> Tensor:
+    """For each tile, from what has been worked out anyway. It spares most footage a closer look."""
+
+    def by_tile(maps: Tensor) -> Tensor:
+        return F.adaptive_avg_pool2d(maps, (-(-height // SIDE), -(-width // SIDE)))[0]
+
+    scale = width // scene.layer.shape[3]
+    layer = scene.layer[:, :3].abs().mean(1)
+    hints = (layer - scene.change[0] / 2 - _FAINTEST_HINT / scale).clamp_min(0)
+    # The scene takes the motion from where things change. Beside a figure on a still ground, that is the figure's.
+    disagreement = by_tile((scene.backdrop - surroundings).abs().sum(1))
+    is_all_moving = disagreement < _MOST_DISAGREEMENT * by_tile(scene.backdrop.abs().sum(1))
+    return is_all_moving & (by_tile(hints) * SIDE**2 > _LEAST_HINT)
+
+
+def _colour_votes(tiles: Tiles, frames: Tensor) -> Tensor:
+    """[4, tiles, 1]: the weighted sum of an overlay's colours, and the weight, which is 0 where there is none."""
+    own, behind = tiles.read(frames), tiles.in_the_other(frames)
+    extras = own - behind
+    in_both = extras[0].maximum(extras[1].clamp_max(0)).minimum(extras[1].clamp_min(0))
+    strength = size(in_both) * tiles.stays_inside.all(0)
+    extra, backdrop = extras.mean(0), behind.mean(0)
+
+    # How much of the backdrop's change shows through. Where it has none, the colour is taken to be as strong as can be.
+    change, passing = own[1] - own[0], behind[1] - behind[0]
+    room = torch.where(in_both > 0, 1 - backdrop, backdrop).clamp_min(0) + NOISE
+    least_cover = (extra.abs() / room).amax(0, keepdim=True).clamp(0.01, 1)
+    doubt = 3 * NOISE**2
+    clearness = ((dot(change, passing) + doubt * (1 - least_cover)) / (dot(passing, passing) + doubt)).clamp(0, 0.9)
+
+    weight = (strength - _FAINTEST).clamp_min(0)
+    fitting = weight * (size(change - clearness * passing) < _MOST_MISFIT * strength)
+    is_overlay = _total(fitting > 0) >= _FEWEST_PIXELS
+    is_overlay &= _total(fitting) > _LEAST_FITTING_SHARE * _total(weight)
+    # A gap between two strokes looks like a stroke of the opposite colour.
+    fitting = fitting * (dot(in_both, _total(in_both * fitting)) > 0)
+    usual_strength = _total(fitting * strength) / (_total(fitting) + 1e-9)
+    is_explained = size(extras).amin(0) < _MOST_USUAL_ERROR * usual_strength
+    is_overlay &= _total(is_explained) > SIDE**2 / 2
+    is_overlay &= _total(fitting * blurred(strength)) < (1 - _LEAST_THINNESS) * _total(fitting * strength)
+
+    colour = (backdrop + extra / (1 - clearness)).clamp(0, 1)
+    return _total(torch.cat([colour * fitting, fitting])) * is_overlay
+
+
+def _total(values: Tensor) -> Tensor:
+    return values.sum(-1, keepdim=True)
