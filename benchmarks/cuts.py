@@ -1,4 +1,4 @@
-"""Cut detection on a folder of single-shot clips joined end to end, in every order and in several surrounds.
+"""Cut detection on single-shot clips: with seconds cut out, and joined in every order and several surrounds.
 
     python benchmarks/cuts.py CLIPS
 
@@ -15,9 +15,10 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from sepconv_lab.data.clip_cache import cached_clip
 from sepconv_lab.data.videos import find_clips
 from sepconv_lab.media import cut_finder
+from sepconv_lab.media.jumps import EARLIER_PAIRS, Change
+from sepconv_lab.media.video import decode_rgb, open_video
 from sepconv_lab.utils.progress import progress
 
 WIDTH, HEIGHT = 320, 180
@@ -51,19 +52,40 @@ def preview(frame: np.ndarray) -> np.ndarray:
 
 
 def count_cuts(frames: list[np.ndarray]) -> int:
-    return sum(cut_finder.is_cut(*pair) for pair in pairwise(map(preview, frames)))
+    return sum(cuts_among(list(map(preview, frames))))
 
 
-def report(label: str, paths: list[Path], stride: int) -> None:
+def cuts_among(previews: list[np.ndarray]) -> list[bool]:
+    changes = [Change(*pair) for pair in pairwise(previews)]
+    later = [*changes[1:], None]
+    return [each.is_cut(changes[max(n - EARLIER_PAIRS, 0) : n], later[n]) for n, each in enumerate(changes)]
+
+
+def is_held(before: list[np.ndarray], after: list[np.ndarray]) -> bool:
+    """Where two runs of previews are joined."""
+    changes = [Change(*pair) for pair in pairwise(before + after)]
+    return changes[len(before) - 1].is_cut(changes[: len(before) - 1], changes[len(before)])
+
+
+def jumps(frames: np.ndarray, rate: int) -> list[bool]:
+    """One or two seconds are cut out, at every 12th frame."""
+    previews = [preview(plain(frame)) for frame in frames]
+    places = [(n, n + gap) for gap in (rate, 2 * rate) for n in range(EARLIER_PAIRS + 1, len(frames) - gap - 1, 12)]
+    return [is_held(previews[end - EARLIER_PAIRS - 1 : end], previews[start : start + 2]) for end, start in places]
+
+
+def report(label: str, paths: list[Path]) -> None:
     ends, fired, tried = {name: [] for name in SURROUNDS}, Counter(), Counter()
+    held: list[bool] = []
     for path in progress(paths, desc=label):
-        clip = cached_clip(path, 256)
-        frames = np.fromfile(clip.frames_file, np.uint8).reshape(-1, clip.height, clip.width, 3)
+        frames = np.stack(list(decode_rgb(path, 256)))
         for name, surround in SURROUNDS.items():
-            ends[name].append([preview(surround(frame)) for frame in frames[[0, -1]]])
-            runs = [frames] if stride == 1 else [frames[n : n + 2] for n in range(0, len(frames) - 1, stride)]
-            fired[name] += sum(count_cuts(list(map(surround, run))) for run in runs)
-            tried[name] += sum(len(run) - 1 for run in runs)
+            previews = [preview(surround(frame)) for frame in frames]
+            ends[name].append((previews[:2], previews[-2:]))
+            fired[name] += sum(cuts_among(previews))
+            tried[name] += len(frames) - 1
+        with open_video(path) as (_, stream):
+            held += jumps(frames, round(stream.average_rate))
         cases = {
             "punch-in of 1.5": [plain(frames[0]), plain(frames[1], zoom=1.5)],
             "steps of a fade to black": [lit(1 - n / 8, frames[n]) for n in range(9)],
@@ -72,8 +94,9 @@ def report(label: str, paths: list[Path], stride: int) -> None:
         for name, case in cases.items():
             fired[name], tried[name] = fired[name] + count_cuts(case), tried[name] + len(case) - 1
     print(f"{label}, {len(paths)} clips")
+    print(f"  jump cuts: {sum(held)} of {len(held)} held")
     for name in tried:
-        joins = [cut_finder.is_cut(before[1], after[0]) for before, after in permutations(ends.get(name, ()), 2)]
+        joins = [is_held(before[1], after[0]) for before, after in permutations(ends.get(name, ()), 2)]
         found = f"{sum(joins)} of {len(joins)} joins found; " if joins else ""
         print(f"  {name}: {found}fired on {fired[name]} of {tried[name]}")
 
@@ -82,6 +105,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("clips", type=Path)
     parser.add_argument("--half", choices=["choosing", "reporting"], default="reporting")
-    parser.add_argument("--stride", type=int, default=1, help="try only every so many pairs within a clip")
     arguments = parser.parse_args()
-    report(arguments.half, find_clips(arguments.clips)[arguments.half == "reporting" :: 2], arguments.stride)
+    report(arguments.half, find_clips(arguments.clips)[arguments.half == "reporting" :: 2])

@@ -1,6 +1,7 @@
 """Finds a cut within one scene: a pair that differs more, and that motion explains worse, than those beside it."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -13,9 +14,9 @@ from sepconv_lab.media.rough_motion import aligned
 EARLIER_PAIRS = 4  # Compared with, so that one of them moves even where drawings are held for several frames.
 
 # Chosen by benchmarks/cuts.py. Levels are those of a picture whose deviation is `_CONTRAST`.
-_LEAST_RATIO = 2.0
-_LEAST_UNEXPLAINED, _NOISE = 4.0, 0.2
-_MOST_BRIGHTENING = 1.25  # Beyond it, the light has changed, as in a flash or a fade.
+_LEAST_RATIO, _LEAST_DIFFERENCE_RATIO, _WHIP_RATIO = 2.0, 1.5, 1.5
+_NOISE, _LEAST_UNEXPLAINED, _SURELY_UNEXPLAINED = 0.2, 4.0, 30.0
+_MOST_BRIGHTENING = 1.25
 _SIZE, _CONTRAST = (256, 144), 48
 
 
@@ -29,17 +30,38 @@ class Change:
     def is_another_scene(self) -> bool:
         return cut_finder.is_cut(*self.previews)
 
-    def is_cut(self, neighbours: Sequence["Change"]) -> bool:
-        return self.is_another_scene or self._is_jump([each for each in neighbours if not each.is_another_scene])
+    def is_cut(self, earlier: Sequence["Change"], later: "Change | None") -> bool:
+        """Beside the pairs before it, in their order, and the next."""
+        if self._is_surely_a_cut:
+            return True
+        before = list(itertools.takewhile(lambda each: not each._is_surely_a_cut, reversed(earlier)))
+        after = [later] if later and not later._is_surely_a_cut else []
+        if self.is_another_scene:  # So is each pair of a whip pan, but there the next or the last is much like it.
+            return all(self._unexplained > _WHIP_RATIO * each._unexplained for each in before[:1] + after)
+        return self._is_jump([each for each in before + after if not each._is_lit_anew])
+
+    @property
+    def may_be_a_cut(self) -> bool:
+        """False if it is none, whatever the next pair is like."""
+        return self.is_another_scene or self._unexplained >= _LEAST_UNEXPLAINED
+
+    @property
+    def _is_surely_a_cut(self) -> bool:
+        return self.is_another_scene and self._unexplained > _SURELY_UNEXPLAINED
+
+    @functools.cached_property
+    def _is_lit_anew(self) -> bool:
+        """As in a flash or a fade."""
+        darker, brighter = sorted(float(each.mean()) for each in self.previews)
+        return brighter > _MOST_BRIGHTENING * darker
 
     def _is_jump(self, neighbours: Sequence["Change"]) -> bool:
-        darker, brighter = sorted(float(each.mean()) for each in self.previews)
-        if not neighbours or brighter > _MOST_BRIGHTENING * darker:
+        if not neighbours or self._is_lit_anew:
             return False
         # A pair that lasts longer may change more.
         stretches = [(each, max(1, self.duration / each.duration)) for each in neighbours]
         difference = self._difference / max(each._difference * stretch + _NOISE for each, stretch in stretches)
-        if difference < 1.25 or self._unexplained < _LEAST_UNEXPLAINED:  # Most pairs need no search for motion.
+        if difference < _LEAST_DIFFERENCE_RATIO or self._unexplained < _LEAST_UNEXPLAINED:
             return False
         unexplained = self._unexplained / max(each._unexplained * stretch + _NOISE for each, stretch in stretches)
         return math.sqrt(difference * unexplained) > _LEAST_RATIO

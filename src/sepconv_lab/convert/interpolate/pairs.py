@@ -114,8 +114,7 @@ class Pair:
         return self.last is not None and not colour.same_samples(self.first.native, self.last.native)
 
     def _is_cut(self, after: "Pair | None") -> bool:
-        later = [after.change] if after and after.change else []
-        return self.change is not None and self.change.is_cut(self.earlier + later)
+        return self.change is not None and self.change.is_cut(self.earlier, after.change if after else None)
 
     @functools.cached_property
     def _ends(self) -> Ends:
@@ -140,8 +139,8 @@ class Pair:
     def _between(self) -> Between | None:
         if not self._changes:
             return None
-        # The next pair is waited for only where those before this one make it look like a cut.
-        is_cut = (not self.earlier or self._is_cut(None)) and self._is_cut(self.after())
+        assert self.change is not None
+        is_cut = self.change.may_be_a_cut and self._is_cut(self.after())  # A camera's next frame has to be waited for.
         if self.engine.detect_cuts and is_cut:
             self.engine.summary.cuts += 1
             return None
