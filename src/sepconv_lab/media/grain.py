@@ -15,7 +15,7 @@ from sepconv_lab.media.noise_floor import has_grain
 _SQUARE, _SAMPLED = 32, 16  # Only the middle of a square is measured.
 _COLOURS = np.array([[0.299, 0.587, 0.114], [-0.169, -0.331, 0.5], [0.5, -0.419, -0.081]], np.float32)
 _FAINTEST, _STRONGEST = (1.0 / 255) ** 2, (32 / 255) ** 2  # Beyond these it is rounding, or the picture itself.
-_LEAST_LOSS, _LEAST_SHARE = 0.3, 0.08  # Of a square's energy, and of the squares, for there to be grain.
+_LEAST_LOSS, _LEAST_SHARE = 0.1, 0.08  # Of a square's energy, and of the squares, for there to be grain.
 
 
 def with_grain(made: np.ndarray, first: np.ndarray, last: np.ndarray, t: Fraction) -> np.ndarray:

@@ -30,11 +30,12 @@ def has_grain(first: np.ndarray, last: np.ndarray) -> bool:
 
 
 def _floor(first: np.ndarray, last: np.ndarray) -> float:
-    own, other = (cv2.filter2D(each, -1, _FINEST) for each in (first, aligned(last, to=first)))
+    own = cv2.filter2D(first, -1, _FINEST)
     squares = [each for each in _squares(first.shape) if _shows_grain(first[each], last[each])]
-    if not squares:
-        return 0
     detail = np.array([_deviation(own[each]) for each in squares])
+    if not squares or np.quantile(detail, 0.05) < _LEAST_FLOOR:  # Most footage needs no search for motion.
+        return 0
+    other = cv2.filter2D(aligned(last, to=first), -1, _FINEST)
     left_over = np.array([_deviation(_unexplained(own, other, each)) for each in squares])
     best = left_over <= np.quantile(left_over, 0.3)
     share = np.median(left_over[best] / (detail[best] + 1e-6))

@@ -26,35 +26,43 @@ def find_overlays(frames: Tensor, scene: Scene, surroundings: Tensor) -> tuple[T
     `surroundings` is `Estimate.backdrop`.
     """
     height, width = frames.shape[2:]
-    suspects = Tiles(_suspects(scene, surroundings, height, width), height, width, scene.backdrop)
-    if not len(suspects):
+    hints = _hints(scene, surroundings, height, width)
+
+    def votes_among(suspects: Tensor) -> Tensor:
+        tiles = Tiles(suspects, height, width, scene.backdrop)
+        votes = tiles.spread(_colour_votes(tiles, frames))
+        voters_near = F.avg_pool2d((votes[3:] > 0).float(), 3, 1, 1, divisor_override=1)
+        return votes * (voters_near > 1)  # One tile alone is more often a gleam on something that the camera follows.
+
+    is_plain = hints[0] > _LEAST_HINT
+    if not is_plain.any() or not (votes := votes_among(is_plain)).any():
         return None
-    votes = suspects.spread(_colour_votes(suspects, frames))
-    voters_near = F.avg_pool2d((votes[3:] > 0).float(), 3, 1, 1, divisor_override=1)
-    votes = votes * (voters_near > 1)  # One tile alone is more often a gleam on something that the camera follows.
-    if not votes.any():
-        return None
-    # The next tiles hold its faint ends and its ghosts. Words have gaps, so it reaches further sideways.
-    votes = votes + 0.9 * F.avg_pool2d(votes, 3, 1, 1)
-    votes = votes + 0.01 * F.avg_pool2d(votes, (1, 3), 1, (0, 1))
+    # A frame with one overlay often has fainter ones, which are now worth a look.
+    votes = _spread_around(votes_among((hints[1] > _LEAST_HINT / 4) | (_spread_around(votes)[3] > 0)) + votes)
     tiles = Tiles(votes[3] > 0, height, width, scene.backdrop)
     votes = tiles.take(votes)
     return tiles, votes[:3] / votes[3:]
 
 
-def _suspects(scene: Scene, surroundings: Tensor, height: int, width: int) -> Tensor:
-    """For each tile, from what has been worked out anyway. It spares most footage a closer look."""
+def _spread_around(votes: Tensor) -> Tensor:
+    """The next tiles hold an overlay's faint ends and its ghosts. Words have gaps, so it reaches further sideways."""
+    votes = votes + 0.9 * F.avg_pool2d(votes, 3, 1, 1)
+    return votes + 0.01 * F.avg_pool2d(votes, (1, 3), 1, (0, 1))
+
+
+def _hints(scene: Scene, surroundings: Tensor, height: int, width: int) -> Tensor:
+    """[2, rows, columns] for the tiles, of plain overlays and of faint ones. It spares most footage a closer look."""
 
     def by_tile(maps: Tensor) -> Tensor:
-        return F.adaptive_avg_pool2d(maps, (-(-height // SIDE), -(-width // SIDE)))[0]
+        return F.adaptive_avg_pool2d(maps, (-(-height // SIDE), -(-width // SIDE)))
 
-    scale = width // scene.layer.shape[3]
-    layer = scene.layer[:, :3].abs().mean(1)
-    hints = (layer - scene.change[0] / 2 - _FAINTEST_HINT / scale).clamp_min(0)
+    faintest = _FAINTEST_HINT / (width // scene.layer.shape[3])
+    still = scene.layer[:, :3].abs().mean(1) - scene.change[0] / 2
+    hints = torch.cat([still - faintest, still - faintest / 4]).clamp_min(0)
     # The scene takes the motion from where things change. Beside a figure on a still ground, that is the figure's.
     disagreement = by_tile((scene.backdrop - surroundings).abs().sum(1))
     is_all_moving = disagreement < _MOST_DISAGREEMENT * by_tile(scene.backdrop.abs().sum(1))
-    return is_all_moving & (by_tile(hints) * SIDE**2 > _LEAST_HINT)
+    return by_tile(hints) * is_all_moving * SIDE**2
 
 
 def _colour_votes(tiles: Tiles, frames: Tensor) -> Tensor:
