@@ -139,6 +139,29 @@ def test_many_channels_at_full_kernel_size(channels):
     assert_matches(lambda *x: sepconv(*x, "cpu"), exact, operands("cpu", 1, channels, 51, 5, 19))
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_the_gradient_of_an_l1_loss_on_many_channels(seed, monkeypatch):
+    """Signs times one size for each pixel, with zeros among them. In the last two, one value is of another size."""
+    from sepconv_lab.ops.separable.cpu import launch
+
+    draw, used, real = random.Random(seed), [], launch._gradients_from_signs
+    monkeypatch.setattr(launch, "_gradients_from_signs", lambda *x: used.append(real(*x)) or used[-1])
+    shape = draw.choice([32, 64]), draw.choice([3, 17, 31]), draw.choice([2, 9]), draw.randint(16, 40)
+    shape = (32, 3, 160, 17) if seed == 0 else shape  # More rows than a block has.
+    tensors = [LAYOUTS["channels_last"](each) for each in synthesis_operands("cpu", *shape, shape[2])]
+
+    def of_l1(grad):
+        grad = (grad.round().sign() * grad[:, :1].abs()).contiguous()
+        grad[-1, -1, -1, -1] = 0.3 if seed >= 6 else 0
+        return grad
+
+    options, needs = {"normalize": seed % 2 == 1}, [False] * 2 + [True] * 4
+    assert_matches(
+        fused("cpu", **options), lambda *x: exact_synthesis(*x, **options), tensors, needs, arrange_grad=of_l1
+    )
+    assert [each is not None for each in used] == [seed < 6] * 2
+
+
 @pytest.mark.parametrize("needs", list(itertools.product([False, True], repeat=3)))
 def test_each_subset_of_gradients(backend, needs):
     assert_matches(lambda *x: sepconv(*x, backend), exact, operands(backend, 1, 3, 3, 2, 5), needs)

@@ -10,7 +10,10 @@ from sepconv_lab.ops.compiler import runtime
 from sepconv_lab.ops.separable.cpu.backward_kernels import kernel_gradients_kernel, window_gradient_kernel
 from sepconv_lab.ops.separable.cpu.forward_kernel import forward_kernel
 from sepconv_lab.ops.separable.cpu.plan import Plan
+from sepconv_lab.ops.separable.cpu.sign_kernel import GROUP, SignPlan, sign_gradients_kernel
 from sepconv_lab.ops.separable.window import Origin, accumulation_dtype, empty_kernel_like, is_taps_last
+
+_FEWEST_SIGNS = 32  # Channels. With fewer, the table saves less than its vectors along the taps cost.
 
 
 def forward(
@@ -41,6 +44,8 @@ def kernel_gradients(
     image: Tensor, vertical: Tensor, horizontal: Tensor, origin: Origin, grad: Tensor, grad_sum: Tensor
 ) -> tuple[Tensor, Tensor]:
     dtype, taps_last = grad.dtype, _taps_last(vertical, horizontal)
+    if taps_last and (found := _gradients_from_signs(image, vertical, horizontal, origin, grad, grad_sum)):
+        return found
     plan = Plan(
         runtime.host_processor(),
         dtype.itemsize,
@@ -55,6 +60,24 @@ def kernel_gradients(
     geometry = _geometry(plan, kernels[0], image, origin)
     runtime.run(kernel_gradients_kernel, plan, [*geometry, _planar(image.to(dtype)), *kernels, *grads, *outputs])
     return _shaped_like(outputs[0], vertical), _shaped_like(outputs[1], horizontal)
+
+
+def _gradients_from_signs(
+    image: Tensor, vertical: Tensor, horizontal: Tensor, origin: Origin, grad: Tensor, grad_sum: Tensor
+) -> tuple[Tensor, Tensor] | None:
+    """None unless `grad` is that of an L1 loss on many channels."""
+    plan = SignPlan(runtime.host_processor(), grad.dtype.itemsize, vertical.shape[1], image.shape[1], taps_last=True)
+    if plan.channels < _FEWEST_SIGNS or plan.channels % GROUP or grad.shape[3] < plan.lanes or not grad.numel():
+        return None
+    sizes = grad[0, :, 0, 0].abs()
+    if not ((sizes == sizes.max()) | (sizes == 0)).all():  # The kernel checks every pixel, but this is quicker.
+        return None
+    kernels = [_readable(kernel.to(grad.dtype), plan) for kernel in (vertical, horizontal)]
+    outputs = [runtime.empty(kernel.shape, grad.dtype, channels_last=True) for kernel in kernels]
+    misfit = grad.new_empty(grad_sum.shape)
+    operands = _planar(image.to(grad.dtype)), *kernels, _planar(grad), grad_sum, *outputs, misfit
+    runtime.run(sign_gradients_kernel, plan, [*_geometry(plan, kernels[0], image, origin), *operands])
+    return None if misfit.any() else (outputs[0], outputs[1])
 
 
 def window_gradient(vertical: Tensor, horizontal: Tensor, grad: Tensor) -> Tensor:
