@@ -84,6 +84,11 @@ class Pointer:
         builder = self.emitter.builder
         return Value(self.emitter, builder.fptosi(builder.load(self.raw, typ=self.emitter.scalar), _INT))
 
+    def bits(self) -> Value:
+        """The integer that `Emitter.as_bits` has put in one float's place."""
+        builder, stored = self.emitter.builder, ir.IntType(8 * self.emitter.itemsize)
+        return Value(self.emitter, builder.zext(builder.load(self.raw, typ=stored), _INT))
+
     def load_first(self, count: int) -> Value:
         """A vector of `count` floats and then zeros, which touches no memory past them."""
         emitter = self.emitter
@@ -230,6 +235,11 @@ class Emitter:
         """Towards zero, for floats below 2**31. Not every processor has an instruction for `floor`."""
         whole = self.builder.fptosi(vector.raw, ir.VectorType(_INT32, self.lanes))
         return Value(self, self.builder.sitofp(whole, self.vector))
+
+    def as_bits(self, vector: Value) -> Value:
+        """Whole numbers as integers in the floats' places, which are quicker to load as addresses."""
+        whole = self.builder.fptosi(vector.raw, ir.VectorType(ir.IntType(8 * self.itemsize), self.lanes))
+        return Value(self, self.builder.bitcast(whole, self.vector))
 
     def first_lane(self, vector: Value) -> Value:
         """A condition from a vector of them, or an integer from a vector of floats."""

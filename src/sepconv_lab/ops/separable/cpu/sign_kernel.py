@@ -116,7 +116,7 @@ def _weights(emit: Emitter, plan: SignPlan, pixel: _Pixel, table: Pointer, start
     even, odd = ([Variable(initial) for _ in offsets] for initial in (start, emit.constant(0.0)))
 
     def add(term: Value | int, sums: list[Variable]) -> None:
-        entry, weight = table + (pixel.terms + 2 * term).integer(), (pixel.terms + (2 * term + 1)).broadcast()
+        entry, weight = table + (pixel.terms + 2 * term).bits(), (pixel.terms + (2 * term + 1)).broadcast()
         for offset, total in zip(offsets, sums, strict=True):
             total.add_product(entry[offset], weight)
 
@@ -177,5 +177,5 @@ def _two_terms(emit: Emitter, plan: SignPlan, values: list[Value], size: Value, 
         pattern = emit.ramp(group * _PATTERNS, 0)
         for bit, other in enumerate(others):
             pattern += emit.select(first * other < zero, float(1 << bit), 0.0)
-        found += [pattern * float(plan.table_pitch), first * size * share]
+        found += [emit.as_bits(pattern * float(plan.table_pitch)), first * size * share]
     return found
