@@ -5,7 +5,7 @@ python benchmarks/built_in.py hard CLIPS/*.mp4 --every-second        fast discs,
 python benchmarks/built_in.py overlays CLIPS/*.mp4 --every-second    still text and lines over pans
 python benchmarks/built_in.py scenes --picture scenes.webp           generated scenes, one difficulty at a time
 python benchmarks/built_in.py animation --picture animation.webp     the README's
-python benchmarks/built_in.py speed CLIP --against CHECKOUT          whole commands, against `crisp` in that version
+python benchmarks/built_in.py speed CLIP [--against CHECKOUT]        whole commands, against `crisp` or that version
 """
 
 import argparse
@@ -213,7 +213,8 @@ def command_cost(checkout: Path, *arguments: object) -> tuple[float, float]:
 
 def speed(options: argparse.Namespace) -> None:
     here = Path(__file__).parents[1]
-    rivals = {options.model: here, "crisp": options.against or here}
+    rival = (options.model, options.against) if options.against else ("crisp", here)
+    rivals = {options.model: (options.model, here), "there" if options.against else "crisp": rival}
     print_row(["", *(f"{name}, {unit}" for name in rivals for unit in ("s", "GB")), "Share of the time"], heading=True)
     with tempfile.TemporaryDirectory() as folder:
         for size, count in (("1280:720", 60), ("1920:1080", 30)):
@@ -223,8 +224,8 @@ def speed(options: argparse.Namespace) -> None:
                 subprocess.run(
                     ["ffmpeg", "-v", "error", "-stream_loop", "-1", "-i", options.clips[0], *shape], check=True
                 )
-                for name, checkout in rivals.items():
-                    costs[name] = command_cost(checkout, source, "-o", f"{folder}/out.mp4", "--model", name)
+                for name, (model, checkout) in rivals.items():
+                    costs[name] = command_cost(checkout, source, "-o", f"{folder}/out.mp4", "--model", model)
             ours, theirs = costs.values()
             cells = (f"{each:.2f}" for each in (*ours, *theirs))
             print_row([f"{count} frames of {size.replace(':', 'x')}", *cells, f"{ours[0] / theirs[0]:.2f}"])

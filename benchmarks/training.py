@@ -124,13 +124,20 @@ def elsewhere(checkout: Path, overrides: list[str]) -> Iterator[Callable[[], Non
 
 
 def compare(checkout: Path, overrides: list[str]) -> None:
-    print_row(["Row", "ms per step", "There", "Times as fast"], heading=True)
-    for row in ("baseline", "delayed_padding", "kernel_norm", "contextual"):
-        shared = [f"+ablation={row}", *overrides]
-        with elsewhere(Path(__file__).parents[1], shared) as here, elsewhere(checkout, shared) as there:
-            times = race({"here": here, "there": there}, torch.device("cpu"), 5)
-        milliseconds = [f"{1000 * times[name] / STEPS_AT_A_TIME:.0f}" for name in ("here", "there")]
-        print_row([row, *milliseconds, f"{times['there'] / times['here']:.2f}"])
+    """All four take turns, so that the time which the contextual loss adds is a difference within one run."""
+    rows, places = ("kernel_norm", "contextual"), {"here": Path(__file__).parents[1], "there": checkout}
+    with contextlib.ExitStack() as stack:
+        steps = {
+            f"{row} {place}": stack.enter_context(elsewhere(folder, [f"+ablation={row}", *overrides]))
+            for row, (place, folder) in itertools.product(rows, places.items())
+        }
+        times = race(steps, torch.device("cpu"), 5)
+    for place in places:
+        times[f"their difference {place}"] = times[f"contextual {place}"] - times[f"kernel_norm {place}"]
+    print_row(["Row", "ms per step", "There", "Share of the time"], heading=True)
+    for row in (*rows, "their difference"):
+        here, there = (1000 * times[f"{row} {place}"] / STEPS_AT_A_TIME for place in places)
+        print_row([row, f"{here:.0f}", f"{there:.0f}", f"{here / there:.2f}"])
 
 
 if __name__ == "__main__":
