@@ -124,7 +124,7 @@ def _with_its_line(overlay: np.ndarray) -> np.ndarray:
     if overlay.any(1).mean() > _TALLEST_LINE:
         return near
     columns = np.convolve(overlay.any(0), np.ones(width), "same") > 0
-    return near | (_grown(overlay, 2).any(1)[:, None] & columns)
+    return near | (_grown(overlay, 2).any(1, keepdims=True) & columns)
 
 
 def _stands_out(before: Sequence[float], change: float, after: Sequence[float]) -> bool:
