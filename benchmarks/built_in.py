@@ -1,8 +1,7 @@
 """The default model beside the other built-in ones: the figures of docs/model-card.md.
 
 python benchmarks/built_in.py clips CLIPS/*.mp4 --every-second       real footage, with every second frame dropped
-python benchmarks/built_in.py hard CLIPS/*.mp4 --every-second        fast discs, railings, flashes and grain
-python benchmarks/built_in.py overlays CLIPS/*.mp4 --every-second    still text and lines over pans
+python benchmarks/built_in.py hard CLIPS/*.mp4 --every-second        fast discs, railings and flashes
 python benchmarks/built_in.py scenes --picture scenes.webp           generated scenes, one difficulty at a time
 python benchmarks/built_in.py animation --picture animation.webp     the README's
 python benchmarks/built_in.py speed CLIP [--against CHECKOUT]        whole commands, against `crisp` or that version
@@ -10,7 +9,6 @@ python benchmarks/built_in.py speed CLIP [--against CHECKOUT]        whole comma
 
 import argparse
 import dataclasses
-import itertools
 import os
 import subprocess
 import sys
@@ -18,6 +16,7 @@ import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from statistics import fmean
 
@@ -26,7 +25,7 @@ import numpy as np
 import torch
 from common import print_row
 from motion import psnr, read
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageDraw
 from scipy import stats
 from torch import Tensor
 
@@ -60,18 +59,29 @@ def difference(ours: Sequence[float], theirs: Sequence[float], digits: int) -> s
     return f"{(low + high) / 2:+.{digits}f} ± {(high - low) / 2:.{digits}f}"
 
 
+def made_between(sources: list[Tensor], method: Callable[..., Tensor]) -> list[Tensor]:
+    padded = [None, *sources, None]  # The ends have a neighbour on one side only.
+    return [quantise(method(*padded[n : n + 4])) / 255 for n in range(len(sources) - 1)]
+
+
+def converted(sources: list[Tensor], model: torch.nn.Module, grain: str) -> list[Tensor]:
+    """As `interpolate` makes them, with its search for cuts and its grain."""
+    pixels = [to_pixels(each[0]) for each in sources]
+    frames = list(sepconv_lab.interpolate_frames(pixels, model=model, grain=grain))
+    return [to_floats(each)[None] for each in frames[1:-1:2]]
+
+
 def clips(options: argparse.Namespace) -> None:
-    rivals, lpips, scores = methods(options.model), Lpips(options.lpips_weights), defaultdict(list)
-    rivals = {name: rivals[name] for name in options.only or rivals}
+    model, lpips, scores = sepconv_lab.load(options.model), Lpips(options.lpips_weights), defaultdict(list)
+    rivals = {name: partial(made_between, method=method) for name, method in methods(options.model).items()}
+    del rivals["four frames"]
+    rivals["no grain"] = partial(converted, model=model, grain="off")
+    rivals["default"] = partial(converted, model=model, grain="auto")
     for clip in options.clips:
         frames = read(clip, options.frames, options.short_side or None)
-        for name, method in rivals.items():
-            found = []
-            for n in range(1, len(frames) - 1, 2 * options.stride):  # The ends have a neighbour on one side only.
-                around = [frames[n + step] if 0 <= n + step < len(frames) else None for step in (-3, -1, 1, 3)]
-                made = quantise(method(*around)) / 255
-                found.append((psnr(made, frames[n]), lpips(made, frames[n]).item()))
-            scores[name].append(np.mean(found, 0))
+        for name in options.only or rivals:
+            pairs = zip(rivals[name](frames[::2]), frames[1::2], strict=False)
+            scores[name].append(np.mean([(psnr(*pair), lpips(*pair).item()) for pair in pairs], 0))
     scores = {name: np.array(each).T for name, each in scores.items()}
     print_row(["", "PSNR", "Against crisp", "Clips better", "LPIPS", "Against crisp", "Clips better"], heading=True)
     for name, (decibels, distances) in scores.items():
@@ -92,48 +102,12 @@ def hard(options: argparse.Namespace) -> None:
         for width in (16, 24, 32):
             discs = [hard_cases.disc(model, each, width, widths, n) for n, each in pictures for widths in (2, 3)]
             found[f"disc of {width}"], found[f"both ends of its path, {width}"] = zip(*discs, strict=True)
-        for case in (hard_cases.railings, hard_cases.flash, hard_cases.grain):
+        for case in (hard_cases.railings, hard_cases.flash):
             found[case.__name__] = [case(model, each, n) for n, each in pictures]
         for name, scores in found.items():
             cells[name].append(f"{fmean(scores):.2f} ({min(scores):.2f} to {max(scores):.2f})")
     for name, row in cells.items():
         print_row([name, *row])
-
-
-def overlay(height: int, width: int, smooth: bool) -> Tensor:
-    """[H, W] opacity of a subtitle, a score and a crosshair."""
-    image = Image.new("L", (width, height))
-    draw, (x, y) = ImageDraw.Draw(image), (width // 2, height // 2)
-    draw.fontmode = "L" if smooth else "1"
-    draw.text((40, height - 50), "The quick brown fox, 12:34", 255, ImageFont.load_default(20))
-    draw.text((24, 16), "HOME 3 - 1 AWAY", 255, ImageFont.load_default(12))
-    draw.line([x, y - 30, x, y + 30], 255)
-    draw.line([x - 30, y, x + 30, y], 255)
-    return torch.from_numpy(np.array(image)) / 255
-
-
-def still_overlays(options: argparse.Namespace) -> None:
-    """PSNR on every pixel that the overlay touches: the mean over pictures, and the worst."""
-    rivals, speeds = methods(options.model), (4, 8, 16, 32)
-    pictures = [read(clip, 1, options.short_side or None)[0] for clip in options.clips]
-    height, width = (720, 1200) if not options.short_side else (200, 320)
-    pictures = [
-        each[..., :height, :] for each in pictures if each.shape[2] >= height and each.shape[3] >= width + speeds[-1]
-    ]
-    kinds = {"opaque": overlay(height, width, False), "smooth edges": overlay(height, width, True)}
-    kinds["half transparent"] = kinds["smooth edges"] / 2
-    print_row([f"Over {len(pictures)} pictures", *(f"{speed} pixels" for speed in speeds)], heading=True)
-    for (kind, opacity), name in itertools.product(kinds.items(), ("crisp", "two frames")):
-        cells = []
-        for speed in speeds:
-            scores = []
-            for picture in pictures:
-                panned = (picture[..., left : left + width] for left in (0, speed // 2, speed))
-                first, truth, last = (quantise(torch.lerp(each, torch.ones(()), opacity)) / 255 for each in panned)
-                made = rivals[name](None, first, last, None)
-                scores.append(min(psnr(*(each[..., opacity > 0][..., None] for each in (made, truth))), 60))
-            cells.append(f"{fmean(scores):.1f} ({min(scores):.1f})")
-        print_row([f"{kind}, {name}", *cells])
 
 
 def generated(kind: str, seed: int, side: int = 192) -> Tensor:
@@ -235,7 +209,6 @@ if __name__ == "__main__":
     tasks = {
         "clips": clips,
         "hard": hard,
-        "overlays": still_overlays,
         "scenes": scenes,
         "animation": animation,
         "speed": speed,
@@ -247,7 +220,6 @@ if __name__ == "__main__":
     parser.add_argument("--every-second", action="store_true", help="only the 2nd, 4th, ... clip, in order of name")
     parser.add_argument("--short-side", type=int, default=360, help="larger frames are reduced; 0 keeps them")
     parser.add_argument("--frames", type=int, default=25, help="clips: how many to read of each")
-    parser.add_argument("--stride", type=int, default=1, help="clips: score one in so many of the dropped frames")
     parser.add_argument("--only", nargs="+", metavar="ROW", help="clips: these rows alone, of which one is crisp")
     parser.add_argument("--lpips-weights", type=Path)
     parser.add_argument("--picture", type=Path)
