@@ -403,6 +403,8 @@ class TestTriton:
             err = smoke(*settings).err
         assert err.count("Triton's kernels failed") == err.count("pass is wrong by") == 1
         found, expected = (read_json(run_folders(root)[0] / "curves.json")["points"] for root in ("runs", "on_cpu"))
+        gains = [[point.pop("validation/motion_gain", 0) for point in points] for points in (found, expected)]
+        assert gains[0] == pytest.approx(gains[1], abs=1e-3)  # A difference of two PSNRs, which is near zero.
         torch.testing.assert_close(found, expected, rtol=1e-3, atol=0)
         with mock_gpus(monkeypatch):
             last = smoke(*settings, "backend=triton", "run_root=named", status=1).err.splitlines()[-1]

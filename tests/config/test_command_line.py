@@ -55,7 +55,7 @@ def test_an_agents_flags_are_overrides(lab):
         ("+sede=1", "did you mean seed?"),
         ("ablation=network", "did you mean +ablation?"),
         ("+ablation=kernel", "choose from baseline"),
-        ("scale=huge", "choose from large, medium, paper, quick, small, smoke"),
+        ("scale=huge", "choose from day, large, medium, paper, quick, small, smoke"),
         ("techniques.network=maybe", "techniques.network=maybe: should be a valid boolean"),
         ("model.kernel_size=4", "must be odd"),
         ("ensemble.size=3", "1, 2, 4, 8 or 16"),

@@ -58,13 +58,14 @@ def test_clean_footage_gets_none_even_if_the_model_blurs_it(model):
         assert np.array_equal(auto, off)
 
 
-def test_bars_and_transparent_parts_stay_clean():
+@pytest.mark.parametrize("bar", [4, 12, 22, 40])
+def test_bars_and_transparent_parts_stay_clean(bar):
     first, last = np.random.default_rng(0).normal(0.5, 0.03, (2, 1, 139, 161)).repeat(4, 1).astype(np.float32)
     for frame in (first, last):
-        frame[3], frame[:3, :22], frame[:, :, 120:] = 1, 0, 0
+        frame[3], frame[:3, :bar], frame[:, :, 120:] = 1, 0, 0
     made = with_grain(blend(first, last), first, last, Fraction(1, 2))
-    assert not made[:3, :22].any() and not made[:, :, 120:].any()
-    assert made[:3, 22:, :120].std() == pytest.approx(0.03, rel=0.15)
+    assert not made[:3, :bar].any() and not made[:, :, 120:].any()
+    assert made[:3, bar:, :120].std() == pytest.approx(0.03, rel=0.15)
 
 
 def test_another_setting_is_refused(tmp_path):

@@ -45,7 +45,7 @@ def test_the_two_baselines_are_never_pooled(smoke):
     smoke("-m", "+ablation=baseline,delayed_padding", "early_padding=always,scoring")
     tables = build_tables(find_runs([*run_folders("runs")]), ["ablation"])
     assert [[len(row.runs) for row in table.rows[:2]] for table in tables] == [[1, 1], [1, 1]]
-    assert sorted("early_padding scoring" in table.setting for table in tables) == [False, True]
+    assert sorted("padded only in scoring" in table.setting for table in tables) == [False, True]
 
 
 def test_it_follows_a_source_that_is_trained_again_and_outlives_one_that_is_deleted(smoke, at_step, tmp_path):

@@ -51,8 +51,9 @@ def _squares(shape: tuple[int, ...]) -> list[tuple[slice, slice]]:
 
 
 def _shows_grain(first: np.ndarray, last: np.ndarray) -> bool:
-    """Bars and overlays have none, and are the same in both frames."""
-    return bool(_DARKEST < first.mean() < _BRIGHTEST and (first == last).mean() < 0.6)
+    """A bar has none, even if only its edge is in the square. Nor has an overlay, which is the same in both frames."""
+    lines = np.concatenate([first.mean(0), first.mean(1)])
+    return bool(lines.min() > _DARKEST and lines.max() < _BRIGHTEST and (first == last).mean() < 0.6)
 
 
 def _unexplained(own: np.ndarray, other: np.ndarray, square: tuple[slice, slice]) -> np.ndarray:
