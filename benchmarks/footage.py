@@ -37,12 +37,15 @@ def grain(clips: list[Path]) -> None:
         for size, scale in (("own", 1), ("half", 2)):
             for first, last in ((0, 1), (9, 11)):
                 pair = [to_pixels(F.avg_pool2d(frames[index], scale)[0]) for index in (first, last)]
-                given[size].append(clip.stem if gets_grain(model, pair) else None)
+                given[f"Clean, at {size} size"].append(clip.stem if gets_grain(model, pair) else None)
+        small = to_pixels(read(clip, 1, 270)[0][0])
+        for period in (20, 35, 60):
+            given["Rippled"].append(clip.stem if gets_grain(model, hard_cases.rippled(small, period)) else None)
         picture = read(clip, 1, 360)[0]
         for strength in STRENGTHS:
             shares[strength].append(hard_cases.grain(model, picture, seed, strength / 255))
-    for size, names in given.items():
-        print(f"At {size} size, {sum(map(bool, names))} of {len(names)} clean pairs get grain", *filter(None, names))
+    for kind, names in given.items():
+        print(f"{kind}: {sum(map(bool, names))} of {len(names)} pairs get grain", *filter(None, names))
     for strength, found in shares.items():
         print(f"Grain of {strength} levels comes out at {fmean(found):.0%} ({min(found):.0%} to {max(found):.0%})")
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import cv2
 import numpy as np
 import torch
 import torch.nn.functional as F
@@ -75,6 +76,14 @@ def grain(model: Model, picture: Tensor, seed: int, deviation: float = 9 / 255) 
     first, last = (each + deviation * torch.randn(each.shape[2:], generator=generator) for each in clean[::2])
     made = list(sepconv_lab.interpolate_frames([to_pixels(first[0]), to_pixels(last[0])], model=model))[1]
     return float((made.astype(float) - to_pixels(clean[1][0])).std() / 255 / deviation)
+
+
+def rippled(picture: np.ndarray, period: float) -> list[np.ndarray]:
+    """Two moments of [H, W, 3] pixels, as if they were seen through water. Nothing in them is random."""
+    y, x = np.mgrid[: picture.shape[0], : picture.shape[1]].astype(np.float32)
+    rows, columns = (2 * np.pi * each / period for each in (y, x))
+    places = [(x + 3 * np.sin(rows + phase), y + 2 * np.sin(columns + phase)) for phase in (0, 1.6)]
+    return [cv2.remap(picture, *each, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REFLECT) for each in places]
 
 
 def overlay_case(picture: Tensor, size: tuple[int, int], kind: str, seed: int) -> tuple[list[Tensor], Tensor]:

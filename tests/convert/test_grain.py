@@ -3,7 +3,6 @@
 import subprocess
 from fractions import Fraction
 
-import cv2
 import hard_cases
 import numpy as np
 import pytest
@@ -73,11 +72,10 @@ def test_another_setting_is_refused(tmp_path):
         sepconv_lab.interpolate_file(save_clip(tmp_path / "in.mkv", pan(0, 2)), tmp_path / "out.mkv", grain="more")
 
 
+@pytest.mark.parametrize("period", [20, 35, 60])
 @pytest.mark.parametrize("picture", ["grass", "gravel", "coffee"])
-def test_a_rippling_picture_gets_none(picture):
+def test_a_rippling_picture_gets_none(picture, period):
     still = Image.fromarray(getattr(skimage.data, picture)()).convert("RGB").reduce(2)
-    y, x = np.mgrid[: still.height, : still.width].astype(np.float32)
-    ripples = [(x + 3 * np.sin(y / 5 + phase), y + 2 * np.sin(x / 6 + phase)) for phase in (0, 1.6)]
-    frames = [cv2.remap(np.array(still), *each, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REFLECT) for each in ripples]
+    frames = hard_cases.rippled(np.array(still), period)
     auto, off = (list(sepconv_lab.interpolate_frames(frames, grain=each)) for each in ("auto", "off"))
     assert np.array_equal(auto, off)

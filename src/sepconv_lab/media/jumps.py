@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 
 from sepconv_lab.media import cut_finder
-from sepconv_lab.media.rough_motion import aligned
+from sepconv_lab.media.rough_motion import moved_back, rough_flow
 
 EARLIER_PAIRS = 4  # Compared with, so that one of them moves even where drawings are held for several frames.
 
@@ -80,7 +80,8 @@ class Change:
     def _unexplained(self) -> float:
         """A root mean square, so that one figure that has jumped counts beside a backdrop that has not."""
         first, last = self._greys
-        return float(np.sqrt(np.mean(_smooth_difference(first, aligned(last, to=first)) ** 2)))
+        aligned = moved_back(last, rough_flow(first, last))
+        return float(np.sqrt(np.mean(_smooth_difference(first, aligned) ** 2)))
 
 
 def _smooth_difference(first: np.ndarray, last: np.ndarray) -> np.ndarray:

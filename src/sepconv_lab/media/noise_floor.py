@@ -2,16 +2,18 @@
 
 Grain is a floor: even in the squares where one frame explains the other best, fine detail is left over, and that is
 most of the detail there. Water, leaves and fast limbs leave much over in some squares, and none in others.
+Where texture ripples in every square, the two cannot be told apart, and the answer is no.
 """
 
 import cv2
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from sepconv_lab.media.rough_motion import aligned
+from sepconv_lab.media.rough_motion import moved_back, rough_flow
 
 # Chosen by `benchmarks/footage.py grain`, in 8-bit levels.
 _LEAST_FLOOR = 1.45
+_LEAST_MARGIN = 2.2  # Of the floor over what a poor alignment could leave.
 _DARKEST, _BRIGHTEST = 16, 240  # Beyond these, grain is clipped.
 _SQUARE, _MOST_SQUARES = 24, (12, 16)
 _LEAST_ROWS_FOR_COARSE_GRAIN = 700
@@ -35,11 +37,21 @@ def _floor(first: np.ndarray, last: np.ndarray) -> float:
     detail = np.array([_deviation(own[each]) for each in squares])
     if not squares or np.quantile(detail, 0.05) < _LEAST_FLOOR:  # Most footage needs no search for motion.
         return 0
-    other = cv2.filter2D(aligned(last, to=first), -1, _FINEST)
+    flow = rough_flow(first, last)
+    other = cv2.filter2D(moved_back(last, flow), -1, _FINEST)
     left_over = np.array([_deviation(_unexplained(own, other, each)) for each in squares])
     best = left_over <= np.quantile(left_over, 0.3)
     share = np.median(left_over[best] / (detail[best] + 1e-6))
-    return float(np.quantile(left_over, 0.05) * share)
+    floor = float(np.quantile(left_over, 0.05) * share)
+    return floor if floor > _LEAST_MARGIN * _misalignment(first, flow, squares) else 0
+
+
+def _misalignment(picture: np.ndarray, flow: np.ndarray, squares: list[tuple[slice, slice]]) -> float:
+    """What is left over for want of a better alignment, in the squares with the least texture or the evenest motion."""
+    texture = cv2.GaussianBlur(picture, (0, 0), 1) - cv2.GaussianBlur(picture, (0, 0), 2)  # Coarser than grain.
+    unevenness = [min(1, np.hypot(*flow[each].std((0, 1)))) for each in squares]  # In pixels.
+    errors = [_deviation(texture[square]) * pixels for square, pixels in zip(squares, unevenness, strict=True)]
+    return float(np.quantile(errors, 0.1))
 
 
 def _squares(shape: tuple[int, ...]) -> list[tuple[slice, slice]]:

@@ -6,13 +6,17 @@ import numpy as np
 _MOST_SEARCHED_PIXELS = 150_000
 
 
-def aligned(picture: np.ndarray, to: np.ndarray) -> np.ndarray:
-    """The first, moved onto the second by dense inverse search. Both are [H, W] in 8-bit levels, of 32x32 or more."""
+def rough_flow(first: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """[H, W, 2], by dense inverse search. Both are [H, W] in 8-bit levels, of 32x32 or more."""
     search = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_FAST)
     search.setVariationalRefinementIterations(0)
-    search.setFinestScale(max(1, round(np.log2(picture.size / _MOST_SEARCHED_PIXELS) / 2)))
-    source, target = (each.clip(0, 255).astype(np.uint8) for each in (to, picture))
-    places = search.calc(source, target, None)  # type: ignore[call-overload]
-    places[..., 0] += np.arange(picture.shape[1])
-    places[..., 1] += np.arange(picture.shape[0])[:, None]
-    return cv2.remap(picture, places, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)  # type: ignore[call-overload]
+    search.setFinestScale(max(1, round(np.log2(first.size / _MOST_SEARCHED_PIXELS) / 2)))
+    source, target = (each.clip(0, 255).astype(np.uint8) for each in (first, last))
+    return search.calc(source, target, None)  # type: ignore[call-overload]
+
+
+def moved_back(last: np.ndarray, flow: np.ndarray) -> np.ndarray:
+    places = flow.copy()
+    places[..., 0] += np.arange(last.shape[1])
+    places[..., 1] += np.arange(last.shape[0])[:, None]
+    return cv2.remap(last, places, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)  # type: ignore[call-overload]
