@@ -133,27 +133,27 @@ LISTENING = """
     calls = []
     def listen(name, real):
         callers = lambda: [frame.name for frame in traceback.extract_stack()]
-        setattr(torch.distributed, name, lambda *a, **k: calls.append(callers()) or real(*a, **k))
+        setattr(torch.distributed, name, lambda *a, **k: calls.append([name, *callers()]) or real(*a, **k))
     for name in ("barrier", "broadcast", "broadcast_object_list", "all_reduce", "all_gather", "all_gather_object"):
         listen(name, getattr(torch.distributed, name))
     class Listening(sepconv_lab.SepConv):
         def analyse(self, frame0, frame1):
             if self.training and torch.distributed.is_initialized() and torch.distributed.get_rank() == 0:
-                about_stopping = sum("_agreed_signal" in each for each in calls)
-                print(about_stopping, len(calls) - about_stopping, file=open("calls", "a"))
+                others = [each[0] for each in calls if "_agreed_signal" not in each]
+                if len(others) < len(calls):
+                    print(*others, file=open("calls", "a"))
                 calls.clear()
             return super().analyse(frame0, frame1)
     """
 
 
 @pytest.mark.slow
-def test_processes_share_only_gradients_in_an_ordinary_step(smoke, own):
-    """On CPUs they also ask each other about stopping, which GPUs put off until a step logs."""
+def test_an_ordinary_step_has_no_barrier_and_shares_only_gradients_and_the_loss(smoke, own):
+    """A GPU queues those sums. On CPUs, processes also ask about stopping, which GPUs put off until a step logs."""
     flag = own({"architecture/listening.yaml": "_target_: listening.Listening", "listening.py": LISTENING})
     rare = "trainer.log_every_n_steps=9", "trainer.val_check_interval=9", "checkpoint_every=9"
     smoke(flag, "architecture=listening", "trainer.devices=2", "trainer.max_steps=5", *rare, "benchmarks=[]")
-    counts = [tuple(map(int, line.split())) for line in Path("calls").read_text().splitlines()]
-    assert [others for about_stopping, others in counts if about_stopping][-3:] == [0, 0, 0]
+    assert Path("calls").read_text().splitlines()[-3:] == ["all_reduce"] * 3
 
 
 @pytest.mark.slow
