@@ -61,14 +61,17 @@ def gets_grain(model: torch.nn.Module, pair: list[np.ndarray]) -> bool:
 def overlays(clips: list[Path]) -> None:
     """Each picture has another number of labels, speed and direction. A cell is the mean PSNR, and the worst."""
     models = {name: sepconv_lab.load(name) for name in ("swift", "crisp")}
-    print_row(["Size", "Overlay", *models, "`swift` is worse in"], heading=True)
+    whole = [f"{name}, whole frame" for name in models]
+    print_row(["Size", "Overlay", *models, *whole, "`swift` is worse in"], heading=True)
     for size, kind in itertools.product(SIZES, hard_cases.OVERLAY_KINDS):
         scores = []
         for seed, clip in enumerate(clips):
-            case = hard_cases.overlay_case(read(clip, 1, None)[0], SIZES[size], kind, seed)
-            scores.append([hard_cases.overlay(model, *case) for model in models.values()])
+            (first, truth, last), covered = hard_cases.overlay_case(read(clip, 1, None)[0], SIZES[size], kind, seed)
+            made = [model(first, last) for model in models.values()]
+            everywhere = torch.ones_like(covered)
+            scores.append([hard_cases.psnr(each, truth, where) for where in (covered, everywhere) for each in made])
         cells = [f"{fmean(each):.1f} ({min(each):.1f})" for each in zip(*scores, strict=True)]
-        print_row([size, kind, *cells, f"{sum(ours < theirs for ours, theirs in scores)} of {len(scores)}"])
+        print_row([size, kind, *cells, f"{sum(ours < theirs for ours, theirs, *_ in scores)} of {len(scores)}"])
 
 
 if __name__ == "__main__":

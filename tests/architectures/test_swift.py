@@ -94,6 +94,17 @@ def test_what_shows_through_a_label_is_no_worse_than_with_crisp(model, kind):
     assert hard_cases.overlay(model, *case) > hard_cases.overlay(sepconv_lab.load("crisp"), *case)
 
 
+def test_thin_things_that_pass_near_a_label_are_kept(model, monkeypatch):
+    """Between the wires both frames are alike, and the new frame has a wire there."""
+    fence = 0.3 * photograph(1, 168, 256)
+    fence[..., ::23] = fence[..., ::19, :] = 0.8
+    (first, truth, last), covered = hard_cases.overlay_case(fence, (160, 240), "opaque", 0)
+    assert model.estimate_motion(first, last)[0].overlay
+    lifted = hard_cases.psnr(model(first, last), truth, ~covered)
+    monkeypatch.setattr("sepconv_lab.architectures.swift.model.find_overlays", lambda *_: None)
+    assert lifted > hard_cases.psnr(model(first, last), truth, ~covered) - 0.5
+
+
 def test_labels_over_confused_motion_are_made_again_however_many(model, reduced, monkeypatch):
     monkeypatch.setattr("sepconv_lab.architectures.swift.model.find_overlays", lambda *_: None)
     assert hard_cases.overlay(model, *hard_cases.overlay_case(photograph(1, 280, 420), (270, 400), "opaque", 4)) > 30

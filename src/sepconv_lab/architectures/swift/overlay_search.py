@@ -4,12 +4,16 @@ An overlay is what both frames have at a pixel, and the other frame lacks where 
 the camera follows looks like that too, but it changes in ways that the passing backdrop does not account for.
 """
 
+import functools
+import operator
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from sepconv_lab.architectures.crisp.scene import Scene
 from sepconv_lab.architectures.swift.tiles import NOISE, SIDE, Tiles, blurred, dot, size
+from sepconv_lab.ops.cellwise import Maps, cellwise
 
 # Chosen by `benchmarks/footage.py overlays`. Colours are in 0..1.
 _FAINTEST_HINT, _LEAST_HINT = 0.02, 0.3  # In a pixel, and summed over a tile.
@@ -52,17 +56,25 @@ def _spread_around(votes: Tensor) -> Tensor:
 
 def _hints(scene: Scene, surroundings: Tensor, height: int, width: int) -> Tensor:
     """[2, rows, columns] for the tiles, of plain overlays and of faint ones. It spares most footage a closer look."""
-
-    def by_tile(maps: Tensor) -> Tensor:
-        return F.adaptive_avg_pool2d(maps, (-(-height // SIDE), -(-width // SIDE)))
-
     faintest = _FAINTEST_HINT / (width // scene.layer.shape[3])
-    still = scene.layer[:, :3].abs().mean(1) - scene.change[0] / 2
-    hints = torch.cat([still - faintest, still - faintest / 4]).clamp_min(0)
+    limits = torch.full_like(scene.backdrop[:, :1, None], faintest)
+    motions = scene.backdrop[:, :, None], surroundings[:, :, None]
+    by_cell = cellwise(_hints_of_a_cell, scene.layer[:, :3], scene.change, limits, *motions)
+    by_tile = F.adaptive_avg_pool2d(by_cell[0], (-(-height // SIDE), -(-width // SIDE)))
+    return by_tile[:2] * (by_tile[2] > 0)
+
+
+def _hints_of_a_cell(layer: Maps, change: Maps, faintest: Maps, backdrop: Maps, surroundings: Maps) -> list[Tensor]:
+    """Both hints, and a value that is positive where all that is near moves as one."""
+    still = _length(layer) * (1 / 3) - change[0] * 0.5
+    hints = [(still - faintest[0] * share).clamp_min(0).sum(1, keepdim=True) * (SIDE**2 / 4) for share in (1, 0.25)]
     # The scene takes the motion from where things change. Beside a figure on a still ground, that is the figure's.
-    disagreement = by_tile((scene.backdrop - surroundings).abs().sum(1))
-    is_all_moving = disagreement < _MOST_DISAGREEMENT * by_tile(scene.backdrop.abs().sum(1))
-    return by_tile(hints) * is_all_moving * SIDE**2
+    disagreement = _length([ours - theirs for ours, theirs in zip(backdrop, surroundings, strict=True)])
+    return [*hints, _MOST_DISAGREEMENT * _length(backdrop) - disagreement]
+
+
+def _length(channels: Maps) -> Tensor:
+    return functools.reduce(operator.add, (each.abs() for each in channels))
 
 
 def _colour_votes(tiles: Tiles, frames: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from sepconv_lab.architectures.swift.tiles import NOISE, Tiles, blurred, dot, si
 _ROUNDS = 3
 _UNCHANGED, _SAME_COLOUR = 0.008, 0.1
 _TRUST_IN_SURROUNDINGS = 0.1  # Beside 1 for a place that the other frame shows clearly.
-_MOST_MISFIT = 0.8  # Beside its difference from the backdrop.
+_MOST_MISFIT = 0.5  # Beside its difference from the backdrop.
 _LEAST_COVER = 0.03  # Less is the error of the motion.
 
 
@@ -61,9 +61,6 @@ def lift(frames: Tensor, tiles: Tiles, colour: Tensor) -> tuple[Tensor, Overlay]
         votes = (_cover(own, behind.in_the_other, colour) * behind.trust).sum(0)
         votes += _TRUST_IN_SURROUNDINGS * _cover(own, behind.surroundings, colour).amin(0)
         cover = votes / (behind.trust.sum(0) + _TRUST_IN_SURROUNDINGS)
-        # Such as an outline.
-        is_of_another_colour = ((size(own - behind.in_the_other) > 3 * NOISE) & (behind.trust > 0.5)).all(0)
-        is_opaque |= (change < _UNCHANGED) & is_of_another_colour
         cover = cover.masked_fill(is_opaque, 1)
         seen = _seen_through(own, cover, colour)
 
@@ -76,11 +73,20 @@ def lift(frames: Tensor, tiles: Tiles, colour: Tensor) -> tuple[Tensor, Overlay]
     is_covered *= is_opaque | (blurred(misfit * cover) < _MOST_MISFIT * blurred(strength * cover))
     backdrops = torch.lerp(own, torch.lerp(hidden, seen, (1 - cover) ** 2), is_covered)
 
-    # Whatever was misjudged above, a mark that stands out and does not change must stay as it is.
     is_unexplained = (size(own - in_the_other) * tiles.stays_inside).amax(0) > NOISE
-    is_mark = is_unexplained | is_of_the_colour | (cover > 0.1) | (size(own - blurred(own)).amin(0) > 2 * NOISE)
-    leeway = torch.minimum(1.25 * blurred(change), 30 * change).masked_fill(~is_mark, torch.inf)
+    leeway = _leeway(own, change, is_unexplained)
     return tiles.put(frames, backdrops), Overlay(tiles, own, backdrops, 1 - cover * is_covered, leeway)
+
+
+def _leeway(own: Tensor, change: Tensor, is_unexplained: Tensor) -> Tensor:
+    """A mark that does not change stays as it is, whatever its colour, and even if its cover was misjudged.
+
+    Other pixels are free: the backdrop may be alike in both frames, and have something else there in between.
+    """
+    is_near_a_mark = blurred((is_unexplained & (change < _UNCHANGED)).float()) > 0.1
+    stands_out = size(own - blurred(own)).amin(0) > 2 * NOISE
+    is_mark = is_unexplained | (stands_out & is_near_a_mark)  # In dense text, one stroke can explain another.
+    return (30 * change).masked_fill(~is_mark, torch.inf)
 
 
 def _cover(own: Tensor, backdrop: Tensor, colour: Tensor) -> Tensor:
