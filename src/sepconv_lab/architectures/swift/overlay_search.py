@@ -42,7 +42,10 @@ def find_overlays(frames: Tensor, scene: Scene, surroundings: Tensor) -> tuple[T
     if not is_plain.any() or not (votes := votes_among(is_plain)).any():
         return None
     # A frame with one overlay often has fainter ones, which are now worth a look.
-    votes = _spread_around(votes_among((hints[1] > _LEAST_HINT / 4) | (_spread_around(votes)[3] > 0)) + votes)
+    is_suspect = hints[1] > _LEAST_HINT / 4
+    votes = votes + votes_among(is_suspect | (_spread_around(votes)[3] > 0))
+    # One that is too faint to show its colour takes the frame's usual one, and its marks are kept still regardless.
+    votes = _spread_around(votes + 1e-6 * votes.mean((1, 2), keepdim=True) * is_suspect)
     tiles = Tiles(votes[3] > 0, height, width, scene.backdrop)
     votes = tiles.take(votes)
     return tiles, votes[:3] / votes[3:]
