@@ -22,6 +22,11 @@ from sepconv_lab.utils import storage
 
 SCALES = ("quick", "medium", "large")
 BENCHMARKS = {"middlebury": "Middlebury", "ucf101": "UCF101"}
+NORMALISATION = {
+    "input_norm_soap": "SOAP",
+    "input_norm_local": "SOAP, scored with a window of 64",
+    "input_norm_adamax": "AdaMax",
+}
 
 Lines = list[dict[str, Any]]  # Of scores.csv.
 PerSeed = dict[int, float]
@@ -84,6 +89,46 @@ def padding(lines: Lines) -> Table:
                 cells.append(written(gain(lines, study, "delayed_padding", benchmark, metric)))
             rows[f"{title}, `{protocol}`"] = cells
     return Table(["`early_padding=`", "Baseline", "Delayed padding", "Gain", "On the border", "Inside it"], rows)
+
+
+def normalisation(lines: Lines) -> Table:
+    """The last two rows are differences between gains, paired by seed."""
+    rows = {}
+    for study, label in NORMALISATION.items():
+        rows[label] = []
+        for benchmark in BENCHMARKS:
+            without = mean(scores(lines, study, "without", benchmark))
+            rows[label] += [without, written(gain(lines, study, "with", benchmark))]
+    for study, label in (
+        ("input_norm_adamax", "AdaMax's gain less SOAP's"),
+        ("input_norm_local", "The window's effect"),
+    ):
+        rows[label] = []
+        for benchmark in BENCHMARKS:
+            gains = (gain(lines, each, "with", benchmark) for each in (study, "input_norm_soap"))
+            rows[label] += ["", written(less(*gains))]
+    headings = [heading for title in BENCHMARKS.values() for heading in (f"{title}, without", "Gain")]
+    return Table(["Input normalisation", *headings], rows)
+
+
+def normalisation_in_training() -> Table:
+    """What the technique changes before any benchmark is scored."""
+    rows = {}
+    for study in ("input_norm_soap", "input_norm_adamax"):
+        losses: dict[bool, PerSeed] = defaultdict(dict)
+        validation: dict[bool, PerSeed] = defaultdict(dict)
+        for run in runs_of(study):
+            if run.is_plateaued:
+                continue
+            has_it = "input_norm" in run.techniques
+            curve = [point["train/l1"] for point in run.curves["points"] if "train/l1" in point]
+            losses[has_it][run.seed] = fmean(curve[-len(curve) // 10 :])
+            validation[has_it][run.seed] = validation_psnr(run.curves)
+        changes = less(losses[True], losses[False])
+        percentages = {seed: 100 * change / losses[False][seed] for seed, change in changes.items()}
+        cells = written(percentages), written(less(validation[True], validation[False]))
+        rows[NORMALISATION[study]] = [str(len(changes)), *cells]
+    return Table(["Change from input normalisation", "Seeds", "Final training loss, %", "Validation frames, dB"], rows)
 
 
 def normalisation_rates() -> Table:
@@ -152,7 +197,14 @@ def plot_gains_against_scale(lines: Lines) -> Figure:
 
 
 def tables(lines: Lines) -> list[Table]:
-    return [contextual_by_scene(), normalisation_rates(), null_experiments(lines), gains_against_scale(lines)]
+    of_normalisation = normalisation(lines), normalisation_in_training(), normalisation_rates()
+    return [
+        contextual_by_scene(),
+        padding(lines),
+        *of_normalisation,
+        null_experiments(lines),
+        gains_against_scale(lines),
+    ]
 
 
 if __name__ == "__main__":
