@@ -19,7 +19,7 @@ from sepconv_lab.runs.status import status_of
 from sepconv_lab.training import loading, stopping
 from sepconv_lab.training.module import SepConvModule
 from sepconv_lab.training.stream import Stage, TrainingStream, crop_stream
-from sepconv_lab.utils import machine
+from sepconv_lab.utils import machine, openmp
 
 LONG = ["trainer.max_steps=12", "checkpoint_every=100", "trainer.val_check_interval=4", "benchmarks=[]", "ema=0.9"]
 BREAKS = """
@@ -105,9 +105,41 @@ def test_threads_fit_the_quota(monkeypatch, tmp_path, threads, files, cores):
     monkeypatch.setattr(machine, "OWN_CONTROL_GROUP", tmp_path / "own")
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    monkeypatch.setenv("OMP_WAIT_POLICY", "passive")  # So that no thread is left watching.
     threads(64)
     share_the_cores()
     assert torch.get_num_threads() == cores
+
+
+SPINNING = """
+import threading, time, torch
+from sepconv_lab.utils import openmp
+
+def busy_share():
+    '''Of the pauses between small parallel sums, in which the second thread spins or sleeps.'''
+    before = time.process_time() - time.thread_time()
+    for _ in range(100):
+        torch.ones(100_000).sum()
+        time.sleep(0.001)
+    return (time.process_time() - time.thread_time() - before) / 0.1
+
+torch.set_num_threads(2)
+alone = busy_share()
+openmp._seconds_waited = time.monotonic  # As if it never got a core.
+openmp.make_way_when_crowded()
+while threading.active_count() < 3:
+    time.sleep(0.1)
+time.sleep(0.3)
+print(alone, busy_share(), torch.get_num_threads())
+"""
+
+
+@pytest.mark.skipif(not openmp.SCHEDULER_STATISTICS.exists() or os.cpu_count() < 2, reason="needs Linux and two cores")
+def test_idle_threads_stop_spinning_on_a_crowded_machine():
+    environment = {name: value for name, value in os.environ.items() if "OMP_" not in name}
+    printed = subprocess.check_output([sys.executable, "-c", SPINNING], env=environment, timeout=60)
+    alone, crowded, threads = map(float, printed.split())
+    assert crowded < alone / 2 and threads == 2
 
 
 NOISY = """

@@ -8,8 +8,8 @@ import sys
 import time
 
 from sepconv_lab.utils.machine import own_cores
+from sepconv_lab.utils.openmp import make_way_when_crowded
 
-_SPINS = 1000  # Fewer slow a training that is alone, and more slow two that share the cores.
 IMPORTED_AT = time.time()  # The package imports this file first.
 
 
@@ -26,15 +26,13 @@ def import_torch_quickly() -> None:
 
 
 def share_the_cores() -> None:
-    """Before torch is imported, for a job that may run beside others. The user's own variables stand.
-
-    OpenMP's idle threads spin for milliseconds, on cores for which another process's threads are waiting.
-    """
+    """For a job that may run beside others. The user's own variables stand."""
     if "OMP_WAIT_POLICY" not in os.environ:
-        os.environ.setdefault("GOMP_SPINCOUNT", str(_SPINS))
-        os.environ.setdefault("KMP_BLOCKTIME", "1")  # In milliseconds, for LLVM's and Intel's.
+        os.environ.setdefault("KMP_BLOCKTIME", "1")  # LLVM's and Intel's idle threads spin for so many milliseconds.
     import_torch_quickly()
-    if "OMP_NUM_THREADS" not in os.environ:
-        import torch
+    import torch
 
+    if "OMP_NUM_THREADS" not in os.environ:
         torch.set_num_threads(min(torch.get_num_threads(), own_cores()))  # torch ignores a container's quota.
+    if "OMP_WAIT_POLICY" not in os.environ and torch.get_num_threads() > 1:
+        make_way_when_crowded()

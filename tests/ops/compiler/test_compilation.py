@@ -83,7 +83,7 @@ def test_threads_change_no_bit(monkeypatch, threads):
     alone = with_gradients()
     threads(3)
     torch.testing.assert_close(with_gradients(), alone, atol=0, rtol=0)
-    monkeypatch.setattr(runtime, "_openmp_parallel", lambda: None)
+    monkeypatch.setattr(runtime, "parallel_entry", lambda: None)
     torch.testing.assert_close(with_gradients(), alone, atol=0, rtol=0)
 
 

@@ -21,6 +21,7 @@ from torch import Tensor
 from sepconv_lab.ops.compiler.emitter import Emitter
 from sepconv_lab.ops.compiler.processor import Processor, VectorPlan
 from sepconv_lab.utils import storage
+from sepconv_lab.utils.openmp import parallel_entry
 
 Kernel = Callable[[Emitter, Any], None]
 
@@ -108,17 +109,6 @@ def _compile(kernel: Kernel, plan: VectorPlan) -> _Compiled:
     return _Compiled(engine, function, scratch_bytes)
 
 
-@functools.cache
-def _openmp_parallel() -> Any:
-    """The entry to torch's own OpenMP pool, whose threads would otherwise spin on the cores that we need."""
-    try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
-    except (OSError, AttributeError):
-        return None
-    parallel.argtypes, parallel.restype = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
-    return parallel
-
-
 def empty(shape: Sequence[int], dtype: torch.dtype, channels_last: bool = False) -> Tensor:
     """NumPy asks for huge pages and torch does not; faulting in small ones can outlast the arithmetic."""
     size = math.prod(shape) * dtype.itemsize
@@ -170,7 +160,7 @@ def run(kernel: Kernel, plan: VectorPlan, arguments: Sequence[int | Tensor | Fla
     packed = (ctypes.c_int64 * len(words))(*words)
     if threads == 1:  # As in a DataLoader worker, where OpenMP would hang after the fork.
         compiled.function(packed)
-    elif parallel := _openmp_parallel():
+    elif parallel := parallel_entry():  # Or torch's idle threads would spin on the cores that we need.
         parallel(compiled.function, packed, threads, 0)
     else:
         with ThreadPoolExecutor(threads) as pool:
