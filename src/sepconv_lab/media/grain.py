@@ -8,6 +8,7 @@ Frames are [3 or 4, H, W] floats, and energies are variances.
 import zlib
 from fractions import Fraction
 
+import cv2
 import numpy as np
 
 from sepconv_lab.media.noise_floor import has_grain
@@ -28,13 +29,13 @@ def with_grain(made: np.ndarray, first: np.ndarray, last: np.ndarray, t: Fractio
         wanted = before + (after - before) * float(t)
         return wanted, wanted - own
 
-    if not _may_have_grain(made, first):
+    if not _may_have_grain(made, first) or not is_grainy(first, last):
         return made
     wanted, lost = energies(0, 0)
     grainy = (_smoothed(lost) > _LEAST_LOSS * _smoothed(wanted)) & (wanted > _FAINTEST) & (wanted < _STRONGEST)
     if grainy.any():  # Grain is a floor under all detail, which water and leaves are not.
         grainy &= wanted < 3 * np.quantile(wanted[wanted > _FAINTEST / 8], 0.15)
-    if grainy.mean() < _LEAST_SHARE or not is_grainy(first, last):
+    if grainy.mean() < _LEAST_SHARE:
         return made
     # From the frames themselves, so that a conversion gives the same grain when it is repeated or resumed.
     generator = np.random.default_rng([zlib.crc32(first[1, ::7, ::7].tobytes()), t.numerator, t.denominator])
@@ -62,7 +63,13 @@ def _may_have_grain(made: np.ndarray, first: np.ndarray) -> bool:
 
 
 def is_grainy(first: np.ndarray, last: np.ndarray) -> bool:
-    return has_grain(*(np.einsum("c,cyx->yx", 255 * _COLOURS[0], each[:3]) for each in (first, last)))
+    return has_grain(_brightness(first), _brightness(last))
+
+
+def _brightness(frame: np.ndarray) -> np.ndarray:
+    """In 8-bit levels. OpenCV takes a fraction of NumPy's time."""
+    red, green, blue = (255 * _COLOURS[0]).tolist()
+    return cv2.scaleAdd(frame[2], blue, cv2.addWeighted(frame[0], red, frame[1], green, 0))
 
 
 def _haar(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

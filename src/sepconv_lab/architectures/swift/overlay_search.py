@@ -6,6 +6,7 @@ the camera follows looks like that too, but it changes in ways that the passing 
 
 import functools
 import operator
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -20,6 +21,7 @@ _FAINTEST_HINT, _LEAST_HINT = 0.02, 0.3  # In a pixel, and summed over a tile.
 _FAINTEST = 0.05
 _MOST_DISAGREEMENT = 0.25  # Between two estimates of the backdrop's motion, beside its speed.
 _FEWEST_PIXELS, _LEAST_FITTING_SHARE = 6, 0.6  # In a tile.
+_SAMPLING_STRIDE, _LEAST_FITTING_SHARE_OF_A_SAMPLE = 7, 0.4  # That stride meets every row and every column.
 # Beside the overlay's own strength.
 _MOST_MISFIT, _MOST_USUAL_ERROR, _LEAST_THINNESS = 0.1, 0.05, 0.4
 
@@ -32,14 +34,21 @@ def find_overlays(frames: Tensor, scene: Scene, surroundings: Tensor) -> tuple[T
     height, width = frames.shape[2:]
     hints = _hints(scene, surroundings, height, width)
 
+    def plausible_among(suspects: Tensor) -> Tensor:
+        tiles = Tiles(suspects, height, width, scene.backdrop, _SAMPLING_STRIDE)
+        sample = _evidence(tiles, frames)
+        is_plausible = _total(sample.fitting) > _LEAST_FITTING_SHARE_OF_A_SAMPLE * _total(sample.weight)
+        return _in_company(tiles.spread(is_plausible.float()))[0] > 0
+
     def votes_among(suspects: Tensor) -> Tensor:
         tiles = Tiles(suspects, height, width, scene.backdrop)
-        votes = tiles.spread(_colour_votes(tiles, frames))
-        voters_near = F.avg_pool2d((votes[3:] > 0).float(), 3, 1, 1, divisor_override=1)
-        return votes * (voters_near > 1)  # One tile alone is more often a gleam on something that the camera follows.
+        return _in_company(tiles.spread(_colour_votes(_evidence(tiles, frames))))
 
-    is_plain = hints[0] > _LEAST_HINT
-    if not is_plain.any() or not (votes := votes_among(is_plain)).any():
+    # Each look is closer than the last, and most footage passes none or only the first.
+    suspects = hints[0] > _LEAST_HINT
+    if not suspects.any() or not (suspects := plausible_among(suspects)).any():
+        return None
+    if not (votes := votes_among(suspects)).any():
         return None
     # A frame with one overlay often has fainter ones, which are now worth a look.
     is_suspect = hints[1] > _LEAST_HINT / 4
@@ -49,6 +58,12 @@ def find_overlays(frames: Tensor, scene: Scene, surroundings: Tensor) -> tuple[T
     tiles = Tiles(votes[3] > 0, height, width, scene.backdrop)
     votes = tiles.take(votes)
     return tiles, votes[:3] / votes[3:]
+
+
+def _in_company(votes: Tensor) -> Tensor:
+    """One tile alone is more often a gleam on something that the camera follows. The last channel is the weight."""
+    voters_near = F.avg_pool2d((votes[-1:] > 0).float(), 3, 1, 1, divisor_override=1)
+    return votes * (voters_near > 1)
 
 
 def _spread_around(votes: Tensor) -> Tensor:
@@ -80,8 +95,18 @@ def _length(channels: Maps) -> Tensor:
     return functools.reduce(operator.add, (each.abs() for each in channels))
 
 
-def _colour_votes(tiles: Tiles, frames: Tensor) -> Tensor:
-    """[4, tiles, 1]: the weighted sum of an overlay's colours, and the weight, which is 0 where there is none."""
+class _Evidence(NamedTuple):
+    """For each pixel of some tiles."""
+
+    extras: Tensor  # What each frame has, beside the other's backdrop.
+    in_both: Tensor
+    strength: Tensor
+    colour: Tensor
+    weight: Tensor
+    fitting: Tensor  # The weight, where the pixel changes as an overlay's would.
+
+
+def _evidence(tiles: Tiles, frames: Tensor) -> _Evidence:
     own, behind = tiles.read(frames), tiles.in_the_other(frames)
     extras = own - behind
     in_both = extras[0].maximum(extras[1].clamp_max(0)).minimum(extras[1].clamp_min(0))
@@ -97,6 +122,13 @@ def _colour_votes(tiles: Tiles, frames: Tensor) -> Tensor:
 
     weight = (strength - _FAINTEST).clamp_min(0)
     fitting = weight * (size(change - clearness * passing) < _MOST_MISFIT * strength)
+    colour = (backdrop + extra / (1 - clearness)).clamp(0, 1)
+    return _Evidence(extras, in_both, strength, colour, weight, fitting)
+
+
+def _colour_votes(evidence: _Evidence) -> Tensor:
+    """[4, tiles, 1]: the weighted sum of an overlay's colours, and the weight, which is 0 where there is none."""
+    extras, in_both, strength, colour, weight, fitting = evidence
     is_overlay = _total(fitting > 0) >= _FEWEST_PIXELS
     is_overlay &= _total(fitting) > _LEAST_FITTING_SHARE * _total(weight)
     # A gap between two strokes looks like a stroke of the opposite colour.
@@ -105,8 +137,6 @@ def _colour_votes(tiles: Tiles, frames: Tensor) -> Tensor:
     is_explained = size(extras).amin(0) < _MOST_USUAL_ERROR * usual_strength
     is_overlay &= _total(is_explained) > SIDE**2 / 2
     is_overlay &= _total(fitting * blurred(strength)) < (1 - _LEAST_THINNESS) * _total(fitting * strength)
-
-    colour = (backdrop + extra / (1 - clearness)).clamp(0, 1)
     return _total(torch.cat([colour * fitting, fitting])) * is_overlay
 
 

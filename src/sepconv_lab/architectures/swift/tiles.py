@@ -15,11 +15,14 @@ NOISE = 0.02  # Of a colour in 0..1, after a warp.
 class Tiles:
     """A tile at the frame's edge repeats its last pixels."""
 
-    def __init__(self, chosen: Tensor, height: int, width: int, motion: Tensor) -> None:
-        """`chosen` has a truth value for each tile. `motion` is the backdrop's [1, 2, h, w], as `Scene` has it."""
+    def __init__(self, chosen: Tensor, height: int, width: int, motion: Tensor, stride: int = 1) -> None:
+        """`chosen` has a truth value for each tile. `motion` is the backdrop's [1, 2, h, w], as `Scene` has it.
+
+        With a `stride`, it holds only one in so many of each tile's pixels.
+        """
         self.chosen = chosen
         rows, columns = chosen.nonzero().T[..., None] * SIDE
-        steps = torch.arange(SIDE * SIDE, device=chosen.device)
+        steps = torch.arange(0, SIDE * SIDE, stride, device=chosen.device)
         y = (rows + steps // SIDE).clamp_max(height - 1)
         x = (columns + steps % SIDE).clamp_max(width - 1)
         self._places = y * width + x
