@@ -40,6 +40,7 @@ from sepconv_lab.utils.memory import reuse_freed_memory
 
 KINDS = "steady", "accelerating", "overlaid", "compressed", "cartoon", "small and fast"
 TIMES = -1, 0, 0.5, 1, 2
+ROUNDS = 3  # Of a timed command, in turns with its rival.
 
 
 def methods(model: str) -> dict[str, Callable[..., Tensor]]:
@@ -192,15 +193,16 @@ def speed(options: argparse.Namespace) -> None:
     print_row(["", *(f"{name}, {unit}" for name in rivals for unit in ("s", "GB")), "Share of the time"], heading=True)
     with tempfile.TemporaryDirectory() as folder:
         for size, count in (("1280:720", 60), ("1920:1080", 30)):
-            source, costs = f"{folder}/in.mp4", {}
+            source = f"{folder}/in.mp4"
             for frames in (2, count):  # The first compiles the kernels.
                 shape = ["-an", "-vf", f"scale={size}", "-frames:v", str(frames), "-y", source]
                 subprocess.run(
                     ["ffmpeg", "-v", "error", "-stream_loop", "-1", "-i", options.clips[0], *shape], check=True
                 )
-                for name, (model, checkout) in rivals.items():
-                    costs[name] = command_cost(checkout, source, "-o", f"{folder}/out.mp4", "--model", model)
-            ours, theirs = costs.values()
+                costs = defaultdict(list)
+                for name, (model, checkout) in [*rivals.items()] * (1 if frames == 2 else ROUNDS):
+                    costs[name].append(command_cost(checkout, source, "-o", f"{folder}/out.mp4", "--model", model))
+            ours, theirs = (np.median(each, 0) for each in costs.values())
             cells = (f"{each:.2f}" for each in (*ours, *theirs))
             print_row([f"{count} frames of {size.replace(':', 'x')}", *cells, f"{ours[0] / theirs[0]:.2f}"])
 
