@@ -100,12 +100,15 @@ def main(arguments: list[str]) -> None:
     import_torch_quickly()
     import_plugins(options.pop("plugin"))
 
+    import cv2
+
     from sepconv_lab.checkpoints.model_files import load_model
     from sepconv_lab.convert import batch
     from sepconv_lab.convert.paths import Inputs, find_inputs, find_recursively
     from sepconv_lab.utils.memory import reuse_freed_memory
 
     reuse_freed_memory()
+    cv2.setNumThreads(1)  # The frames already fill the cores, on which its idle threads would spin.
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that it too leaves things in good order.
     source, output = options.pop("source"), options.pop("output")

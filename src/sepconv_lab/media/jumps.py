@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import cv2
 import numpy as np
@@ -34,16 +34,19 @@ class Change:
         """Beside the pairs before it, in their order, and the next."""
         if self._is_surely_a_cut:
             return True
-        before = list(itertools.takewhile(lambda each: not each._is_surely_a_cut, reversed(earlier)))
-        after = [later] if later and not later._is_surely_a_cut else []
+        before = _within_the_shot(reversed(earlier))
+        after = _within_the_shot([later] if later else [])
         if self.is_another_scene:  # So is each pair of a whip pan, but there the next or the last is much like it.
             return all(self._unexplained > _WHIP_RATIO * each._unexplained for each in before[:1] + after)
-        return self._is_jump([each for each in before + after if not each._is_lit_anew])
+        neighbours = _steadily_lit(before + after)
+        return bool(neighbours) and self._is_jump(neighbours)
 
-    @property
-    def may_be_a_cut(self) -> bool:
+    def may_be_a_cut(self, earlier: Sequence["Change"]) -> bool:
         """False if it is none, whatever the next pair is like."""
-        return self.is_another_scene or self._unexplained >= _LEAST_UNEXPLAINED
+        if self.is_another_scene:
+            return True
+        neighbours = _steadily_lit(_within_the_shot(reversed(earlier)))
+        return self._is_jump(neighbours) if neighbours else self._unexplained >= _LEAST_UNEXPLAINED
 
     @property
     def _is_surely_a_cut(self) -> bool:
@@ -56,7 +59,7 @@ class Change:
         return brighter > _MOST_BRIGHTENING * darker
 
     def _is_jump(self, neighbours: Sequence["Change"]) -> bool:
-        if not neighbours or self._is_lit_anew:
+        if self._is_lit_anew:
             return False
         # A pair that lasts longer may change more.
         stretches = [(each, max(1, self.duration / each.duration)) for each in neighbours]
@@ -82,6 +85,14 @@ class Change:
         first, last = self._greys
         aligned = moved_back(last, rough_flow(first, last))
         return float(np.sqrt(np.mean(_smooth_difference(first, aligned) ** 2)))
+
+
+def _within_the_shot(changes: Iterable[Change]) -> list[Change]:
+    return list(itertools.takewhile(lambda each: not each._is_surely_a_cut, changes))
+
+
+def _steadily_lit(changes: list[Change]) -> list[Change]:
+    return [each for each in changes if not each._is_lit_anew]
 
 
 def _smooth_difference(first: np.ndarray, last: np.ndarray) -> np.ndarray:

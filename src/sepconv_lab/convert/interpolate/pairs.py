@@ -140,7 +140,8 @@ class Pair:
         if not self._changes:
             return None
         assert self.change is not None
-        is_cut = self.change.may_be_a_cut and self._is_cut(self.after())  # A camera's next frame has to be waited for.
+        # A camera's next frame has to be waited for.
+        is_cut = self.change.may_be_a_cut(self.earlier) and self._is_cut(self.after())
         if self.engine.detect_cuts and is_cut:
             self.engine.summary.cuts += 1
             return None
