@@ -21,7 +21,6 @@ from sepconv_lab.architectures.swift.overlay_search import find_overlays
 from sepconv_lab.architectures.swift.overlays import Overlay, lift
 from sepconv_lab.motion.alignment import Alignment, Warp, checked_times
 from sepconv_lab.motion.estimators import Estimator
-from sepconv_lab.motion.grids import to_cells
 from sepconv_lab.nn.batch import Batch, ModelOutput
 from sepconv_lab.nn.neighbours import PairFlows
 from sepconv_lab.nn.windows import Window, scaled_window, take
@@ -45,11 +44,11 @@ def reductions(height: int, width: int) -> tuple[int, int]:
 
 def _reduced(frames: Tensor, scale: int) -> Tensor:
     """The mean of each square. On a CPU, `avg_pool2d` takes several times as long."""
-    if scale <= 2:
-        return frames if scale == 1 else to_cells(frames)
+    if scale == 1:
+        return frames
     if not frames.is_cpu:
         return F.avg_pool2d(frames, scale)
-    rows = frames.unflatten(2, (-1, scale)).sum(3)
+    rows = functools.reduce(torch.add, (frames[..., n::scale, :] for n in range(scale)))
     return functools.reduce(torch.add, (rows[..., n::scale] for n in range(scale))).div_(scale**2)
 
 
