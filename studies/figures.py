@@ -92,21 +92,19 @@ def padding(lines: Lines) -> Table:
 
 
 def normalisation(lines: Lines) -> Table:
-    """The last two rows are differences between gains, paired by seed."""
-    rows = {}
+    rows: dict[str, list[str]] = {}
     for study, label in NORMALISATION.items():
         rows[label] = []
         for benchmark in BENCHMARKS:
             without = mean(scores(lines, study, "without", benchmark))
             rows[label] += [without, written(gain(lines, study, "with", benchmark))]
-    for study, label in (
-        ("input_norm_adamax", "AdaMax's gain less SOAP's"),
-        ("input_norm_local", "The window's effect"),
-    ):
-        rows[label] = []
-        for benchmark in BENCHMARKS:
-            gains = (gain(lines, each, "with", benchmark) for each in (study, "input_norm_soap"))
-            rows[label] += ["", written(less(*gains))]
+    interaction, window = [], []
+    for benchmark in BENCHMARKS:
+        adamax, soap = (gain(lines, study, "with", benchmark) for study in ("input_norm_adamax", "input_norm_soap"))
+        interaction += ["", written(less(adamax, soap))]
+        local, whole = (scores(lines, study, "with", benchmark) for study in ("input_norm_local", "input_norm_soap"))
+        window += ["", written(less(local, whole))]
+    rows |= {"AdaMax's gain less SOAP's": interaction, "The window, on the same weights": window}
     headings = [heading for title in BENCHMARKS.values() for heading in (f"{title}, without", "Gain")]
     return Table(["Input normalisation", *headings], rows)
 

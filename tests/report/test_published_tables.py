@@ -79,6 +79,13 @@ def test_the_readme():
         assert cells == [score(middlebury), gain(middlebury), score(ucf101), *papers]
 
 
+def test_the_readmes_second_protocol():
+    lines, rows = recorded("scoring_padding", "ablation"), printed("README.md", "| 37.46 | 35.29 |\n\n")
+    assert list(rows) == ["baseline", "+ delayed padding"]
+    for row, cells in rows.items():
+        assert cells == [score(lines[row, "middlebury"]), gain(lines[row, "middlebury"]), score(lines[row, "ucf101"])]
+
+
 def test_the_verdicts():
     lines, rows = recorded("large", "ablation"), printed(RESULTS, "ablation-gains.png")
     assert len(rows) == 6
