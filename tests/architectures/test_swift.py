@@ -105,6 +105,16 @@ def test_thin_things_that_pass_near_a_label_are_kept(model, monkeypatch):
     assert lifted > hard_cases.psnr(model(first, last), truth, ~covered) - 0.5
 
 
+def test_a_faint_label_stays_still_beside_plain_ones(model, reduced):
+    frames, _ = hard_cases.overlay_case(photograph(1, 280, 420), (270, 400), "opaque", 0)
+    strokes = torch.zeros(270, 400, dtype=torch.bool)
+    strokes[20:34, 40:160:5] = True
+    for frame in frames:
+        frame[..., :56, :] = 0.94  # A sky.
+        frame[..., strokes] = 0.98
+    assert hard_cases.overlay(model, frames, strokes) > 50
+
+
 def test_labels_over_confused_motion_are_made_again_however_many(model, reduced, monkeypatch):
     monkeypatch.setattr("sepconv_lab.architectures.swift.model.find_overlays", lambda *_: None)
     assert hard_cases.overlay(model, *hard_cases.overlay_case(photograph(1, 280, 420), (270, 400), "opaque", 4)) > 30

@@ -12,7 +12,7 @@ from PIL import Image
 
 import sepconv_lab
 from sepconv_lab.data.triplets import to_floats
-from sepconv_lab.media.grain import with_grain
+from sepconv_lab.media.grain import is_grainy, with_grain
 from sepconv_lab.media.video import decode_rgb
 
 
@@ -79,3 +79,12 @@ def test_a_rippling_picture_gets_none(picture, period):
     frames = hard_cases.rippled(np.array(still), period)
     auto, off = (list(sepconv_lab.interpolate_frames(frames, grain=each)) for each in ("auto", "off"))
     assert np.array_equal(auto, off)
+
+
+@pytest.mark.parametrize("period", [20, 35, 60])
+def test_nor_does_rippling_texture_that_leaves_detail_over_in_every_square(period):
+    texture = Image.fromarray(skimage.data.grass()).convert("RGB")
+    first, last = (to_floats(frame).numpy() for frame in hard_cases.rippled(np.array(texture), period))
+    made = blend(first, last)
+    assert np.array_equal(with_grain(made, first, last, Fraction(1, 2)), made)
+    assert not is_grainy(first, last)

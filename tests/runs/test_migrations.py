@@ -150,6 +150,7 @@ def test_the_third_releases_stopped_run_ends_where_it_did(lab):
     assert "Continuing from step 3" in lab(f"from_run={folder}").err
     torch.testing.assert_close(weights(folder), weights(finished), rtol=0, atol=1e-3)
     found, expected = (read_json(run / "curves.json")["points"] for run in (folder, finished))
+    assert found[-1]["validation/motion_gain"] < 4
     for point in found:
         point.pop("validation/motion_gain", None)  # That release logged none.
     assert found == [pytest.approx(point, rel=2e-3) for point in expected]

@@ -8,7 +8,6 @@ Frames are [3 or 4, H, W] floats, and energies are variances.
 import zlib
 from fractions import Fraction
 
-import cv2
 import numpy as np
 
 from sepconv_lab.media.noise_floor import has_grain
@@ -67,9 +66,8 @@ def is_grainy(first: np.ndarray, last: np.ndarray) -> bool:
 
 
 def _brightness(frame: np.ndarray) -> np.ndarray:
-    """In 8-bit levels. OpenCV takes a fraction of NumPy's time."""
-    red, green, blue = (255 * _COLOURS[0]).tolist()
-    return cv2.scaleAdd(frame[2], blue, cv2.addWeighted(frame[0], red, frame[1], green, 0))
+    """In 8-bit levels."""
+    return np.einsum("c,cyx->yx", 255 * _COLOURS[0], frame[:3])
 
 
 def _haar(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

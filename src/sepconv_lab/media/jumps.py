@@ -92,7 +92,7 @@ def _within_the_shot(changes: Iterable[Change]) -> list[Change]:
 
 
 def _steadily_lit(changes: list[Change]) -> list[Change]:
-    return [each for each in changes if not each._is_lit_anew]
+    return [change for change in changes if not change._is_lit_anew]
 
 
 def _smooth_difference(first: np.ndarray, last: np.ndarray) -> np.ndarray:

@@ -11,7 +11,8 @@ def rough_flow(first: np.ndarray, last: np.ndarray) -> np.ndarray:
     search = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_FAST)
     search.setVariationalRefinementIterations(0)
     search.setFinestScale(max(1, round(np.log2(first.size / _MOST_SEARCHED_PIXELS) / 2)))
-    source, target = (each.clip(0, 255).astype(np.uint8) for each in (first, last))
+    source = first.clip(0, 255).astype(np.uint8)
+    target = last.clip(0, 255).astype(np.uint8)
     return search.calc(source, target, None)  # type: ignore[call-overload]
 
 

@@ -4,8 +4,6 @@ An overlay is what both frames have at a pixel, and the other frame lacks where 
 the camera follows looks like that too, but it changes in ways that the passing backdrop does not account for.
 """
 
-import functools
-import operator
 from typing import NamedTuple
 
 import torch
@@ -46,9 +44,13 @@ def find_overlays(frames: Tensor, scene: Scene, surroundings: Tensor) -> tuple[T
 
     # Each look is closer than the last, and most footage passes none or only the first.
     suspects = hints[0] > _LEAST_HINT
-    if not suspects.any() or not (suspects := plausible_among(suspects)).any():
+    if not suspects.any():
         return None
-    if not (votes := votes_among(suspects)).any():
+    suspects = plausible_among(suspects)
+    if not suspects.any():
+        return None
+    votes = votes_among(suspects)
+    if not votes.any():
         return None
     # A frame with one overlay often has fainter ones, which are now worth a look.
     is_suspect = hints[1] > _LEAST_HINT / 4
@@ -85,14 +87,21 @@ def _hints(scene: Scene, surroundings: Tensor, height: int, width: int) -> Tenso
 def _hints_of_a_cell(layer: Maps, change: Maps, faintest: Maps, backdrop: Maps, surroundings: Maps) -> list[Tensor]:
     """Both hints, and a value that is positive where all that is near moves as one."""
     still = _length(layer) * (1 / 3) - change[0] * 0.5
-    hints = [(still - faintest[0] * share).clamp_min(0).sum(1, keepdim=True) * (SIDE**2 / 4) for share in (1, 0.25)]
+    hints = []
+    for share in (1, 0.25):
+        excess = (still - faintest[0] * share).clamp_min(0)
+        hints.append(excess.sum(1, keepdim=True) * (SIDE**2 / 4))  # As if a whole tile were like these four pixels.
     # The scene takes the motion from where things change. Beside a figure on a still ground, that is the figure's.
     disagreement = _length([ours - theirs for ours, theirs in zip(backdrop, surroundings, strict=True)])
     return [*hints, _MOST_DISAGREEMENT * _length(backdrop) - disagreement]
 
 
 def _length(channels: Maps) -> Tensor:
-    return functools.reduce(operator.add, (each.abs() for each in channels))
+    """The L1 norm."""
+    total = channels[0].abs()
+    for channel in channels[1:]:
+        total = total + channel.abs()
+    return total
 
 
 class _Evidence(NamedTuple):
