@@ -3,7 +3,7 @@
     python benchmarks/gpu_check.py [-o gpu-check.json] [PART ...]
 
 Each part has a process and a time limit of its own, so one that fails or hangs loses nothing of the others. Together
-the limits are under eight minutes. A fallback from Triton to another backend is a failure. Nothing needs a network.
+the limits are under twelve minutes. A fallback from Triton to another backend is a failure. Nothing needs a network.
 `operator` and `other_kernels` need only torch, Triton and numpy, with src/ on PYTHONPATH.
 """
 

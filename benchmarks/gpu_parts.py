@@ -3,11 +3,8 @@
 In Triton's interpreter everything is tiny, and no time means anything.
 """
 
-import functools
 import itertools
-import math
 import os
-import statistics
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -21,13 +18,16 @@ from torch import Tensor
 Result = dict[str, Any]
 
 IS_TINY = os.environ.get("TRITON_INTERPRET") == "1"
-BATCH, SIDE, TAPS = (1, 4, 3) if IS_TINY else (16, 128, 51)
+PAPERS_BATCH, TAPS = ((1, 4, 4), 3) if IS_TINY else ((16, 128, 128), 51)
 LAYOUTS = {"channels-last": torch.channels_last, "planar": torch.contiguous_format}
-FULL_PRECISION_ERROR, TENSOR_CORE_ERROR = 2e-5, 2**-6  # Of the largest value.
+FULL_PRECISION_ERROR, ROUNDED_ERROR = 2e-5, 2**-6  # Of the largest value.
+LEAST_GAIN = 1.0  # Over blending, in dB.
 
 
-def maps(*depths: int, dtype: torch.dtype = torch.float32, layout: str = "channels-last") -> list[Tensor]:
-    made = [torch.rand(BATCH, depth, SIDE, SIDE, device="cuda") for depth in depths]
+def maps(
+    *depths: int, size: Sequence[int] = PAPERS_BATCH, dtype: torch.dtype = torch.float32, layout: str = "channels-last"
+) -> list[Tensor]:
+    made = [torch.rand(size[0], depth, *size[1:], device="cuda") for depth in depths]
     return [each.to(dtype).contiguous(memory_format=LAYOUTS[layout]) for each in made]
 
 
@@ -48,34 +48,65 @@ def measured(fast: Callable[..., Any], truth: Callable[..., Any], arguments: Seq
     return {"error": error, "ms": taken, "ok": error <= most}
 
 
-def operator() -> Iterator[Result]:
-    """Every configuration of the separable operator on one frame of the paper's batch, and the published design."""
+def replayed_ms(function: Callable[[], object]) -> float | None:
+    """Returns the median time of a call in a CUDA graph, which leaves out the host's share."""
+    import triton.testing
+
+    return None if IS_TINY else triton.testing.do_bench_cudagraph(function, rep=20, return_mode="median")
+
+
+def synthesis(channels: int, precision: str, layout: str, size: Sequence[int], taps: int = TAPS) -> Result:
+    """Times `synthesize(normalize=True)` on two frames, and compares a corner of it with float64."""
+    from sepconv_lab.ops import synthesize
     from sepconv_lab.ops.precision import tf32
-    from sepconv_lab.ops.separable import portable
-    from sepconv_lab.ops.separable.triton import configurations, launch
+
+    # A network's colours are planes, and its features channels-last.
+    *frames, grad = maps(*[channels] * 3, size=size, layout="planar" if channels == 3 else layout)
+    kernels = maps(*[taps] * 4, size=size, dtype=getattr(torch, precision, torch.float32), layout=layout)
+
+    def forward(kernels: list[Tensor], frames: list[Tensor], backend: str) -> Tensor:
+        return synthesize(frames, kernels[:2], kernels[2:], normalize=True, backend=backend)
+
+    def both_ways(kernels: list[Tensor], frames: list[Tensor], grad: Tensor, backend: str) -> list[Tensor]:
+        kernels = [kernel.detach().requires_grad_() for kernel in kernels]
+        out = forward(kernels, frames, backend)
+        return [out.detach(), *torch.autograd.grad(out, kernels, grad)]
+
+    def top_rows(values: Tensor, rows: int = 16) -> Tensor:
+        return values[:1, :, :rows].double()
+
+    with tf32(precision == "tf32"):
+        found = both_ways(kernels, frames, grad, "triton")
+        forward_ms = replayed_ms(lambda: forward(kernels, frames, "triton"))
+        both_ms = replayed_ms(lambda: both_ways(kernels, frames, grad, "triton"))
+    reached = [top_rows(frame, 16 + taps) for frame in frames]
+    wanted = both_ways(list(map(top_rows, kernels)), reached, top_rows(grad), "portable")
+    errors = [((top_rows(a) - b).abs().max() / b.abs().max()).item() for a, b in zip(found, wanted, strict=True)]
+
+    is_exact = precision == "float32" or (channels == 3 and precision == "tf32")
+    about = {"channels": channels, "precision": precision, "layout": layout, "size": size, "taps": taps}
+    figures = {"forward_ms": forward_ms, "both_ms": both_ms, "error": errors[0], "gradients_error": max(errors[1:])}
+    return (
+        about
+        | figures
+        | {"ok": all(error <= (FULL_PRECISION_ERROR if is_exact else ROUNDED_ERROR) for error in errors)}
+    )
+
+
+def operator() -> Iterator[Result]:
+    """The separable operator on the paper's batch and at 1080p, and the forward pass of the published design."""
     from sepconv_lab.ops.separable.triton.published_design import published_sepconv
 
-    truths = {"forward": lambda *x: portable.forward(*x, False), "kernel_gradients": portable.kernel_gradients}
-    kinds = [(3, "float32"), (3, "bfloat16"), (64, "float32"), (64, "tf32"), (64, "bfloat16"), (64, "float16")]
-    origin = -(TAPS // 2), -(TAPS // 2)
-    for (channels, precision), layout in itertools.product(kinds, LAYOUTS):
-        image, grad, grad_sum = maps(channels, channels, 1, layout=layout)
-        down, across = maps(TAPS, TAPS, dtype=getattr(torch, precision, torch.float32), layout=layout)
-        about = {"channels": channels, "precision": precision, "layout": layout}
-        arguments = {
-            "forward": ([image], [down], [across], origin, False),
-            "kernel_gradients": (image, down, across, origin, grad, grad_sum),
-        }
-        with tf32(precision == "tf32"):
-            for name, truth in truths.items():
-                for options in configurations.candidates(name, image, down)[: 1 if IS_TINY else None]:
-                    is_rounded = configurations.is_tile(options) and precision != "float32"
-                    most = TENSOR_CORE_ERROR if is_rounded else FULL_PRECISION_ERROR
-                    fast = functools.partial(getattr(launch, name), options)
-                    yield {"kernel": name, **about, "options": options, **measured(fast, truth, arguments[name], most)}
-        if (precision, layout) == ("float32", "planar"):  # It reads no other.
-            operands = F.pad(image, [TAPS // 2] * 4), down, across
-            yield {"kernel": "published design", **about, **measured(published_sepconv, _filtered, operands, 1e-4)}
+    for channels, precision in itertools.product((3, 64), ("float32", "tf32", "bfloat16")):
+        yield synthesis(channels, precision, "channels-last", PAPERS_BATCH)
+    yield synthesis(3, "float32", "planar", PAPERS_BATCH)
+    if not IS_TINY:
+        yield synthesis(3, "float32", "channels-last", (1, 1080, 1920))
+        yield synthesis(3, "float32", "channels-last", PAPERS_BATCH, taps=21)
+        yield synthesis(3, "float32", "channels-last", PAPERS_BATCH, taps=59)  # Too long for tensor cores.
+    image, down, across = maps(3, TAPS, TAPS, layout="planar")
+    operands = F.pad(image, [TAPS // 2] * 4), down, across
+    yield {"kernel": "published design, one frame", **measured(published_sepconv, _filtered, operands, 1e-4)}
 
 
 def _filtered(padded: Tensor, down: Tensor, across: Tensor) -> Tensor:
@@ -89,7 +120,7 @@ def other_kernels() -> Iterator[Result]:
     from sepconv_lab.ops.deformable import reference as deformable
     from sepconv_lab.ops.deformable import triton_kernels
     from sepconv_lab.ops.separable import portable
-    from sepconv_lab.ops.separable.triton import launch
+    from sepconv_lab.ops.separable.triton import direct
 
     def splat_gradients(image: Tensor, flow: Tensor, grad: Tensor) -> list[Tensor]:
         inputs = [each.cpu().requires_grad_() for each in (image, flow)]
@@ -98,7 +129,7 @@ def other_kernels() -> Iterator[Result]:
     image, grad, flow, *taps = maps(3, 3, 2, *[4 if IS_TINY else 25] * 3)
     window = (*taps, "truncated", 1, -2, -2)
     others = {
-        "window_gradient": (launch.window_gradient, portable.window_gradient, [*maps(TAPS, TAPS), grad]),
+        "window_gradient": (direct.window_gradient, portable.window_gradient, [*maps(TAPS, TAPS), grad]),
         "deform": (triton_kernels.forward, deformable.forward, [image, *window]),
         "deform, taps": (triton_kernels.tap_gradients, deformable.tap_gradients, [grad, image, *window]),
         "deform, image": (triton_kernels.image_gradient, deformable.image_gradient, [grad, image, *window]),
@@ -110,30 +141,29 @@ def other_kernels() -> Iterator[Result]:
         yield {"kernel": name, **measured(*case, FULL_PRECISION_ERROR)}
 
 
-def training() -> Iterator[Result]:
-    """The real command, which also validates and scores. The first half of its steps warm up."""
+def trained(*overrides: str) -> Result:
+    """Runs the real command on generated scenes. It is `ok` only if the model has learnt to beat blending."""
     from step_timer import StepTimer
     from training import random_vgg
 
     import sepconv_lab
-    from sepconv_lab.ops import triton_guard
 
-    steps = 2 if IS_TINY else 30
-    size = ["scale=smoke", "batch_size=1", "crop=8", "workers=0", "benchmarks=[]"] if IS_TINY else ["scale=paper"]
-    settings = [*size, f"trainer.max_steps={steps}", f"trainer.val_check_interval={steps}", "validation_crops=1"]
-    settings += ["backend=triton", "trainer.accelerator=cuda", "wandb.mode=disabled", random_vgg(".")]
-    settings += ["+trainer.callbacks._target_=step_timer.StepTimer"]
+    size = ["scale=day", "trainer.max_steps=900", "warm_up.steps=400"]
+    if IS_TINY:
+        size = ["scale=smoke", "trainer.max_steps=3", "batch_size=1", "crop=8", "workers=0", "benchmarks=[]"]
+    settings = ["trainer.val_check_interval=900", "checkpoint_every=900", "validation_crops=1", "validation_frames=0"]
+    settings += ["backend=triton", "trainer.accelerator=cuda", "wandb.mode=disabled", "fresh=true", random_vgg(".")]
+    results = sepconv_lab.run(*size, *settings, "+trainer.callbacks._target_=step_timer.StepTimer", *overrides)
+    gains = [scores["psnr"] - scores["blend"]["psnr"] for scores in results.get("benchmarks", {}).values()]
+    found = {"settings": overrides, "step_ms": 1000 * StepTimer.seconds, "gain_over_blending": gains}
+    return found | {"ok": all(gain > LEAST_GAIN for gain in gains)}
+
+
+def training() -> Iterator[Result]:
+    """Eager steps, and then graphs of the compiled network. With `true`, falling back on either is an error."""
+    yield trained("+ablation=kernel_norm", "cuda_graph=false", "compile=false")
     for row in ("kernel_norm", "contextual"):
-        triton_guard.configurations_used.clear()
-        results = sepconv_lab.run(f"+ablation={row}", *settings)
-        scores = [each["psnr"] for each in results.get("benchmarks", {}).values()]
-        yield {
-            "row": row,
-            "step_ms": 1000 * statistics.median(StepTimer.seconds[steps // 2 :]),
-            "psnr": scores,
-            "kernels": dict(triton_guard.configurations_used),
-            "ok": bool(triton_guard.configurations_used) and all(map(math.isfinite, scores)),
-        }
+        yield trained(f"+ablation={row}", *([] if IS_TINY else ["cuda_graph=true", "compile=true"]))
 
 
 def scoring() -> Iterator[Result]:
@@ -185,4 +215,4 @@ def _pan(count: int, height: int, width: int) -> list[np.ndarray]:
 
 
 # With the most seconds that each may take.
-PARTS = {operator: 120, other_kernels: 40, training: 170, scoring: 50, conversion: 80}
+PARTS = {operator: 120, other_kernels: 40, training: 420, scoring: 50, conversion: 80}

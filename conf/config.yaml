@@ -29,7 +29,7 @@ early_padding: always # or scoring: without delayed padding, train on bare crops
 
 model:
   max_width: null # channels stop doubling here
-  head_init: centre # or random
+  head_init: centre # or blend, which starts ten times closer to blending, or random
 
 optimizer:
   halve_by: 0.5 # the factor at each of halve_at
@@ -61,7 +61,9 @@ dry_run: false # list the jobs and what they will cost, and train nothing
 
 backend: auto
 precision: float32 # or tf32, bfloat16, float16, auto
-compile: false
+scoring_precision: null # float32 after a training, and `precision` with task=evaluate
+compile: false # torch.compile for training; auto does so for the paper's model on a GPU
+cuda_graph: auto # replay each step as one CUDA graph; auto does so for unedited built-in code
 workers: null # data-loading processes; null chooses by device
 
 trainer: # any argument of Lightning's Trainer

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from sepconv_lab import SepConv
 from sepconv_lab.data import synthetic
+from sepconv_lab.data.pending import make
 from sepconv_lab.data.triplets import CropStream
 from sepconv_lab.nn.batch import Batch, ModelOutput
 
@@ -30,7 +31,7 @@ class WithStatistics:
 
     def crops(self, items: Sequence[int], generators: Sequence[np.random.Generator], size: int) -> Tensor:
         if self.count:
-            crops, found = self.inner.crops(items, generators, size), torch.cat(list(map(self.of_item, items)))
+            crops, found = make(self.inner.crops(items, generators, size)), torch.cat(list(map(self.of_item, items)))
         else:  # A scene has no edge, so its frame is 448x256 pixels around the crop, of which every eighth is drawn.
             scenes = synthetic.draw_scenes(generators, self.inner.max_motion, self.inner.textures)
             wide = dataclasses.replace(scenes, to_texture=scenes.to_texture * [8, 8, 1], velocity=scenes.velocity / 8)

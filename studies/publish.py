@@ -21,7 +21,7 @@ from sepconv_lab.utils.storage import flattened
 RESULTS = Path(__file__).parents[1] / "docs/results"
 ROWS = ["baseline", *(each.name for each in PAPERS)]
 METRICS = ("psnr", "ssim", "ie", "mae", "border_psnr", "interior_psnr")
-FIELDS = ("study", "row", "variant", "seed", "benchmark", *METRICS, "plateaued", "run")
+FIELDS = ("study", "row", "variant", "seed", "benchmark", *METRICS, "plateaued", "came_apart", "run")
 # Runs share their cores, so their timings mean nothing, and paths mean nothing on another machine.
 _UNPUBLISHED = {"seconds", "seconds_per_frame", "scoring_seconds", "training_seconds", "system", "data_root", "launch"}
 
@@ -86,6 +86,7 @@ def score_rows(results: Path = RESULTS, studies: str = "*") -> Iterator[dict[str
                         "benchmark": benchmark,
                         **{name: round(scores[name], 5) for name in METRICS if name in scores},
                         "plateaued": run.is_plateaued,
+                        "came_apart": run.came_apart,
                         "run": run.record["id"],
                     }
 

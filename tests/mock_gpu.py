@@ -13,6 +13,7 @@ import torch
 from torch.multiprocessing.reductions import StorageWeakRef
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_map_only
 
 from sepconv_lab.ops import triton_guard
 from sepconv_lab.ops.separable import backends, library
@@ -62,12 +63,12 @@ class Gpus(TorchFunctionMode):
             raise RuntimeError("CUDA error: invalid device ordinal")
         return torch.device("cuda", self.current) if device.type == "cuda" and device.index is None else device
 
-    def move(self, tensor, device, **options):
+    def move(self, tensor, device, copy=False, **options):
         own, device = self.device_of(tensor), self.resolve(device)
         if (own.type, device.type) == ("cuda", "cpu") or (own.type != device.type and not self.is_asynchronous):
             self.waits.append(f"a copy to {device.type}")
         with self._running(device if device.type == "cuda" else own):
-            moved = tensor.to(device if device.type == "meta" else CPU, **options | {"copy": own != device})
+            moved = tensor.to(device if device.type == "meta" else CPU, **options | {"copy": copy or own != device})
         return self.label(moved, device) if device.type == "cuda" else moved
 
     def __torch_function__(self, function, types, arguments=(), options=None):
@@ -81,13 +82,13 @@ class Gpus(TorchFunctionMode):
             return self.move(arguments[0], name if [*arguments, None][1] is None else arguments[1])
         if name == "to":
             tensor, *wanted = arguments
+            copy = options.pop("copy", False)
             if wanted and isinstance(wanted[0], torch.Tensor):
-                return self.move(tensor, self.device_of(wanted[0]), dtype=wanted[0].dtype)
-            options.pop("copy", None)
+                return self.move(tensor, self.device_of(wanted[0]), copy, dtype=wanted[0].dtype)
             device, dtype, _, layout = torch._C._nn._parse_to(*wanted, **options)
             layout = layout or torch.preserve_format
             return self.move(
-                tensor, device or self.device_of(tensor), dtype=dtype or tensor.dtype, memory_format=layout
+                tensor, device or self.device_of(tensor), copy, dtype=dtype or tensor.dtype, memory_format=layout
             )
         if name in ("_parse_to", "device"):
             return function(*arguments, **options)
@@ -145,6 +146,46 @@ class Gpus(TorchFunctionMode):
         return SimpleNamespace(**{name: on_gpu(name) for name in ("forward", "kernel_gradients", "window_gradient")})
 
 
+class Graph(TorchDispatchMode):
+    """A CUDA graph. It replays the recorded operations on the recorded tensors, and none of the Python around them.
+
+    As in a real capture, reading a value raises, and what the operations write in place is not written.
+    """
+
+    replays = 0
+
+    def __init__(self):
+        super().__init__()
+        self.operations, self.overwritten = [], []
+
+    def __torch_dispatch__(self, function, types, arguments=(), options=None):
+        if function.__name__.startswith(("_local_scalar_dense", "nonzero", "equal")):
+            raise RuntimeError("CUDA error: operation not permitted when stream is capturing")
+        for schema, value in zip(function._schema.arguments, arguments, strict=False):
+            if schema.alias_info and schema.alias_info.is_write:
+                self.overwritten += [(tensor.detach(), tensor.clone()) for tensor in _tensors(value)]
+        result = function(*arguments, **options or {})
+        if not function.is_view and torch.Tag.inplace_view not in function.tags:
+            self.operations.append(tree_map_only(torch.Tensor, torch.detach, (function, arguments, options, result)))
+        return result
+
+    @contextlib.contextmanager
+    def capturing(self, **_):
+        with self:
+            yield
+        with torch._C.DisableTorchFunction():
+            for tensor, before in reversed(self.overwritten):
+                tensor.data.copy_(before)
+
+    def replay(self):
+        Graph.replays += 1
+        with torch._C.DisableTorchFunction(), torch.no_grad(), torch.autocast("cpu", enabled=False):
+            for function, arguments, options, result in self.operations:
+                found = function(*arguments, **options or {})
+                for recorded, new in zip(_tensors(result), _tensors(found), strict=True):
+                    recorded.data.copy_(new)
+
+
 def _tensors(value):
     if isinstance(value, tuple | list | dict):
         return [tensor for each in (value.values() if isinstance(value, dict) else value) for tensor in _tensors(each)]
@@ -171,7 +212,7 @@ def _refuse_cpu_tensors_in_kernels(patch, gpus):
 @contextlib.contextmanager
 def mock_gpus(patch, count=4, capability=(8, 6)):
     gpus, autocast = Gpus(count, capability), torch.autocast.__init__
-    is_enabled = torch.is_autocast_enabled
+    is_enabled, autocast_dtype = torch.is_autocast_enabled, torch.get_autocast_dtype
 
     def exchange(index):
         before, gpus.current = gpus.current, gpus.current if index < 0 else index
@@ -191,6 +232,12 @@ def mock_gpus(patch, count=4, capability=(8, 6)):
         "get_device_properties": lambda device=None: card,
         "get_rng_state_all": list,
         "is_current_stream_capturing": lambda: False,
+        "CUDAGraph": Graph,
+        "graph": Graph.capturing,
+        "stream": contextlib.nullcontext,
+        "get_sync_debug_mode": lambda: 0,
+        "set_sync_debug_mode": lambda mode: None,
+        **dict.fromkeys(("Stream", "current_stream"), lambda: SimpleNamespace(wait_stream=lambda other: None)),
         **dict.fromkeys(("_lazy_init", "synchronize", "empty_cache", "set_rng_state_all"), lambda *_: None),
     }
     for name, replacement in lowest.items():
@@ -202,6 +249,8 @@ def mock_gpus(patch, count=4, capability=(8, 6)):
         torch.autocast, "__init__", lambda self, device_type, *a, **k: autocast(self, as_cpu(device_type), *a, **k)
     )
     patch.setattr(torch, "is_autocast_enabled", lambda device_type="cuda": is_enabled(as_cpu(device_type)))
+    patch.setattr(torch, "get_autocast_dtype", lambda device_type: autocast_dtype(as_cpu(device_type)))
+    patch.setattr(Graph, "replays", 0)
     patch.setattr(library, "load_backend", gpus.load_backend)
     _refuse_cpu_tensors_in_kernels(patch, gpus)
     backends.choose_backend.cache_clear()
@@ -216,7 +265,7 @@ def mock_gpus(patch, count=4, capability=(8, 6)):
 
 def skip_the_motion_probe(patch):
     """Its frames take Triton's interpreter minutes."""
-    for module in ("finishing", "motion_watch"):
+    for module in ("finishing", "health"):
         patch.setattr(f"sepconv_lab.training.{module}.motion_gain", lambda *_: 9.0)
 
 

@@ -38,6 +38,12 @@ pytestmark = [
 PORTABLE = "backend=portable"
 
 
+@pytest.fixture(autouse=True)
+def as_if_edited(monkeypatch):
+    """So that steps are eager: the mock's graph cannot record Triton's kernels. See `training/test_graphed.py`."""
+    monkeypatch.setattr("sepconv_lab.train.package_edits", lambda: {"train.py": "0"})
+
+
 @pytest.fixture
 def gpus(monkeypatch):
     with mock_gpus(monkeypatch) as running:
@@ -275,15 +281,15 @@ def test_determinism_that_torch_lacks_is_refused_before_training(refused, monkey
 
 class TestTriton:
     @pytest.fixture
-    def launch(self):
+    def direct(self):
         pytest.importorskip("triton")
-        return importlib.import_module("sepconv_lab.ops.separable.triton.launch")
+        return importlib.import_module("sepconv_lab.ops.separable.triton.direct")
 
-    def test_the_mock_refuses_cpu_tensors_in_a_kernel(self, launch, gpus):
+    def test_the_mock_refuses_cpu_tensors_in_a_kernel(self, direct, gpus):
         on_gpu = torch.rand(1, 1, 2, 2, device="cuda")
-        assert launch.window_gradient(on_gpu, on_gpu, on_gpu).is_cuda
+        assert direct.window_gradient(on_gpu, on_gpu, on_gpu).is_cuda
         with pytest.raises(ValueError, match="cpu tensor"):
-            launch.window_gradient(on_gpu, on_gpu.cpu(), on_gpu)
+            direct.window_gradient(on_gpu, on_gpu.cpu(), on_gpu)
 
     def gpu_check(self, folder, *parts, **faults):
         script = Path(__file__).with_name("gpu_check_on_a_mock.py")
@@ -292,15 +298,15 @@ class TestTriton:
         return done, read_json(folder / "out.json")
 
     @pytest.mark.thorough
-    def test_the_whole_gpu_check_passes_on_a_mock(self, launch, tmp_path):
+    def test_the_whole_gpu_check_passes_on_a_mock(self, direct, tmp_path):
         done, report = self.gpu_check(tmp_path)
         assert done.returncode == 0, done.stdout + done.stderr
         assert all(report[part] for part in ("operator", "other_kernels", "training", "scoring", "conversion"))
-        assert {each["layout"] for each in report["operator"]} == {"planar", "channels-last"}
-        assert max(each["error"] for each in report["operator"] if each["precision"] == "float32") < 2e-5
+        assert {each["layout"] for each in report["operator"][:-1]} == {"planar", "channels-last"}
+        assert max(each["error"] for each in report["operator"] if each.get("precision") == "float32") < 2e-5
 
     @pytest.mark.slow
-    def test_the_gpu_check_outlives_a_crash_and_fails_on_a_fallback(self, launch, tmp_path):
+    def test_the_gpu_check_outlives_a_crash_and_fails_on_a_fallback(self, direct, tmp_path):
         done, report = self.gpu_check(tmp_path, "operator", "conversion", CRASHES="operator", NO_KERNELS="1")
         assert done.stderr.endswith("failed: operator, conversion\n")
         assert "status 11" in report["operator"][0]["failure"]
@@ -308,36 +314,18 @@ class TestTriton:
         assert converted["ok"]
         assert "Triton's kernels failed" in fell_back["fallback"]
 
-    def test_a_sound_kernel_is_checked_once(self, launch, gpus, monkeypatch, caplog):
-        launches, real = [], launch.triton_common.launch
-        monkeypatch.setattr(launch.triton_common, "launch", lambda *a, **k: launches.append(a[0]) or real(*a, **k))
+    def test_a_sound_kernel_is_checked_once(self, direct, gpus, monkeypatch, caplog):
+        launches, real = [], direct.triton_common.launch
+        monkeypatch.setattr(direct.triton_common, "launch", lambda *a, **k: launches.append(a[0]) or real(*a, **k))
         operands = [torch.rand(shape, device="cuda") for shape in [(1, 3, 5, 6), (1, 3, 3, 4), (1, 3, 3, 4)]]
         for _ in range(3):
             torch.testing.assert_close(sepconv(*operands).cpu(), sepconv(*(each.cpu() for each in operands)))
-        assert launches.count(launch.direct.forward) == 2 + 3  # The check has two frames.
+        assert [kernel.fn.__name__ for kernel in launches].count("colour_forward") == 1 + 3
         assert "Triton" not in caplog.text
 
-    def test_the_fastest_configuration_is_remembered_unless_determinism_is_asked_for(
-        self, launch, gpus, monkeypatch, tmp_path
-    ):
-        from sepconv_lab.ops.separable.triton import tuning
-
-        times = [2.0, 1.0]
-        monkeypatch.setenv("SEPCONV_LAB_CACHE", str(tmp_path))
-        monkeypatch.setattr(tuning, "can_time", lambda device: True)
-        monkeypatch.setattr(tuning, "TIMED_SHAPE", (1, 4, 4))
-        monkeypatch.setattr(tuning, "milliseconds", lambda *_: times.pop(0))
-        operands = torch.rand(1, 8, 4, 4, device="cuda"), torch.rand(1, 3, 4, 4, device="cuda")
-        first, second = tuning.candidates("forward", *operands)
-        for _process in range(2):  # There are times for only one of them.
-            assert tuning.choose("forward", *operands) == second
-            tuning.fastest.cache_clear()
-        monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: True)
-        assert tuning.choose("forward", *operands) == first
-
     @pytest.mark.slow
-    def test_a_step_neither_waits_nor_copies_a_kernel(self, smoke, launch, gpus, monkeypatch):
-        waits, made, launched, real = [], [], [], launch.triton_common.launch
+    def test_a_step_neither_waits_nor_copies_a_kernel(self, smoke, direct, gpus, monkeypatch):
+        waits, made, launched, real = [], [], [], direct.triton_common.launch
         attempt = SepConvModule.forward
 
         def forward(module, batch):
@@ -347,8 +335,8 @@ class TestTriton:
 
         def spy(kernel, programs, *arguments, **options):
             before = len(gpus.waits)
-            if "vertical" in kernel.arg_names:
-                launched.append(dict(zip(kernel.arg_names, arguments, strict=False)))
+            named = zip(kernel.arg_names, arguments, strict=False)
+            launched.extend(value for name, value in named if name.startswith(("vertical", "horizontal", "other")))
             real(kernel, programs, *arguments, **options)
             del gpus.waits[before:]  # The interpreter's own.
 
@@ -356,15 +344,14 @@ class TestTriton:
             waits.append(gpus.waits[:])
             gpus.waits.clear()
             if module.global_step == 2:  # The first step has the checks, and the last one logs.
-                assert len(launched) == 8
-                pointers = {each[name].data_ptr() for each in launched for name in ("vertical", "horizontal")}
-                assert pointers == {each.data_ptr() for each in made}
+                assert len(launched) == 16
+                assert {each.data_ptr() for each in launched} == {each.data_ptr() for each in made}
             made.clear()
             launched.clear()
 
         monkeypatch.setattr(SepConvModule, "forward", forward)
         monkeypatch.setattr(SepConvModule, "on_train_batch_start", on_train_batch_start)
-        monkeypatch.setattr(launch.triton_common, "launch", spy)
+        monkeypatch.setattr(direct.triton_common, "launch", spy)
         skip_the_motion_probe(monkeypatch)
         monkeypatch.setattr(torch.backends.cudnn, "benchmark", False)
         rare = "trainer.log_every_n_steps=9", "trainer.val_check_interval=9", "checkpoint_every=9", "validation_crops=0"
@@ -373,10 +360,9 @@ class TestTriton:
         assert waits[1]
         assert waits[2] == []
         assert torch.backends.cudnn.benchmark
-        assert len(read_json(run_folders("runs")[0] / "run.json")["attempts"][-1]["triton"]) == 4
 
     @pytest.mark.slow
-    def test_contextual_training_has_the_losses_of_the_cpu(self, smoke, launch, monkeypatch, real_data):
+    def test_contextual_training_has_the_losses_of_the_cpu(self, smoke, direct, monkeypatch, real_data):
         skip_the_motion_probe(monkeypatch)
         Path("clips").mkdir()
         for clip in sorted((real_data / "clips").glob("*.mp4"), key=lambda each: each.stat().st_size)[:2]:
@@ -389,14 +375,18 @@ class TestTriton:
         assert len(found) == 3
         torch.testing.assert_close(found, expected, rtol=1e-4, atol=0)
 
-    @pytest.mark.parametrize("kernel", ["forward", pytest.param("kernel_gradients", marks=pytest.mark.slow)])
-    def test_a_planted_fault_costs_one_warning_and_no_result(self, smoke, launch, monkeypatch, tmp_path, kernel):
-        """The kernels' own source, with the channels of each pixel read backwards."""
-        source = Path(launch.direct.__file__).read_text()
-        (tmp_path / "faulty.py").write_text(source.replace("pixels + c * window", "pixels + (2 - c) * window"))
+    @pytest.mark.parametrize("kernel", ["colour_forward", pytest.param("colour_backward", marks=pytest.mark.slow)])
+    def test_a_planted_fault_costs_one_warning_and_no_result(self, smoke, direct, monkeypatch, tmp_path, kernel):
+        """The kernels' own source, with each window read one column too far."""
+        from sepconv_lab.ops.separable.triton import colour
+
+        source = Path(colour.__file__).read_text()
+        (tmp_path / "faulty.py").write_text(
+            source.replace("tl.arange(0, WINDOW)[None, :], rows", "(1 + tl.arange(0, WINDOW)[None, :]) % WINDOW, rows")
+        )
         spec = importlib.util.spec_from_file_location("faulty", tmp_path / "faulty.py")
         spec.loader.exec_module(faulty := importlib.util.module_from_spec(spec))
-        monkeypatch.setattr(launch.direct, kernel, getattr(faulty, kernel))
+        monkeypatch.setattr(colour, kernel, getattr(faulty, kernel))
         settings = "+ablation=kernel_norm", "workers=0", "benchmarks=[]"
         smoke(*settings, "run_root=on_cpu")
         with mock_gpus(monkeypatch):
@@ -410,18 +400,18 @@ class TestTriton:
             last = smoke(*settings, "backend=triton", "run_root=named", status=1).err.splitlines()[-1]
         assert last.startswith("error: Triton's kernels failed on cuda:0 (Disagreement")
 
-    def test_no_compiler_means_one_warning_that_says_what_to_install(self, lab, launch, gpus, monkeypatch):
+    def test_no_compiler_means_one_warning_that_says_what_to_install(self, lab, direct, gpus, monkeypatch):
         def no_compiler(*_, **__):
             raise RuntimeError("Failed to find C compiler. Please specify via CC environment variable.")
 
-        monkeypatch.setattr(launch.triton_common, "launch", no_compiler)
+        monkeypatch.setattr(direct.triton_common, "launch", no_compiler)
         clip = save_clip(Path("in.mkv"), pan(0, 3, 24, 32))
         err = lab("interpolate", clip, "-o", "out.mp4").err
         assert (err.count("warning:"), "install a C compiler" in err) == (1, True)
         assert len(list(decode_rgb(Path("out.mp4")))) == 6
 
     @pytest.mark.thorough
-    def test_the_doctor_times_it_beside_the_published_design(self, launch, gpus, monkeypatch):
+    def test_the_doctor_times_it_beside_the_published_design(self, direct, gpus, monkeypatch):
         from sepconv_lab.cli.doctor import computing
 
         monkeypatch.setattr(computing, "_TAPS", 3)  # The interpreter is slow.

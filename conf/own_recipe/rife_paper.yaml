@@ -3,6 +3,8 @@
 loss: laplacian
 sampling:
   quarter_turns: true
+model:
+  head_init: centre
 crop: 224
 batch_size: 64
 optimizer:

@@ -4,19 +4,19 @@
 model:
   width: 32
   kernel_size: 51
+  head_init: blend
 early_padding: scoring # as the published code of 2017 has it
 crop: 128
 batch_size: 16
 optimizer:
-  name: factored_soap
+  name: adamax
   lr: 0.001
-  warmup_steps: 100
-  halve_at: []
-  decay_share: 0.45
-  weight_decay: 0.1 # holds the scale of normalised kernels
+  warmup_steps: 500
+  halve_at: [0.6, 0.8]
 warm_up:
   steps: 1500
-precision: null # TF32 on a GPU that has it, and otherwise float32
+precision: auto # bfloat16 where the hardware has it, and otherwise float32
+compile: auto
 checkpoint_every: 1000
 validation_crops: 512
 validation_frames: 100

@@ -3,15 +3,17 @@
 model:
   width: 32
   kernel_size: 51
+  head_init: blend
 early_padding: scoring # as the published code of 2017 has it
 crop: 128
 batch_size: 16
 optimizer:
   name: adamax
   lr: 0.001
-  warmup_steps: 0
+  warmup_steps: 500 # assumed: without it, normalised kernels collapse in the first steps
   halve_at: [0.6, 0.8]
 precision: null # TF32 on a GPU that has it, and otherwise float32
+compile: auto
 checkpoint_every: 1000
 validation_crops: 512
 trainer:

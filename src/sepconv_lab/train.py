@@ -8,6 +8,7 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 
+from sepconv_lab.architectures.sepconv import SepConv
 from sepconv_lab.checkpoints.model_files import load_model, read_model, save_model
 from sepconv_lab.config.components import ComponentSpec
 from sepconv_lab.config.devices import devices_per_node, passes_per_batch
@@ -17,8 +18,10 @@ from sepconv_lab.evaluation.scoring import Scorer
 from sepconv_lab.inference.devices import flush_denormals, inference
 from sepconv_lab.inference.ensemble import Ensemble
 from sepconv_lab.nn.architecture import Architecture
+from sepconv_lab.nn.compiling import Compiler
 from sepconv_lab.nn.technique import Technique, assemble
 from sepconv_lab.ops.precision import tf32
+from sepconv_lab.runs.provenance import IS_CALLED_FROM_PYTHON
 from sepconv_lab.runs.status import Heartbeat
 from sepconv_lab.runs.tracking.tracker import Tracker
 from sepconv_lab.runs.upkeep import note_batch_norm, record_damage
@@ -27,9 +30,10 @@ from sepconv_lab.training.curves import Curves
 from sepconv_lab.training.datamodule import TripletDataModule
 from sepconv_lab.training.draws import SeedEachPass
 from sepconv_lab.training.freezing import freeze
+from sepconv_lab.training.graphed import GraphedStep
+from sepconv_lab.training.health import HealthWatch
 from sepconv_lab.training.logger import RunLogger
 from sepconv_lab.training.module import SepConvModule
-from sepconv_lab.training.motion_watch import MotionWatch
 from sepconv_lab.training.resume import Checkpointer, check_finite, latest_checkpoint
 from sepconv_lab.training.settings import Schedule
 from sepconv_lab.training.trainer import LIGHTNING_PRECISIONS, make_trainer, quietly
@@ -37,6 +41,7 @@ from sepconv_lab.training.watching import Benchmarks, Pictures, Speed, StepBar
 from sepconv_lab.training.weights import KeepBest, MovingAverage
 from sepconv_lab.utils.errors import InputError
 from sepconv_lab.utils.processes import ProcessGroup
+from sepconv_lab.utils.source import package_edits
 from sepconv_lab.utils.state_dicts import mismatch
 
 logger = logging.getLogger(__name__)
@@ -47,6 +52,7 @@ def train(plan: Plan, processes: ProcessGroup, tracker: Tracker, heartbeat: Hear
     config = plan.config
     folder = plan.folder
     module = build_module(plan)
+    speed_up(module, plan, processes.device, processes.size)
     data = build_datamodule(plan)
     data.damage.folder = folder.damaged
 
@@ -62,7 +68,7 @@ def train(plan: Plan, processes: ProcessGroup, tracker: Tracker, heartbeat: Hear
     # What adds to a point of the curves comes before `curves`. What looks at a validation's weights comes before
     # `average`, which swaps them out again.
     callbacks: list[pl.Callback] = [SeedEachPass(config.seed), Speed(run_logger, heartbeat, data)]
-    callbacks.append(MotionWatch(plan.curriculum.steps, plan.steps, tracker, heartbeat))
+    callbacks.append(HealthWatch(plan.curriculum.steps, plan.steps, run_logger, heartbeat))
     if tracker.is_on and data.data.validation and (data.data.is_public or config.wandb.log_private):
         callbacks.append(Pictures(tracker, data.data.validation))
     if config.keep_best:
@@ -138,6 +144,32 @@ def build_module(plan: Plan) -> SepConvModule:
     return SepConvModule(model, techniques, loss, spec.optimizer.build, schedule, plan.curriculum, scheduler)
 
 
+def speed_up(module: SepConvModule, plan: Plan, device: torch.device, processes: int) -> None:
+    """Compiles the network and replays steps as a CUDA graph, as far as the config asks for either."""
+    config = plan.config
+    on_cuda = device.type == "cuda"
+    if config.compile is True or (config.compile == "auto" and on_cuda and type(module.model) is SepConv):
+        module.model.compile_network(Compiler(insist=config.compile is True))
+
+    obstacle = None
+    if not on_cuda:
+        obstacle = f"this training is on {device.type}"
+    elif processes > 1:
+        obstacle = "several processes take eager steps"
+    elif plan.precision == "float16":
+        obstacle = "float16 scales its loss from step to step: use bfloat16"
+    if config.cuda_graph is True and obstacle:
+        raise InputError(f"cuda_graph=true: {obstacle}")
+    if config.cuda_graph is True or (config.cuda_graph == "auto" and not obstacle and _is_all_as_released(plan)):
+        module.graphed_step = GraphedStep(insist=config.cuda_graph is True)
+
+
+def _is_all_as_released(plan: Plan) -> bool:
+    """Only such code is known to decide nothing in Python that a graph would freeze. A caller may have patched it."""
+    is_users = plan.training.has_users_code or "callbacks" in plan.identity["trainer"]
+    return not (is_users or package_edits() or IS_CALLED_FROM_PYTHON.get())
+
+
 def build_model(plan: Plan, techniques: list[Technique]) -> Architecture:
     config = plan.config
     architecture = plan.training.architecture
@@ -151,8 +183,6 @@ def build_model(plan: Plan, techniques: list[Technique]) -> Architecture:
     else:
         model.load_pretrained_parts()
     freeze(model, config.freeze)
-    if config.compile:
-        model.compile_network()
     return model
 
 
@@ -220,7 +250,7 @@ def _score_during_training(plan: Plan, device: torch.device, model: Architecture
     values = {}
     scorer = Scorer(model, device, metrics=plan.metrics)
     for benchmark in plan.benchmarks:
-        with inference(device, plan.precision):
+        with inference(device, plan.scoring_precision):
             scores = scorer.score(benchmark, [Ensemble()])[Ensemble()]
         for name in ("psnr", "ssim", *plan.metrics):
             if name in scores:

@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from sepconv_lab.ops import sepconv, synthesize
 from sepconv_lab.ops.separable import backends, portable
-from sepconv_lab.ops.separable.triton.configurations import candidates, has_tensor_cores
+from sepconv_lab.ops.separable.checked_triton import has_tensor_cores
 from sepconv_lab.utils.errors import InputError
 
 TOLERANCE = 2e-5
@@ -323,7 +323,7 @@ def launched(monkeypatch):
     """The modules of the Triton kernels that have run."""
     launch = pytest.importorskip("sepconv_lab.ops.triton_common")
     if not has_tensor_cores(torch.device(device_for("triton"))):
-        pytest.skip("this GPU has no tensor cores for TF32")
+        pytest.skip("this GPU has no tensor cores that Triton uses")
     modules, real_launch = set(), launch.launch
 
     def spy(kernel, *arguments, **options):
@@ -335,80 +335,87 @@ def launched(monkeypatch):
 
 
 @pytest.mark.parametrize("taps", [5, pytest.param(53, marks=pytest.mark.slow)])
-def test_every_direct_configuration(taps):
-    launch = pytest.importorskip("sepconv_lab.ops.separable.triton.launch")
-    image, *kernels = operands("triton", 1, 3, taps, 9 if taps == 5 else 2, 3)
-    grad, doubles = torch.randn_like(kernels[0][:, :3]), [each.double().requires_grad_() for each in kernels]
-    out = exact(image.double(), *doubles)
-    wanted = {"forward": [out], "kernel_gradients": torch.autograd.grad(out, doubles, grad.double())}
-    arguments = {
-        "forward": ([image], kernels[:1], kernels[1:], (0, 0), False),
-        "kernel_gradients": (image, *kernels, (0, 0), grad, 0 * grad[:, :1]),
-    }
-    for name in wanted:
-        for options in candidates(name, image, kernels[0]):
-            for found, truth in zip(getattr(launch, name)(options, *arguments[name]), wanted[name], strict=False):
-                assert (found - truth).abs().max() < TOLERANCE * truth.abs().max()
-
-
-@pytest.mark.parametrize(
-    ("taps", "channels", "layout", "precision"),
-    [
-        (9, 70, "channels_last", "tf32"),
-        (9, 70, "channels_last", "ieee"),
-        (21, 9, "sliced", "ieee"),
-        (57, 9, "channels_last", "ieee"),
-    ],
-)
-def test_tile_kernels(launched, taps, channels, layout, precision):
-    torch.backends.cuda.matmul.fp32_precision = precision
-    tensors = [LAYOUTS[layout](tensor) for tensor in synthesis_operands("triton", channels, taps, 11, 10, 9)]
-    options = {"normalize": True, "first_row": 1}
-    tolerance = TF32_TOLERANCE if precision == "tf32" else TOLERANCE
+def test_a_gpu_without_tensor_cores(launched, monkeypatch, taps):
+    monkeypatch.setattr("sepconv_lab.ops.separable.checked_triton.has_tensor_cores", lambda device: False)
+    tensors = synthesis_operands("triton", 4 if taps == 5 else 3, taps, 9, 3, 9 if taps == 5 else 2)
+    tensors[2:4] = map(LAYOUTS["channels_last"], tensors[2:4])
     needs = [False, False, True, True, True, True]
-    assert_matches(fused("triton", **options), lambda *x: exact_synthesis(*x, **options), tensors, needs, tolerance)
-    assert launched == {"tile"}
+    assert_matches(fused("triton", normalize=True), lambda *x: exact_synthesis(*x, normalize=True), tensors, needs)
+    assert launched == {"direct"}
 
 
-def test_tf32_is_rounded_to_the_nearest_and_keeps_a_nan(launched, monkeypatch):
-    """The interpreter's products are made to cut their factors off, as tensor cores do."""
-    from triton.runtime.interpreter import InterpreterBuilder, TensorHandle
+@pytest.mark.parametrize("seed", range(29))
+def test_float32_on_tensor_cores_at_any_scale(launched, seed):
+    """Each odd length of kernel, one or two frames, and any strides. Each channel and each pixel has its own scale."""
+    draw, taps = random.Random(seed), 2 * seed + 1
+    count, channels = draw.choice([1, 2]), draw.choice([1, 3, 3, 4, 9])
+    batch, height, width = draw.randint(1, 2), draw.randint(1, 10), draw.randint(1, 10)
+    scales = torch.tensor([10 ** draw.uniform(-6, 6) for _ in range(channels)]).view(-1, 1, 1)
+    frames = [(torch.rand(batch, channels, height, width) - 0.2) * scales for _ in range(count)]
+    sizes = 10 ** (torch.rand(batch, 1, height, width) * 10)
+    kernels = [(torch.rand(batch, taps, height, width) - 0.2) * sizes + 0.3 for _ in range(2 * count)]
+    layouts = [torch.clone, *(LAYOUTS[name] for name in LAYOUTS if name != "stride_0")]
+    ours = [draw.choice(layouts)(tensor.to(device_for("triton"))) for tensor in frames + kernels]
+    doubles = [tensor.double() for tensor in frames + kernels]
+    for kernel in ours[count:] + doubles[count:]:
+        kernel.requires_grad_()
 
-    def cut_off(builder, *factors_and_others):
-        factors = [TensorHandle((x.data.view("i4") & -(1 << 13)).view("f4"), x.dtype) for x in factors_and_others[:2]]
-        return dot(builder, *factors, *factors_and_others[2:])
-
-    dot = InterpreterBuilder.create_dot
-    monkeypatch.setattr(InterpreterBuilder, "create_dot", cut_off)
-    torch.backends.cuda.matmul.fp32_precision = "tf32"
-    image, *kernels = (each.abs().requires_grad_(n > 0) for n, each in enumerate(operands("triton", 1, 8, 7, 8, 8)))
-    doubles = [each.detach().double().requires_grad_() for each in kernels]
-    out, expected = sepconv(image, *kernels, "triton"), exact(image.double(), *doubles)
-    grad = torch.rand_like(out)
-    found = out, *torch.autograd.grad(out, kernels, grad)
-    for ours, wanted in zip(found, (expected, *torch.autograd.grad(expected, doubles, grad.double())), strict=True):
-        assert abs((ours / wanted).mean().item() - 1) < 1e-4  # Cutting off takes 7e-4.
-    image.view(torch.int32)[0, 0, 0, 0] = 2**31 - 1  # The NaN that a GPU makes.
-    assert sepconv(image, *kernels, "triton")[0, 0, 0, 0].isnan()
+    normalize = seed % 2 == 1
+    out = synthesize(*in_thirds(ours), normalize=normalize, backend="triton")
+    expected = exact_synthesis(*doubles, normalize=normalize)
+    unit = scales * (1 if normalize else sizes**2)
+    assert ((out.cpu() - expected) / unit).abs().max() <= 5e-6 * (expected / unit).abs().max()
+    grad = torch.randn(out.shape) / unit
+    gradients = torch.autograd.grad(out, ours[count:], grad.to(out.device))
+    for found, wanted in zip(gradients, torch.autograd.grad(expected, doubles[count:], grad.double()), strict=True):
+        assert ((found.cpu() - wanted) * sizes).abs().max() <= 5e-6 * (wanted * sizes).abs().max()
+    assert launched == {"colour", "halves"}
 
 
 @pytest.mark.parametrize(
-    ("channels", "dtype", "precision", "kahan", "expected"),
+    ("taps", "channels", "layout", "scale"),
+    [(9, 70, "channels_last", 1e6), (21, 17, "sliced", 1e-6), (57, 64, "channels_last", 1), (5, 64, "transposed", 1)],
+)
+def test_features_in_tf32(launched, taps, channels, layout, scale):
+    torch.backends.cuda.matmul.fp32_precision = "tf32"
+    tensors = [LAYOUTS[layout](scale * tensor) for tensor in synthesis_operands("triton", channels, taps, 11, 10, 9)]
+    options = {"normalize": scale >= 1, "first_row": 1}
+    needs = [False, False, True, True, True, True]
+    assert_matches(
+        fused("triton", **options), lambda *x: exact_synthesis(*x, **options), tensors, needs, TF32_TOLERANCE
+    )
+    assert launched == {"features", "halves"}
+
+
+@pytest.mark.parametrize("channels", [3, 16])
+@pytest.mark.parametrize("value", [torch.nan, torch.inf])
+def test_a_value_that_is_not_finite_stays_near_its_place(launched, channels, value):
+    torch.backends.cuda.matmul.fp32_precision = "tf32"
+    image, *kernels = operands("triton", 1, channels, 3, 8, 32)
+    expected = exact(image, *kernels)
+    image[0, 0, 0, 0] = value
+    out = sepconv(image, *kernels, "triton")
+    assert not out[0, 0, 0, 0].isfinite()
+    assert (out - expected)[..., 8:].abs().max() < TF32_TOLERANCE * expected.abs().max()
+
+
+@pytest.mark.parametrize(
+    ("channels", "taps", "dtype", "precision", "expected"),
     [
-        (8, torch.float32, "ieee", False, "tile"),
-        (8, torch.float32, "tf32", False, "tile"),
-        (8, torch.float32, "tf32", True, "direct"),
-        (3, torch.float32, "tf32", False, "direct"),
-        (8, torch.float16, "ieee", False, "tile"),
-        (8, torch.bfloat16, "ieee", False, "tile"),
+        (16, 3, torch.float32, "ieee", "colour"),
+        (16, 3, torch.float32, "tf32", "features"),
+        (3, 3, torch.float32, "tf32", "colour"),
+        (16, 3, torch.float16, "ieee", "features"),
+        (16, 3, torch.bfloat16, "ieee", "features"),
+        (1, 58, torch.float32, "ieee", "direct"),
     ],
 )
-def test_many_channels_take_tensor_cores(launched, channels, dtype, precision, kahan, expected):
+def test_which_kernels_serve(launched, channels, taps, dtype, precision, expected):
     torch.backends.cuda.matmul.fp32_precision = precision
-    tensors = [tensor.to(dtype) for tensor in operands("triton", 1, channels, 3, 2, 2)]
-    first, second = (sepconv(*tensors, "triton", kahan) for _ in range(2))
+    tensors = [tensor.to(dtype) for tensor in operands("triton", 1, channels, taps, 2, 2)]
+    first, second = (sepconv(*tensors, "triton") for _ in range(2))
     truth = exact(*(tensor.double() for tensor in tensors))
-    assert launched == {expected}
+    assert launched - {"halves"} == {expected}
     assert torch.equal(first, second)
     assert (first - truth).abs().max() < 2**-7 * truth.abs().max()
 
@@ -417,14 +424,14 @@ def test_many_channels_take_tensor_cores(launched, channels, dtype, precision, k
 def test_offsets_past_two_to_the_31(name, precision):
     """The windows lie at the far end of a huge image, whose memory is otherwise never touched."""
     torch.backends.cuda.matmul.fp32_precision = precision
-    corner, *kernels = operands(name, 1, 9, 3, 2, 16)
+    corner, *kernels = operands(name, 1, 16, 3, 2, 16)
     try:
-        image = torch.empty(1, 9, 2**14, 2**14, device=device_for(name))
+        image = torch.empty(1, 16, 10_000, 2**14, device=device_for(name))
     except RuntimeError:
         pytest.skip("this machine cannot reserve 10 GB of address space")
     image[..., -4:, -18:] = corner
     assert_matches(
-        lambda *x: torch.ops.sepconv_lab.filter([image], [x[0]], [x[1]], 2**14 - 4, 2**14 - 18, False, False, name)[0],
+        lambda *x: torch.ops.sepconv_lab.filter([image], [x[0]], [x[1]], 10_000 - 4, 2**14 - 18, False, False, name)[0],
         lambda *x: exact(corner.cpu().double(), *x),
         kernels,
         tolerance=TF32_TOLERANCE if precision == "tf32" else TOLERANCE,

@@ -1,6 +1,7 @@
 """A report that knows when it cannot decide."""
 
 import itertools
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -62,6 +63,33 @@ def test_a_plateaued_run_is_shown_and_not_averaged_in(tmp_path, probed):
     assert (row["seeds"], row["stuck_seeds"], row["blending"]) == (2, 1, 28)
 
 
+def test_the_runs_of_the_h100_study_that_came_apart_are_marked_and_counted():
+    found = find_runs([Path(__file__).parents[2] / "docs/results/h100.jsonl.xz"])
+    assert [(run.name[:10], run.seed) for run in found if run.came_apart] == [("contextual", 0), ("contextual", 1)]
+    for kind in ("ablation", "search", "methods"):
+        text = formats.terminal(build_tables(found, [kind]))
+        assert "3 (2 came apart)" in text
+        assert "seed 1 (it ended 1.0 dB below its best validation)" in text
+    row = numbers(build_tables(found, ["ablation"])[0])["+ contextual training"]
+    assert (row["seeds"], row["came_apart_seeds"]) == (3, 2)
+
+
+def test_a_real_run_that_comes_apart_says_so_at_once_and_at_its_end(smoke, lab, monkeypatch):
+    def spoil(module, *_):
+        if module.global_step == 4:
+            for layer in module.model.network.head_outputs:
+                layer.bias.data *= 30
+
+    monkeypatch.setattr("sepconv_lab.training.SepConvModule.on_train_batch_start", spoil)
+    done = smoke("-m", "trainer.max_steps=6", "wandb.mode=offline")
+    assert "At step 6 this training is coming apart" in done.err
+    assert "This training came apart" in done.err
+    assert "1 came apart" in done.out
+    assert "came apart" in lab("status").out
+    assert all(b"came_apart" in log.read_bytes() for log in Path("runs").glob("baseline*/wandb/offline*/*.wandb"))
+    assert "came apart" not in smoke("trainer.max_steps=6", "keep_best=true").err
+
+
 @pytest.mark.parametrize(
     ("differences", "text"),
     [
@@ -69,7 +97,10 @@ def test_a_plateaued_run_is_shown_and_not_averaged_in(tmp_path, probed):
         ([-0.5, -0.6, -0.7], "hurts, by 0.35 to 0.85"),
         ([0.014, 0.015, 0.016], "negligible: +0.01 to +0.02"),
         ([-0.02, 0, 0.02], "negligible: -0.05 to +0.05"),
-        ([0, 0.3, 0.6], "inconclusive: at most +1.05; needs about 7 more seeds"),
+        ([0, 0.3, 0.6], "inconclusive: -0.45 to +1.05; needs about 7 more seeds"),
+        ([0, -0.3, -0.6], "inconclusive: -1.05 to +0.45; needs about 7 more seeds"),
+        ([-0.16, -0.31, -0.47], "inconclusive: -0.70 to +0.07; needs about 2 more seeds"),
+        ([-0.014, -0.015, -0.016], "negligible: -0.02 to -0.01"),
         ([-30, 30.1], "needs over 1,000 seeds"),
     ],
 )
@@ -82,7 +113,7 @@ def test_the_estimate_of_seeds_agrees_with_a_simulation(gain, deviation):
     def share_decided(seeds):
         draws = np.random.default_rng(seeds).normal(gain, deviation, (20000, seeds))
         low, high = stats.ttest_1samp(draws, 0, axis=1).confidence_interval()
-        return np.mean((low > 0) | (high < NEGLIGIBLE))
+        return np.mean((low > 0) | (high < 0) | ((low > -NEGLIGIBLE) & (high < NEGLIGIBLE)))
 
     seeds = seeds_for_a_verdict(Interval(gain, 9.0, "seed", 2, deviation))
     assert share_decided(seeds) > 0.79 and share_decided(seeds - 1) < 0.81
@@ -95,7 +126,7 @@ def test_the_estimate_of_a_factorials_seeds_agrees_with_a_simulation(gain, devia
         means = generator.normal(gain, deviation, (4000, seeds)).mean(1)
         noises = generator.normal(0, deviation, (4000, 16 * seeds))
         found = (from_noise(mean, noise.tolist(), seeds) for mean, noise in zip(means, noises, strict=True))
-        return np.mean([each.mean > each.margin or each.mean + each.margin < NEGLIGIBLE for each in found])
+        return np.mean([each.excludes_zero or abs(each.mean) + each.margin < NEGLIGIBLE for each in found])
 
     seeds = seeds_for_a_verdict(from_noise(gain, [deviation] * 16))
     assert share_decided(seeds) > 0.78 and share_decided(seeds - 1) < 0.82

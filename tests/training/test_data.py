@@ -7,6 +7,7 @@ import pytest
 import torch
 from helpers import loss_of, make_vimeo, read_json, run_folders, tiny_model
 
+from sepconv_lab.data.pending import make
 from sepconv_lab.data.selection import Hardest, Mixed, Turned
 from sepconv_lab.data.synthetic import synthetic_data
 from sepconv_lab.data.triplets import CropStream
@@ -26,7 +27,7 @@ class Marked:
 
 
 def draw(triplets, count=400):
-    return triplets.crops([n % 10 for n in range(count)], [np.random.default_rng(n) for n in range(count)], 8)
+    return make(triplets.crops([n % 10 for n in range(count)], [np.random.default_rng(n) for n in range(count)], 8))
 
 
 def test_crops_are_chosen_turned_and_mixed_as_often_as_asked():

@@ -47,7 +47,7 @@ class AdaCoF(Deformable):
         heads = {name: [*[widths[1]] * 3, taps**2, taps**2] for name in _TAP_HEADS} | {"visible": [*[widths[1]] * 4, 1]}
         super().__init__(widths, heads, head_init)
         self.taps, self.dilation = taps, dilation
-        for name in ("weights0", "weights1") if head_init == "centre" else ():
+        for name in ("weights0", "weights1") if head_init != "random" else ():
             self.head_outputs[name].bias.data[taps**2 // 2] = math.log(taps**2)  # type: ignore[index,operator]
 
     def analyse(self, frame0: Tensor, frame1: Tensor, *t: Tensor) -> Sequence[Tensor]:

@@ -83,7 +83,7 @@ class Bmbc(Architecture):
         inputs = {n: lambda own, n=n: (2 * _RADII[n] + 1) ** 2 + (2 * own + 4) * (n < 6) for n in _RADII}
         self.motion, self.context = pwc_net.PwcNet(channels, inputs, first_stride=1), Context(channels(64))
         self.filters = Filters(6 + 6 * (3 + self.context.out_channels), channels(32))
-        if head_init == "centre":
+        if head_init != "random":
             self.motion.start_still()
             self.filters.output.bias.data[12::25] = 4  # type: ignore[union-attr]
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]

@@ -83,7 +83,7 @@ class Cain(Architecture):
         super().__init__()
         self.head, self.tail = Conv(2 * _CHANNELS, _CHANNELS), Conv(_CHANNELS, _CHANNELS)
         self.groups = nn.Sequential(*(Group(max(1, 12 * width // 32)) for _ in range(max(1, 5 * width // 32))))
-        if head_init == "centre":
+        if head_init != "random":
             self._start_as_a_blend()
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 

@@ -52,7 +52,7 @@ class CtxSyn(Architecture):
         self.context = Context(channels(64))
         self.entry = Adapter(2 * (3 + self.context.out_channels), widths[0], widths[0])
         self.grid, self.output = Grid(widths, 6), Adapter(widths[0], widths[0], 3)
-        if head_init == "centre":
+        if head_init != "random":
             self._start_as_a_blend()
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 

@@ -30,7 +30,7 @@ class Deformable(Architecture):
         self.trunk = OriginalNetwork(widths, 0, heads=0, layer=layer)
         self.heads = nn.ModuleDict({name: block(*each[:4]) for name, each in heads.items()})
         self.head_outputs = nn.ModuleDict({name: Conv(*each[3:]) for name, each in heads.items()})
-        if head_init == "centre":
+        if head_init != "random":
             initialise(self, [], "random")
             for output in self.head_outputs.values():
                 output.weight.data.mul_(0.1)  # type: ignore[operator]

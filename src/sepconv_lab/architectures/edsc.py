@@ -12,7 +12,7 @@ from sepconv_lab.architectures.deformable import Deformable, Maps, renames
 from sepconv_lab.architectures.sepconv.released import from_bgr
 from sepconv_lab.checkpoints.model_config import ModelConfig
 from sepconv_lab.checkpoints.released import take_weights
-from sepconv_lab.nn import upsampling
+from sepconv_lab.nn import division_guard, upsampling
 from sepconv_lab.nn.architecture import Release
 from sepconv_lab.nn.fast_cpu import suits_winograd, winograd
 from sepconv_lab.nn.heads import Enlarge, deferred_heads
@@ -78,7 +78,7 @@ class Edsc(Deformable):
         heads = {name: [widths[1] + self.takes_time, widths[1], widths[1] // 2, n, n] for name, n in outputs.items()}
         super().__init__(widths, heads | {"bias": [widths[1], widths[1], widths[1] // 2, 3, 3]}, head_init, _layer)
         self.taps = taps
-        for name in (name for name, count in outputs.items() if count == taps and head_init == "centre"):
+        for name in (name for name, count in outputs.items() if count == taps and head_init != "random"):
             self.head_outputs[name].bias.data[min(taps // 2 + 1, taps - 1)] = 1  # type: ignore[index,operator]
 
     def analyse(self, frame0: Tensor, frame1: Tensor, *t: Tensor) -> Plan:
@@ -99,14 +99,23 @@ class Edsc(Deformable):
     def sample(self, maps: Maps, frames: Sequence[Tensor], first_row: int) -> Tensor:
         corner = -(self.taps // 2) - 1  # The authors' window is a pixel up and to the left.
         filtered = []
+        weights = []
         for n, frame in enumerate(frames):
             vertical, horizontal, mask, down, across = (maps[f"{name}{n}"].contiguous() for name in _NAMES)
             taps = (vertical[:, :, None] * horizontal[:, None]).flatten(1, 2) * mask.sigmoid(), down, across
             if self.normalises_kernels:  # With a mask of ones, as in the paper.
                 frame = F.pad(frame, (0, 0, 0, 0, 0, 1), value=1.0)
             filtered.append(deform(frame, *taps, "doubled", 1, first_row + corner, corner))
+            weights.append(taps[0].detach())
         total = filtered[0] + filtered[1]
-        return total[:, :-1] / guarded_divisor(total[:, -1:]) if self.normalises_kernels else total
+        if not self.normalises_kernels:
+            return total
+
+        mask = total[:, -1:]
+        made = total[:, :-1] / guarded_divisor(mask)
+        if self.guards_division and self.training and made.requires_grad:
+            return division_guard.guarded(made, mask / torch.cat(weights, 1).abs().sum(1, keepdim=True))
+        return made
 
     def render_frame(self, plan: Plan, frames: Sequence[Tensor]) -> Tensor:
         """The bias is for the colours alone."""

@@ -95,7 +95,7 @@ class Rife(Architecture):
             inner = channels(16)
             layers = _activated(Conv(3, inner, 2), Conv(inner, inner), Conv(inner, inner))
             self.encoder = nn.Sequential(*layers, Doubling(inner, 4))
-        for stage in self.stages if head_init == "centre" else ():
+        for stage in self.stages if head_init != "random" else ():
             for weight in stage.output.parameters():  # type: ignore[union-attr]
                 weight.data.mul_(0.01)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]

@@ -42,9 +42,10 @@ def main(arguments: list[str]) -> None:
 
 
 def _cells(run: dict[str, Any]) -> list[str]:
+    marks = {"killed": " (killed)", "plateaued": ", plateaued", "came_apart": ", came apart"}
     return [
         printable(run["run"]),
-        run["state"] + " (killed)" * run["killed"] + ", plateaued" * run["plateaued"],
+        run["state"] + "".join(mark for key, mark in marks.items() if run[key]),
         f"{run['step']:,} of {run['steps']:,}" if run["steps"] else "",
         f"{run['validation_psnr']:.2f} dB" if run["validation_psnr"] else "",
         tqdm.format_interval(run["seconds_left"]) if run["seconds_left"] else "",

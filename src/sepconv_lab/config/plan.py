@@ -28,6 +28,7 @@ class Plan:
     identity: dict[str, Any]
     name: str
     precision: Precision
+    scoring_precision: Precision
     benchmarks: list[Benchmark]
     metrics: dict[str, ExtraMetric]
     techniques: dict[str, ComponentSpec]  # All that are declared, on or off.
@@ -150,9 +151,8 @@ class Plan:
     @property
     def store(self) -> ScoreStore:
         saves_images = self.config.save_predictions == "images"
-        return ScoreStore(
-            self.folder, self.ensemble, self.ensembles, self.metrics, self.config.split_scores, saves_images
-        )
+        wishes = self.metrics, self.config.split_scores, saves_images, self.scoring_precision
+        return ScoreStore(self.folder, self.ensemble, self.ensembles, *wishes, self.precision)
 
     @property
     def results(self) -> Path:

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import torch
 
@@ -30,14 +30,19 @@ def make_plan(config: Config, opened: _Opened | None = None, on_this_machine: bo
     """`opened` lets a sweep's jobs share their data. A cluster's login node cannot check for the job's hardware."""
     if opened is None:
         opened = {}
-    precision = _precision(config, on_this_machine)
+    if config.task == "train":
+        precision = _precision(config, config.precision or "tf32", on_this_machine)
+        scoring_precision = _precision(config, config.scoring_precision or "float32", on_this_machine)
+    else:
+        asked = config.scoring_precision or config.precision or "float32"
+        precision = scoring_precision = _precision(config, asked, on_this_machine)
     check_job(config, on_this_machine)
 
     benchmarks_key = tuple(config.benchmarks), config.data_root
     if benchmarks_key not in opened:
         opened[benchmarks_key] = open_benchmarks(*benchmarks_key)
     metrics = {name: _open_metric(config, name) for name in config.metrics}
-    plan = Plan(config, {}, "", precision, opened[benchmarks_key], metrics, open_techniques(config))
+    plan = Plan(config, {}, "", precision, scoring_precision, opened[benchmarks_key], metrics, open_techniques(config))
 
     if config.task == "evaluate":  # noqa: SIM108
         plan = _with_method(plan)
@@ -46,10 +51,7 @@ def make_plan(config: Config, opened: _Opened | None = None, on_this_machine: bo
     return _as_named_run(plan)
 
 
-def _precision(config: Config, on_this_machine: bool) -> Precision:
-    asked = config.precision
-    if asked is None:
-        asked = "tf32" if config.task == "train" else "float32"
+def _precision(config: Config, asked: Precision | Literal["auto"], on_this_machine: bool) -> Precision:
     if on_this_machine:
         return choose_precision(asked, own_device(config.trainer))
     return "bfloat16" if asked == "auto" else asked

@@ -86,7 +86,7 @@ class Model(Open):
     width: Annotated[Count, Field(multiple_of=2, le=128)]
     max_width: Count | None
     kernel_size: Annotated[Count, Field(le=255)]
-    head_init: Literal["centre", "random"]
+    head_init: Literal["centre", "blend", "random"]
 
     @field_validator("kernel_size")
     @classmethod
@@ -292,7 +292,9 @@ class Config(Open):
     dry_run: StrictBool = False
     backend: Literal["auto", "reference", "portable", "cpu", "triton"]
     precision: Literal["auto", "float32", "tf32", "bfloat16", "float16"] | None
-    compile: StrictBool
+    scoring_precision: Literal["auto", "float32", "tf32", "bfloat16", "float16"] | None = None
+    compile: StrictBool | Literal["auto"]
+    cuda_graph: StrictBool | Literal["auto"] = "auto"
     workers: Natural | None
     trainer: Trainer
     wandb: Wandb

@@ -173,6 +173,7 @@ def open_data(config: Config, benchmarks: list[Benchmark]) -> TrainingData:
 
     benchmark_frames = BenchmarkFrames(benchmarks)
     offered = {"crop": config.largest_crop, "data_root": config.data_root, "benchmark_frames": benchmark_frames}
+    offered["on_gpu"] = config.trainer.accelerator != "cpu" and torch.cuda.is_available()
     component = resolve_component(config, "data", section, offered=offered)
     with torch.random.fork_rng([]):
         items = component.build()

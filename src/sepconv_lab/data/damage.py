@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sepconv_lab.data.pending import make
 from sepconv_lab.data.triplets import StoredTriplets, Window
 from sepconv_lab.utils.errors import DataError, describe, is_out_of_memory
 from sepconv_lab.utils.limits import DAMAGED_SAMPLES_ALWAYS_ALLOWED, MAX_DAMAGED_SHARE
@@ -56,10 +57,12 @@ class Tolerant(StoredTriplets):
         return self.inner.count
 
     def crops(self, items: Sequence[int], generators: Sequence[np.random.Generator], size: int) -> Tensor:
-        pairs = zip(items, generators, strict=True)
-        return torch.cat(
-            [self._read(lambda n, *rest: self.inner.crops([n], *rest), item, [each], size) for item, each in pairs]
-        )
+        crops = []
+        for item, generator in zip(items, generators, strict=True):
+            crops.append(self._read(lambda n, *rest: self.inner.crops([n], *rest), item, [generator], size))
+        if all(crop.dtype == torch.uint8 for crop in crops):
+            return torch.cat([crop.movedim(2, -1) for crop in crops]).movedim(-1, 2)  # In their order in memory.
+        return torch.cat(list(map(make, crops)))
 
     def window(self, item: int, generator: np.random.Generator, size: int) -> Window:
         return self._read(self.inner.window, item, generator, size)

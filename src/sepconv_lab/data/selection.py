@@ -1,6 +1,7 @@
 """Ways of choosing and turning crops. Each wraps any training set, and draws only from a crop's own generator."""
 
 import contextlib
+import itertools
 import random
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sepconv_lab.data.pending import Pixels, later, make
 from sepconv_lab.data.triplets import Triplets, Window
 from sepconv_lab.utils.errors import InputError
 from sepconv_lab.utils.user_code import explained
@@ -32,29 +34,40 @@ class Hardest(_Wrapper):
 
     candidates: int
 
-    def crops(self, items: Sequence[int], generators: Sequence[np.random.Generator], size: int) -> Tensor:
-        rivals = [int(each.integers(self.count or 1)) for _ in range(self.candidates - 1) for each in generators]
+    def crops(self, items: Sequence[int], generators: Sequence[np.random.Generator], size: int) -> Pixels:
+        rivals = []
+        for _ in range(self.candidates - 1):
+            rivals += [int(generator.integers(self.count or 1)) for generator in generators]
         crops = self.inner.crops([*items, *rivals], [*generators] * self.candidates, size)
-        first, truth, last = crops[:, :, :3].unbind(1)
-        errors = (first + last).sub_(truth, alpha=2).abs_().flatten(1).sum(1)
-        chosen = errors.view(self.candidates, -1).argmax(0)
-        return crops[chosen * len(items) + torch.arange(len(items))]
+        return later(_hardest, crops, self.candidates)
+
+
+def _hardest(crops: Tensor, candidates: int) -> Tensor:
+    first, truth, last = crops[:, :, :3].unbind(1)
+    errors = (first + last).sub_(truth, alpha=2).abs_().flatten(1).sum(1)
+    chosen = errors.view(candidates, -1).argmax(0)
+    return crops[chosen * len(chosen) + torch.arange(len(chosen), device=crops.device)]
 
 
 @dataclass(frozen=True)
 class Turned(_Wrapper):
     """Half of the crops are transposed, which with the flips gives every quarter turn."""
 
-    def crops(self, items: Sequence[int], generators: Sequence[np.random.Generator], size: int) -> Tensor:
-        return torch.stack(list(map(_turn_at_random, self.inner.crops(items, generators, size), generators)))
+    def crops(self, items: Sequence[int], generators: Sequence[np.random.Generator], size: int) -> Pixels:
+        crops = self.inner.crops(items, generators, size)
+        return later(_turned, crops, list(map(_is_turned, generators)))
 
     def window(self, item: int, generator: np.random.Generator, size: int) -> Window:
         frames, times = self.inner.window(item, generator, size)
-        return Window(_turn_at_random(frames, generator), times)
+        return Window(frames.mT if _is_turned(generator) else frames, times)
 
 
-def _turn_at_random(frames: Tensor, generator: np.random.Generator) -> Tensor:
-    return frames.mT if generator.random() < 0.5 else frames
+def _is_turned(generator: np.random.Generator) -> bool:
+    return bool(generator.random() < 0.5)
+
+
+def _turned(crops: Tensor, turns: list[bool]) -> Tensor:
+    return torch.stack([crop.mT if is_turned else crop for crop, is_turned in zip(crops, turns, strict=True)])
 
 
 @dataclass(frozen=True)
@@ -64,7 +77,8 @@ class Augmented(_Wrapper):
     augment: Callable[[Tensor], Tensor]
 
     def crops(self, items: Sequence[int], generators: Sequence[np.random.Generator], size: int) -> Tensor:
-        return torch.stack(list(map(self._changed, self.inner.crops(items, generators, size), generators)))
+        crops = make(self.inner.crops(items, generators, size))  # On the CPU, whose generators it is seeded through.
+        return torch.stack(list(map(self._changed, crops, generators)))
 
     def window(self, item: int, generator: np.random.Generator, size: int) -> Window:
         frames, times = self.inner.window(item, generator, size)
@@ -102,14 +116,21 @@ class Mixed(_Wrapper):
     other: Triplets
     share: float
 
-    def crops(self, items: Sequence[int], generators: Sequence[np.random.Generator], size: int) -> Tensor:
-        from_other = [each.random() < self.share for each in generators]
-        crops = dict[int, Tensor]()
+    def crops(self, items: Sequence[int], generators: Sequence[np.random.Generator], size: int) -> Pixels:
+        from_other = [generator.random() < self.share for generator in generators]
+        order: list[int] = []
+        parts = []
         for wanted, source in ((False, self.inner), (True, self.other)):
-            if places := [place for place, is_other in enumerate(from_other) if is_other == wanted]:
-                made = source.crops([items[n] for n in places], [generators[n] for n in places], size)
-                crops |= dict(zip(places, made, strict=True))
-        return torch.stack([crops[place] for place in range(len(items))])
+            places = [place for place, is_other in enumerate(from_other) if is_other == wanted]
+            if places:
+                parts.append(source.crops([items[n] for n in places], [generators[n] for n in places], size))
+                order += places
+        return later(_in_order, order, *parts)
 
     def window(self, item: int, generator: np.random.Generator, size: int) -> Window:
         return (self.other if generator.random() < self.share else self.inner).window(item, generator, size)
+
+
+def _in_order(places: list[int], *parts: Tensor) -> Tensor:
+    crops = dict(zip(places, itertools.chain(*parts), strict=True))
+    return torch.stack([crops[place] for place in range(len(places))])

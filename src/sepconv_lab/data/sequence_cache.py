@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import logging
+import shutil
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from sepconv_lab.utils import storage
 from sepconv_lab.utils.errors import describe
 
 FORMAT = 1
+_RESERVE_BYTES = 20 * 10**9  # For checkpoints, and for whatever else shares the disk.
 _HEADER_BYTES = 8  # The height and the width. Then come the frames, as [frame, H, W, 3] uint8.
 
 logger = logging.getLogger(__name__)
@@ -19,12 +21,23 @@ logger = logging.getLogger(__name__)
 ChooseRows = Callable[[int, int], slice]  # From the height and the width.
 
 
+def _folder() -> Path:
+    return storage.cache_root() / f"sequences-{FORMAT}"
+
+
+def has_room_for(nbytes: int) -> bool:
+    """Whether the cache could grow to this size, and still leave the disk a reserve."""
+    nearest = next(folder for folder in (_folder(), *_folder().absolute().parents) if folder.exists())
+    free = shutil.disk_usage(nearest).free - _RESERVE_BYTES
+    return free >= nbytes or free + sum(path.stat().st_size for path in _folder().glob("*/*.rgb")) >= nbytes
+
+
 def read_rows(
     sources: Sequence[Path], places: Sequence[int], choose: ChooseRows, decode: Callable[[], np.ndarray]
 ) -> np.ndarray:
     """Some rows of some of the frames. `decode` makes all of them, on first use or when a source has changed."""
     name = storage.digest([(str(each.absolute()), (stat := each.stat()).st_size, stat.st_mtime_ns) for each in sources])
-    path = storage.cache_root() / f"sequences-{FORMAT}" / name[:2] / f"{name[:32]}.rgb"
+    path = _folder() / name[:2] / f"{name[:32]}.rgb"
     with contextlib.suppress(FileNotFoundError, NotADirectoryError), path.open("rb") as file:
         height, width = int.from_bytes(file.read(4), "little"), int.from_bytes(file.read(4), "little")
         if height and file.seek(0, 2) == _HEADER_BYTES + len(sources) * height * width * 3:

@@ -11,6 +11,7 @@ import torch
 from annotated_types import Interval
 from torch import Tensor
 
+from sepconv_lab.data.pending import Pending, Pixels, later, make
 from sepconv_lab.nn.batch import Batch
 
 GENERATED_FRAME_SIDE = 256
@@ -29,8 +30,8 @@ class Triplets(Protocol):
     def count(self) -> int | None:
         """None for a set with no end."""
 
-    def crops(self, items: Sequence[int], generators: Sequence[np.random.Generator], size: int) -> Tensor:
-        """[B, 3 frames, 3, size, size] in 0..1. A crop depends on nothing but its item and its generator."""
+    def crops(self, items: Sequence[int], generators: Sequence[np.random.Generator], size: int) -> Pixels:
+        """[B, 3 frames, 3, size, size]. A crop depends on nothing but its item and its generator."""
 
     def window(self, item: int, generator: np.random.Generator, size: int) -> Window:
         """Up to `size` pixels each way: the two inputs, and between them the targets that this set has."""
@@ -77,6 +78,13 @@ def to_floats(pixels: np.ndarray) -> Tensor:
     return torch.from_numpy(planes).float().div_(np.iinfo(pixels.dtype).max)
 
 
+def to_crops(pixels: np.ndarray) -> Tensor:
+    """[..., H, W, C] to [..., C, H, W]. Bytes stay bytes, and in their order in memory, until `pending.make`."""
+    if pixels.dtype != np.uint8:
+        return to_floats(pixels)
+    return torch.from_numpy(pixels).movedim(-1, -3)
+
+
 def bits_of(pixels: np.ndarray) -> int:
     return 8 * pixels.dtype.itemsize
 
@@ -88,11 +96,17 @@ class CropStream(torch.utils.data.Dataset[Batch]):
         self.triplets, self.size, self.seed = triplets, size, seed
 
     def __getitem__(self, positions: Sequence[int]) -> Batch:
+        return make(self.pending(positions))
+
+    def pending(self, positions: Sequence[int]) -> Pending:
         items = [item_at(self.seed, position, self.triplets.count) for position in positions]
         generators = [np.random.default_rng([self.seed, 1, position]) for position in positions]
         crops = self.triplets.crops(items, generators, self.size)
-        flipped = [frames for frames, _ in map(flip_at_random, crops, generators)]
-        return Batch.of_triplets(torch.stack(flipped))
+        return later(_flipped_batch, crops, list(map(_axes_to_flip, generators)))
+
+
+def _flipped_batch(crops: Tensor, axes: list[list[int]]) -> Batch:
+    return Batch.of_triplets(torch.stack(list(map(torch.flip, crops, axes))))
 
 
 class TimedCropStream(torch.utils.data.Dataset[Batch]):
@@ -122,9 +136,13 @@ def _epoch_order(seed: int, epoch: int, count: int) -> np.ndarray:
     return np.random.default_rng([seed, 0, epoch]).permutation(count)
 
 
+def _axes_to_flip(generator: np.random.Generator) -> list[int]:
+    return [axis for axis, chance in zip((0, 2, 3), generator.random(3), strict=True) if chance < 0.5]
+
+
 def flip_at_random(frames: Tensor, generator: np.random.Generator) -> tuple[Tensor, bool]:
     """Time reversal and both flips, and whether time was reversed."""
-    axes = [axis for axis, chance in zip((0, 2, 3), generator.random(3), strict=True) if chance < 0.5]
+    axes = _axes_to_flip(generator)
     return frames.flip(axes) if axes else frames, 0 in axes
 
 
@@ -132,7 +150,7 @@ def whole_triplet(triplets: Triplets, item: int) -> Tensor:
     """[3 frames, 3, H, W]. Generated scenes have no size of their own."""
     if isinstance(triplets, StoredTriplets):
         return triplets.whole(item)
-    return triplets.crops([item], [np.random.default_rng([0, 7, item])], GENERATED_FRAME_SIDE)[0]
+    return make(triplets.crops([item], [np.random.default_rng([0, 7, item])], GENERATED_FRAME_SIDE))[0]
 
 
 def first_readable(read: Callable[[int], object], count: int) -> int:

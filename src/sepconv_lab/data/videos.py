@@ -24,6 +24,7 @@ from sepconv_lab.data.triplets import (
     held_out_count,
     random_corner,
     random_window,
+    to_crops,
     to_floats,
 )
 from sepconv_lab.data.vimeo import TRAINING_LISTS
@@ -51,7 +52,7 @@ class ClipTriplets(StoredTriplets):
             clip, start = self._find(item)
             top, left = random_corner(clip.height, clip.width, size, generator)
             crops.append(clip.read_rows(start, top, size)[:, :, left : left + size])
-        return to_floats(stacked(crops))
+        return to_crops(stacked(crops))
 
     def window(self, item: int, generator: np.random.Generator, size: int) -> Window:
         """Three to five frames, as far as no cut or repeated frame comes between."""

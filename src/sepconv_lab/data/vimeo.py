@@ -5,6 +5,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 from torch import Tensor
@@ -22,6 +23,7 @@ from sepconv_lab.data.triplets import (
     held_out_count,
     random_corner,
     random_window,
+    to_crops,
     to_floats,
 )
 from sepconv_lab.media.images import read_rgb, stacked
@@ -52,7 +54,7 @@ class VimeoTriplets(StoredTriplets):
             gap = int(generator.integers(1, 4)) if self.length > 3 else 1
             first = int(generator.integers(self.length - 2 * gap)) if self.length > 3 else 0
             crops.append(self._crop(item, size, (first, first + gap, first + 2 * gap), generator))
-        return to_floats(stacked(crops))
+        return to_crops(stacked(crops))
 
     def _crop(self, item: int, size: int, places: Sequence[int], generator: np.random.Generator) -> np.ndarray:
         folder, corner = self.sequences / self.entries[item], [0, 0]
@@ -100,9 +102,11 @@ def vimeo_data(
     root: Path,
     crop: int,
     validation_share: Share,
-    cache: bool = False,
+    cache: bool | Literal["auto"] = False,
     benchmark_frames: BenchmarkFrames = BenchmarkFrames(),
+    on_gpu: bool = False,
 ) -> TrainingData:
+    """With `cache="auto"`, decoded frames are kept on disk where a GPU would wait for them and there is room."""
     listing = next((root / name for name in TRAINING_LISTS if (root / name).is_file()), None)
     if listing is None:
         raise InputError(
@@ -121,7 +125,8 @@ def vimeo_data(
         omissions = f"; {len(listed) - len(sizes)} of the {len(listed)} listed are missing"
 
     everything = VimeoTriplets(sequences, np.array(list(sizes)), crop, length)
-    bits = bits_of(everything.read(first_readable(everything.whole, everything.count), crop))
+    sample = everything.read(first_readable(everything.whole, everything.count), crop)
+    bits = bits_of(sample)
     leaked = _with_benchmark_frames(everything, sizes, benchmark_frames)
     benchmark_frames.announce(len(leaked), kind)
     entries = [entry for entry in sizes if entry not in leaked]
@@ -133,7 +138,14 @@ def vimeo_data(
     held_out = set(videos[: held_out_count(len(videos), validation_share)])
     for_training = [entry for entry in entries if entry.split("/")[0] not in held_out]
     for_validation = [entry for entry in entries if entry.split("/")[0] in held_out]
-    everything = replace(everything, cache=cache and bits == 8)  # The cache holds only bytes.
+    cached_bytes = len(entries) * length * sample[0].nbytes
+    is_cached = bits == 8 and cache is not False  # The cache holds only bytes.
+    if cache == "auto":
+        is_cached = is_cached and on_gpu and sequence_cache.has_room_for(cached_bytes)
+    if is_cached:
+        omissions += f"; decoded frames are kept in {storage.cache_root()}, up to {cached_bytes / 1e9:.1f} GB"
+        omissions += " (data.cache=false does without)"
+    everything = replace(everything, cache=is_cached)
     return TrainingData(
         replace(everything, entries=np.array(for_training)),
         replace(everything, entries=np.array(for_validation)) if held_out else None,

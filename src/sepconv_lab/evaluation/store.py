@@ -25,6 +25,8 @@ class ScoreStore:
     metrics: Mapping[str, ExtraMetric]
     needs_splits: bool
     needs_images: bool
+    precision: str
+    runs_precision: str  # That of a score that states none.
 
     def path(self, ensemble: Ensemble) -> Path:
         return self.folder.results(ensemble.size, ensemble.reduction)
@@ -33,11 +35,15 @@ class ScoreStore:
         return self.path(self.ensemble).parent / "predictions" / benchmark.name / f"{sample.name}.png"
 
     def lookup(self, benchmark: Benchmark, ensemble: Ensemble) -> Scores:
-        """Scores on exactly these samples, or nothing."""
+        """Scores on exactly these samples and in this precision, or nothing."""
         for entry in _entries(runs.read(self.path(ensemble)), benchmark):
-            if entry["fingerprint"] == benchmark.fingerprint:
+            if self._is_asked_for(entry, benchmark):
                 return entry
         return {}
+
+    def _is_asked_for(self, entry: Scores, benchmark: Benchmark) -> bool:
+        precision = entry.get("precision", self.runs_precision)
+        return entry["fingerprint"] == benchmark.fingerprint and precision == self.precision
 
     def missing(self, benchmark: Benchmark) -> list[Ensemble]:
         """Running out of memory is recorded, but tried again, since the next machine may have more."""
@@ -102,7 +108,7 @@ class ScoreStore:
         results |= runs.read(self.path(ensemble)) | about
         superseded = []
         for entry in _entries(results, benchmark):
-            if "psnr" in entry and entry["fingerprint"] != benchmark.fingerprint:
+            if "psnr" in entry and not self._is_asked_for(entry, benchmark):
                 superseded.append(entry)
         if superseded or benchmark.name in results.get("superseded", {}):
             results.setdefault("superseded", {})[benchmark.name] = superseded

@@ -12,7 +12,6 @@ from sepconv_lab.config.plan import Plan
 from sepconv_lab.config.saved_runs import as_saved, explain_new_run
 from sepconv_lab.jobs.publish import Publisher
 from sepconv_lab.jobs.revisions import record_probe
-from sepconv_lab.ops import triton_guard
 from sepconv_lab.runs.checked import VALIDATION, is_checked
 from sepconv_lab.runs.lock import Launch, lock_run
 from sepconv_lab.runs.log import log_to_file
@@ -80,7 +79,6 @@ def claim_run(plan: Plan, launch: Launch, processes: ProcessGroup) -> Iterator[C
         if work.trains or work.borrows or work.scores:
             stack.enter_context(heartbeat.beating())
             _record_attempt(plan, processes)
-            stack.callback(_record_kernels, folder)
         if not work.publishes:
             yield Claim(work, heartbeat)
             return
@@ -169,11 +167,3 @@ def _record_attempt(plan: Plan, processes: ProcessGroup) -> None:
     record = runs.read(plan.folder.record)
     record["attempts"].append(attempt)
     runs.write(plan.folder.record, record)
-
-
-def _record_kernels(folder: runs.RunFolder) -> None:
-    """Which of Triton's configurations tuning chose, since that changes how sums are rounded."""
-    if triton_guard.configurations_used:
-        record = runs.read(folder.record)
-        record["attempts"][-1]["triton"] = dict(triton_guard.configurations_used)
-        runs.write(folder.record, record)

@@ -16,6 +16,7 @@ from sepconv_lab.jobs.claim import Claim, claim_run
 from sepconv_lab.jobs.launch import join_process_group
 from sepconv_lab.jobs.revisions import as_this_code_makes_it
 from sepconv_lab.ops import triton_guard
+from sepconv_lab.runs.folder import came_apart, fall_from_best, read
 from sepconv_lab.runs.lock import Launch
 from sepconv_lab.utils.errors import OutOfTimeError
 from sepconv_lab.utils.memory import reuse_freed_memory
@@ -27,7 +28,6 @@ logger = logging.getLogger(__name__)
 def execute(config: Config, launch: Launch, check: Callable[[Plan], None] | None = None) -> Plan:
     """`check` may refuse the plan, before anything is written."""
     reuse_freed_memory()
-    triton_guard.configurations_used.clear()
     with join_process_group(config.trainer) as processes, triton_guard.following(config.backend):
         plan = make_plan(config)
         devices.choose_device(str(processes.device))
@@ -84,7 +84,7 @@ def _carry_out(plan: Plan, launch: Launch, processes: ProcessGroup) -> Plan:
 
             method = evaluate(plan, processes)
             if claim.publisher:
-                with devices.inference(processes.device, plan.precision):
+                with devices.inference(processes.device, plan.scoring_precision):
                     claim.publisher.add_scores(claim.tracker, method, processes.device)
 
         if processes.is_rank_zero:
@@ -93,6 +93,12 @@ def _carry_out(plan: Plan, launch: Launch, processes: ProcessGroup) -> Plan:
 
 
 def _show(plan: Plan) -> None:
+    curves = read(plan.folder.curves)
+    if came_apart(curves):
+        logger.warning(
+            "This training came apart: it ended %.1f dB below its validation at step %d.",
+            *fall_from_best(curves["points"]),
+        )
     for benchmark in plan.benchmarks:
         plan.store.bring_to_front(benchmark)
         count = len(benchmark.samples)

@@ -19,7 +19,7 @@ from sepconv_lab.evaluation import pictures
 from sepconv_lab.inference.any_time import at_time
 from sepconv_lab.inference.ensemble import Method
 from sepconv_lab.runs import migrations
-from sepconv_lab.runs.folder import final_validation, is_plateaued
+from sepconv_lab.runs.folder import came_apart, final_validation, is_plateaued
 from sepconv_lab.runs.tracking import account, content, privacy
 from sepconv_lab.runs.tracking.tracker import Pictures, Tracker, set_offline_logs_aside, tracked
 from sepconv_lab.utils.errors import InputError
@@ -143,7 +143,7 @@ class Publisher:
         curves = runs.read(self.store.folder.curves)
         summary = content.summary(results, final_validation(curves))
         tracker.send(lambda run: run.summary.update(summary))
-        tracker.mark_plateaued(is_plateaued(curves))
+        tracker.mark(plateaued=is_plateaued(curves), came_apart=came_apart(curves))
 
         for benchmark in self.plan.benchmarks:
             scores = self.store.lookup(benchmark, self.plan.ensemble)

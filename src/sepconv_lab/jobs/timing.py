@@ -30,7 +30,7 @@ from sepconv_lab.inference import costs, devices
 from sepconv_lab.inference.ensemble import Ensemble
 from sepconv_lab.ops.precision import tf32
 from sepconv_lab.runs.tracking.tracker import Tracker
-from sepconv_lab.train import build_datamodule, build_module, build_trainer
+from sepconv_lab.train import build_datamodule, build_module, build_trainer, speed_up
 from sepconv_lab.training.curves import Curves
 from sepconv_lab.training.logger import RunLogger
 from sepconv_lab.training.trainer import quietly
@@ -80,6 +80,7 @@ def _training(plan: Plan, device: torch.device, folder: Path) -> tuple[dict[str,
             continue
         module, data = build_module(short), build_datamodule(short)
         module.logs_each_step = False
+        speed_up(module, short, device, share)
         in_curriculum, is_one_sided = start < plan.curriculum.steps, plan.curriculum.is_one_sided(start)
         module.curriculum = data.curriculum = dataclasses.replace(
             plan.curriculum, steps=steps * in_curriculum, one_sided_share=float(is_one_sided)
@@ -128,7 +129,7 @@ def measure(config: Config, folder: Path) -> dict[str, Any]:
     for benchmark in plan.benchmarks:
         few = dataclasses.replace(benchmark, samples=benchmark.samples[:: -(-len(benchmark.samples) // _SAMPLES)])
         started = time.perf_counter()
-        with devices.inference(device, plan.precision):
+        with devices.inference(device, plan.scoring_precision):
             model = scorer.score(few, [Ensemble()])[Ensemble()].get("seconds_per_frame", 0)
         rest = max(time.perf_counter() - started - model * (len(few.samples) + 1), 0) / len(few.samples)
         cost["scoring"][benchmark.name] = {

@@ -90,7 +90,7 @@ def _log_run(run: Run, ensemble: EnsembleKey, run_id: str, request: account.Requ
     with tracked(request, folder, aliases=aliases, is_quiet=True, id=run_id, **options) as tracker:
         tracker.follow(rows)
         tracker.send(lambda logged: logged.summary.update(summary))
-        tracker.mark_plateaued(run.is_plateaued)
+        tracker.mark(plateaued=run.is_plateaued, came_apart=run.came_apart)
     if not tracker.is_whole or tracker.mode != request.mode:
         raise InputError(f"W&B did not take {options['name']}: try again, or if you deleted it there, use --project")
 

@@ -16,6 +16,7 @@ from torch import Tensor, nn
 
 from sepconv_lab.nn import checks
 from sepconv_lab.nn.batch import Batch, ModelOutput, Time
+from sepconv_lab.nn.compiling import Compiler
 from sepconv_lab.nn.component import Component, is_built_in, is_plain
 from sepconv_lab.nn.deferred import can_defer
 from sepconv_lab.nn.neighbours import PairFlows
@@ -58,6 +59,7 @@ class Architecture(Component):
     # Two techniques switch these. None is for an architecture that has no kernels.
     pads_early: bool | None = None  # Whether the network also sees the border that the kernels will read, as in 2017.
     normalises_kernels: bool | None = None
+    guards_division = False  # In training: see `nn.division_guard`.
 
     def __init__(self) -> None:
         super().__init__()
@@ -119,7 +121,6 @@ class Architecture(Component):
         if not self.takes_time:
             return self.analyse(frame0, frame1)
         pairs = frame0.shape[0]
-        checks.check_times(batch.t, pairs)
         times = torch.as_tensor(batch.t).to(frame0).reshape(-1, 1, 1, 1)
         return self.analyse(frame0, frame1, times.expand(pairs, 1, 1, 1))
 
@@ -213,8 +214,8 @@ class Architecture(Component):
     def cuts_its_own_crops(cls) -> bool:
         return cls.training_crops is not Architecture.training_crops
 
-    def compile_network(self) -> None:
-        self.analyse = torch.compile(self.analyse)  # type: ignore[method-assign]
+    def compile_network(self, compiler: Compiler) -> None:
+        self.analyse = compiler(self.analyse)  # type: ignore[method-assign]
 
     # For pictures and video.
 

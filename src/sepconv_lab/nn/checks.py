@@ -19,7 +19,9 @@ def check_inputs(frame0: Tensor, frame1: Tensor, t: Time = 0.5, takes_time: bool
     if not (frame0.is_floating_point() and frame1.is_floating_point()):
         raise InputError(f"frames must be floats in 0..1, not {frame0.dtype} and {frame1.dtype}")
     check_frame_size(frame0.shape[3], frame0.shape[2], "a frame")
-    if not takes_time and not _is_midpoint(t):
+    if takes_time:
+        _check_times(t, frame0.shape[0])
+    elif not _is_midpoint(t):
         raise InputError("this model makes only the midpoint: other times need one that takes a time")
 
 
@@ -29,7 +31,7 @@ def _is_midpoint(t: Time) -> bool:
     return t == 0.5
 
 
-def check_times(t: Time, pairs: int) -> None:
+def _check_times(t: Time, pairs: int) -> None:
     if torch.compiler.is_compiling():  # A graph cannot look at values.
         return
     times = t if isinstance(t, Tensor) else torch.as_tensor(t, device="cpu")

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from sepconv_lab.nn import checks
+from sepconv_lab.nn import checks, division_guard
 from sepconv_lab.nn.architecture import Architecture
 from sepconv_lab.nn.batch import Batch, ModelOutput, Time
 from sepconv_lab.nn.deferred import changed_by, is_deferred, use_in_strips, window_of
@@ -18,14 +18,12 @@ from sepconv_lab.nn.windows import window_at
 from sepconv_lab.ops import synthesize
 from sepconv_lab.ops.precision import full_precision
 from sepconv_lab.ops.separable import exportable
-from sepconv_lab.ops.separable.window import guarded_divisor
+from sepconv_lab.ops.separable.window import FEWEST_FEATURE_CHANNELS, guarded_divisor
 
 # Pixels whose kernels exist at one time. A CPU gains from staying near its cache, a GPU from large launches.
 _CPU_STRIP_PIXELS = 1 << 16
 _GPU_STRIP_PIXELS = 1 << 20
 _FEWEST_STRIP_ROWS = 64  # Each strip computes a few rows of its neighbours again.
-# From this many channels on they are features for a loss, which a GPU can filter on tensor cores without Kahan's sum.
-_FEWEST_FEATURE_CHANNELS = 8
 
 
 class KernelArchitecture(Architecture):
@@ -65,14 +63,21 @@ class KernelArchitecture(Architecture):
         return kernels
 
     def synthesise(self, plan: Sequence[Tensor], frame0: Tensor, frame1: Tensor) -> Tensor:
-        return _apply_kernels(
+        made = _apply_kernels(
             plan,
             (frame0, frame1),
             self._kernel_rows(frame0),
             normalize=self.normalises_kernels,
-            kahan=self.kahan and frame0.shape[1] < _FEWEST_FEATURE_CHANNELS,
+            kahan=self.kahan and frame0.shape[1] < FEWEST_FEATURE_CHANNELS,
             backend=self.backend,
         )
+        return self._guarded(made, plan)
+
+    def _guarded(self, made: Tensor, kernels: Sequence[Tensor]) -> Tensor:
+        if not (self.guards_division and self.training and made.requires_grad):
+            return made
+        frames = len(kernels) // 2
+        return division_guard.guarded(made, division_guard.separable_share(kernels[:frames], kernels[frames:]))
 
     def carry(self, plan: Sequence[Tensor], frame0: Tensor, frame1: Tensor) -> Tensor:
         return self.synthesise(plan, frame0, frame1)  # The operator takes any size.
@@ -97,7 +102,7 @@ class KernelArchitecture(Architecture):
             )
             if not self.normalises_kernels:  # Each frame's kernels then hold half of the weight.
                 side = 2 * side
-            sides.append(side)
+            sides.append(self._guarded(side, [vertical, horizontal]))
         return sides
 
     def pixel_weights(self, frame0: Tensor, frame1: Tensor, points: Sequence[tuple[int, int]]) -> list[Tensor]:

@@ -21,9 +21,11 @@ def launch(function: Any, programs: int, *arguments: Any, **options: Any) -> Any
     """On the device of the first argument. The grid has one axis, since the others end at 65,535."""
     device = arguments[0].device
     # Left to itself, NVIDIA's assembler spills a few values to fit one more block on a multiprocessor.
-    registers = {} if torch.version.hip or options["num_warps"] > 8 else {"maxnreg": 255}
+    options = {"maxnreg": 255 if options["num_warps"] <= 8 else None} | options
+    if torch.version.hip:
+        del options["maxnreg"]
     with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-        return function[(programs,)](*arguments, enable_fp_fusion=True, **registers, **options)
+        return function[(programs,)](*arguments, enable_fp_fusion=True, **options)
 
 
 def blocks(covered: torch.Tensor, rows: int, columns: int) -> int:
@@ -49,7 +51,7 @@ def clamp(index: tl.tensor, size: tl.tensor) -> tl.tensor:
 @triton.jit
 def is_below(index: tl.tensor, size: tl.tensor) -> tl.tensor:
     """0 <= index < size, in one comparison."""
-    return index.to(tl.uint32) < size.to(tl.uint32)
+    return index.to(tl.uint32) < tl.cast(size, tl.uint32)
 
 
 @triton.jit

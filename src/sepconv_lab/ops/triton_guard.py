@@ -7,7 +7,7 @@ import logging
 import sys
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -20,7 +20,6 @@ FULL_PRECISION_ERROR = 2e-5  # Of the largest value.
 
 logger = logging.getLogger(__name__)
 
-configurations_used: dict[str, dict[str, Any]] = {}  # By this process, for a run's record.
 _checked: set[Hashable] = set()
 _faults: dict[torch.device, str] = {}  # One fault ends Triton's use on that device.
 _warned: set[torch.device] = set()
@@ -32,7 +31,7 @@ class Disagreement(ArithmeticError):
 
 
 def forget() -> None:
-    for memory in (configurations_used, _checked, _faults, _warned):
+    for memory in (_checked, _faults, _warned):
         memory.clear()
 
 

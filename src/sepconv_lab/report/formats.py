@@ -161,6 +161,7 @@ CSV_FIELDS = (
     "blending",
     "verdict",
     "validation_psnr",
+    "came_apart_seeds",
 )
 
 
@@ -190,6 +191,7 @@ def csv_rows(table: Table) -> list[dict[str, object]]:
                 line["published"] = row.published.get(column.name) if metric == "psnr" and column.complete else None
                 line["validation_psnr"] = row.validation
                 line["stuck_seeds"] = sum(run.is_plateaued for run in (*row.scored, *row.left_out))
+                line["came_apart_seeds"] = sum(run.came_apart for run in row.scored)
                 line["error"] = "out of memory" if row.out_of_memory(column) else None
             if effect and (interval := effect.interval(column, metric)):
                 line |= {

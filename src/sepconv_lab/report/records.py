@@ -12,7 +12,7 @@ from typing import Any
 
 from sepconv_lab import runs
 from sepconv_lab.runs import migrations
-from sepconv_lab.runs.folder import final_validation, is_plateaued, validation_psnr
+from sepconv_lab.runs.folder import came_apart, final_validation, is_plateaued, validation_psnr
 from sepconv_lab.utils import storage
 from sepconv_lab.utils.errors import InputError
 from sepconv_lab.utils.limits import MAX_RECORDS_BYTES
@@ -102,6 +102,10 @@ class Run:
         return self.trained and migrations.is_plateaued(self.results.get(PLAIN, {}))
 
     @functools.cached_property
+    def came_apart(self) -> bool:
+        return came_apart(self.curves)
+
+    @functools.cached_property
     def unfinished_points(self) -> list[dict[str, float]]:
         """Its curves as far as its newest checkpoint. They are drawn, and never ranked."""
         for path in [] if self.curves else sorted(self.folder.checkpoints.glob("step-*.ckpt"), reverse=True):
@@ -188,6 +192,7 @@ def score_rows(found: Iterable[Run]) -> Iterator[dict[str, Any]]:
                 numbers |= {f"psnr, {part}": each["psnr"] for part, each in entry.get("splits", {}).items()}
                 numbers |= {key: results.get(key) for key in ("parameters", "training_seconds")}
                 numbers |= {"validation_psnr": validation_psnr(run.curves), "plateaued": run.is_plateaued}
+                numbers["came_apart"] = run.came_apart
                 own = about | {"reduction": reduction} | numbers
                 yield own | {key: each for key, each in settings.items() if key not in own}
 

@@ -13,7 +13,7 @@ from scipy.special import chdtri, ndtr, stdtrit
 
 BySeed = Mapping[int, Mapping[str, float]]  # Each seed's score on each test image.
 
-NEGLIGIBLE = 0.1  # In dB. A technique whose gain is below this, at 95%, is negligible.
+NEGLIGIBLE = 0.1  # In dB. A step is negligible if its whole interval is this close to zero.
 MOST_SEEDS = 1000
 _WANTED_POWER = 0.8
 
@@ -50,13 +50,17 @@ def from_noise(mean: float, noise: Sequence[float], seeds: int = 1) -> Interval:
 
 
 def power(gain: float, deviation: float, seeds: int, noise_terms: int = 0) -> float:
-    """The chance that so many seeds give an interval that lies above zero, or below what is negligible."""
+    """The chance that so many seeds give an interval that excludes zero, or that is negligible."""
     if deviation == 0:
         return 1.0
     error, quantiles = deviation / math.sqrt(seeds), (np.arange(400) + 0.5) / 400
     freedom = noise_terms * seeds or seeds - 1
     margins = stdtrit(freedom, 0.975) * error * np.sqrt(chdtri(freedom, quantiles) / freedom)
-    undecided = ndtr((margins - gain) / error) - ndtr((NEGLIGIBLE - margins - gain) / error)
+
+    def chance_of_a_mean_within(bound: np.ndarray) -> np.ndarray:
+        return ndtr((bound - gain) / error) - ndtr((-bound - gain) / error)
+
+    undecided = chance_of_a_mean_within(margins) - chance_of_a_mean_within((NEGLIGIBLE - margins).clip(0))
     return 1 - float(undecided.clip(0).mean())
 
 

@@ -14,15 +14,15 @@ def verdict(interval: Interval | None) -> str:
     if interval is None or interval.margin is None or interval.deviation is None:
         return "needs 2 seeds"
     low, high = interval.mean - interval.margin, interval.mean + interval.margin
+    if low > -NEGLIGIBLE and high < NEGLIGIBLE:
+        return f"negligible: {low:+.2f} to {high:+.2f}"
     if high < 0:
         return f"hurts, by {-high:.2f} to {-low:.2f}"
-    if high < NEGLIGIBLE:
-        return f"negligible: {low:+.2f} to {high:+.2f}"
     if low > 0:
         return f"helps, by {low:.2f} to {high:.2f}"
     seeds = seeds_for_a_verdict(interval)
     more = f"over {MOST_SEEDS:,} seeds" if seeds is None else f"about {plural(seeds - interval.count, 'more seed')}"
-    return f"inconclusive: at most {high:+.2f}; needs {more}"
+    return f"inconclusive: {low:+.2f} to {high:+.2f}; needs {more}"
 
 
 def plural(count: int, noun: str) -> str:

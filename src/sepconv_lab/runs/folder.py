@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,8 @@ FORMAT = 1
 # In dB, on the pans of `evaluation.plateau`. The best filter that ignores motion gains under 2, and one that follows
 # it 8 or more.
 LEAST_MOTION_GAIN = 4.0
+# In dB, from the best validation to the last. Of some 300 published runs, all but three end within 0.5 of their best.
+LARGEST_FALL = 0.75
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,24 @@ def validation_psnr(curves: dict[str, Any]) -> float | None:
 def is_plateaued(curves: dict[str, Any]) -> bool:
     """Whether the finished training was left at the average of the frames."""
     return curves.get("motion_gain", LEAST_MOTION_GAIN) < LEAST_MOTION_GAIN
+
+
+def fall_from_best(points: Sequence[Mapping[str, float]]) -> tuple[float, float]:
+    """Returns the dB by which the last validation is below the best since the curriculum, and the step of that best."""
+    start = max((point["step"] for point in points if point.get("train/motion_curriculum")), default=-1)
+    scores = {}
+    for point in points:
+        if point["step"] > start and ranking_psnr(point) is not None:
+            scores[point["step"]] = ranking_psnr(point)
+    if not scores:
+        return 0.0, 0
+    best_step = max(scores, key=scores.__getitem__)
+    return scores[best_step] - scores[max(scores)], best_step
+
+
+def came_apart(curves: dict[str, Any]) -> bool:
+    """Whether the finished model is far worse than it has been. With `keep_best`, it never is."""
+    return "best_step" not in curves and fall_from_best(curves.get("points", []))[0] > LARGEST_FALL
 
 
 def find_folder(root: Path, run_id: str, name: str) -> RunFolder:

@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from sepconv_lab.runs.folder import RunFolder, is_plateaued, read, validation_psnr, write
+from sepconv_lab.runs.folder import RunFolder, came_apart, is_plateaued, read, validation_psnr, write
 from sepconv_lab.runs.lock import is_locked
 from sepconv_lab.utils.errors import InputError, OutOfTimeError, describe
 
@@ -84,6 +84,7 @@ def status_of(folder: RunFolder) -> dict[str, Any]:
         "steps": steps,
         "validation_psnr": validation_psnr(curves) if curves else beat.get("validation_psnr"),
         "plateaued": is_plateaued(curves) if curves else bool(beat.get("plateaued")),
+        "came_apart": came_apart(curves) if curves else bool(beat.get("came_apart")),
         "seconds_left": beat.get("seconds_left") if state == "running" else None,
         "host": beat.get("host"),
         "killed": state == "stopped" and beat.get("state") == "running",

@@ -4,6 +4,8 @@ That mask equals sum(vertical) * sum(horizontal), added over both frames, so the
 channel for it and divides as it goes (`synthesize(normalize=True)`).
 """
 
+from typing import Any
+
 from sepconv_lab.nn.architecture import Architecture
 from sepconv_lab.nn.technique import Technique
 
@@ -12,6 +14,14 @@ class KernelNorm(Technique):
     label = "normalised kernels"
     section = "3.4"
     speeds_learning = True  # The paper's Figure 4.
+
+    def __init__(self, guard: bool = True) -> None:
+        """Without `guard`, training has the exact gradients of the released model. See `nn.division_guard`."""
+        super().__init__()
+        self.guard = guard
+
+    def identity(self) -> dict[str, Any]:
+        return {} if self.guard else {"guard": False}
 
     @classmethod
     def obstacle(cls, architecture: type[Architecture]) -> str | None:
@@ -23,3 +33,4 @@ class KernelNorm(Technique):
 
     def attach(self, model: Architecture) -> None:
         model.normalises_kernels = True
+        model.guards_division = self.guard

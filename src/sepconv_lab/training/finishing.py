@@ -9,6 +9,7 @@ from typing import Any
 from sepconv_lab import runs
 from sepconv_lab.checkpoints.model_files import save_model
 from sepconv_lab.evaluation.plateau import motion_gain
+from sepconv_lab.inference.devices import inference
 from sepconv_lab.nn.architecture import Architecture
 from sepconv_lab.runs.checked import VALIDATION, mark_checked
 from sepconv_lab.runs.folder import LEAST_MOTION_GAIN
@@ -27,7 +28,9 @@ def save_finished(
     best_point: dict[str, float] | None,
     validation_set: ValidationSet,
 ) -> None:
-    gain = motion_gain(model.eval(), next(model.parameters()).device)
+    device = next(model.parameters()).device
+    with inference(device, "float32"):
+        gain = motion_gain(model.eval(), device)
     if gain < LEAST_MOTION_GAIN:
         logger.warning("This model has not learnt motion: on slow pans it gains %.1f dB over blending", gain)
 

@@ -16,6 +16,7 @@ from typing import Any, Protocol, runtime_checkable
 import torch
 from torch.utils.data import DataLoader
 
+from sepconv_lab.data.pending import Pending, make
 from sepconv_lab.data.synthetic.opencv import end_opencv_threads
 from sepconv_lab.nn.batch import Batch
 from sepconv_lab.training.stream import TrainingStream
@@ -39,11 +40,12 @@ class Sharded(Protocol):
 def load(stream: TrainingStream, batches: Iterator[range], workers: int, device: torch.device) -> Iterator[Batch]:
     """Each range of positions as a batch."""
     if not workers:
-        return (stream[positions] for positions in batches)
+        return (make(stream.pending(positions), device) for positions in batches)
     stream[range(1)]  # Whatever the data builds on first use is then built once, before the fork.
     crops = stream.stages[-1].crops
     if not isinstance(crops, Sharded):
-        return _in_workers(stream, batches, workers, pin_memory=device.type == "cuda")
+        sent = _in_workers(stream, batches, workers, pin_memory=device.type == "cuda")
+        return (make(batch, device) for batch in sent)
     shards, shards_again = tee(_shards(crops, batches, workers))
     parts = _in_workers(stream, shards, workers, prefetch_factor=_PREFETCHED_PARTS)
     return _rejoined(crops, shards_again, parts, workers)
@@ -74,18 +76,19 @@ class _ForWorkers(torch.utils.data.Dataset[Any]):
         return ThreadPoolExecutor(1, initializer=torch.get_num_threads)  # Asking applies the worker's limit to it.
 
     def __getitem__(self, positions: Sequence[int]) -> Any:
-        """The batch's fields, since a loader pins the tensors of a dictionary, and not those of a dataclass."""
         if not positions:
             return None
         try:
-            fields = vars(self._new_thread.submit(self.stream.__getitem__, positions).result())
+            batch = self._new_thread.submit(self.stream.pending, positions).result()
         except (InputError, OSError) as error:
             return _Failure(DataError(describe(error)))
+        # A loader pins the tensors of a dictionary, and not those of a dataclass.
+        fields = vars(batch) if isinstance(batch, Batch) else batch
         if self._fits_shared_memory(fields):
             return fields
         return pickle.dumps(fields)  # Through the loader's pipe, which costs a copy.
 
-    def _fits_shared_memory(self, fields: dict[str, Any]) -> bool:
+    def _fits_shared_memory(self, fields: Any) -> bool:
         """With room for all workers of all this node's processes to send one at this moment. A worker that finds
         none left dies, or loses its batch, for which the loader then waits for ever."""
         size = _bytes_in(fields)
@@ -109,6 +112,7 @@ def _in_workers(
     loader = DataLoader(
         _ForWorkers(stream, workers),
         batch_size=None,
+        collate_fn=_unchanged,
         sampler=sampler,
         num_workers=workers,
         worker_init_fn=_ignore_stop_signals,
@@ -133,6 +137,10 @@ def _in_workers(
             worker.kill()
 
 
+def _unchanged(sent: Any) -> Any:
+    return sent
+
+
 def _start(loader: DataLoader[Any]) -> tuple[Iterator[Any], set[BaseProcess]]:
     """Its iterator, and its workers.
 
@@ -152,12 +160,12 @@ def _exit_status(worker: BaseProcess) -> int | None:
     return worker.exitcode
 
 
-def _as_batch(sent: Any) -> Batch | None:
+def _as_batch(sent: Any) -> Batch | Pending | None:
     if isinstance(sent, _Failure):
         raise sent.error
     if isinstance(sent, bytes):
         sent = pickle.loads(sent)
-    return None if sent is None else Batch(**sent)
+    return Batch(**sent) if isinstance(sent, dict) else sent
 
 
 def _rejoined(crops: Sharded, shards: Iterator[list[int]], parts: Iterator[Any], workers: int) -> Iterator[Batch]:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from sepconv_lab.data.maps import Layout, Unpacked
+from sepconv_lab.data.pending import Pending, make
 from sepconv_lab.data.selection import Augmented, Hardest, Mixed, Turned
 from sepconv_lab.data.synthetic import synthetic_data
 from sepconv_lab.data.triplets import CropStream, TimedCropStream, Triplets, whole_triplet
@@ -79,10 +80,15 @@ class TrainingStream(torch.utils.data.Dataset[Batch]):
             self.first_positions.append(self.first_positions[-1] + samples)
 
     def __getitem__(self, positions: Sequence[int]) -> Batch:
+        return make(self.pending(positions))
+
+    def pending(self, positions: Sequence[int]) -> Batch | Pending:
+        """Returns the batch, or as much of it as the host has to do."""
         if self.period:
             positions = [position % self.period for position in positions]
         index = bisect.bisect_right(self.first_positions, positions[0]) - 1
-        return self.stages[index].crops[positions]
+        crops = self.stages[index].crops
+        return crops.pending(positions) if isinstance(crops, CropStream) else crops[positions]
 
     def positions(self, step: int) -> range:
         """Of that step's whole batch."""

@@ -1,6 +1,7 @@
 """Callbacks that show how a training is going. None of them can change it."""
 
 import contextlib
+import logging
 import time
 from collections import defaultdict
 from collections.abc import Callable
@@ -25,6 +26,10 @@ from sepconv_lab.utils.progress import progress
 _PICTURES = 2
 _PICTURE_SIDE = 128
 _MOST_PICTURE_STEPS = 20
+_SLOW_LOADER_SHARE = 0.25  # Of the time between two points of the curves.
+_SLOW_POINTS = 3
+
+logger = logging.getLogger(__name__)
 
 
 class _EachStep(pl.Callback):
@@ -80,6 +85,8 @@ class Speed(_EachStep):
         self.logger = logger
         self.heartbeat = heartbeat
         self.data = data
+        self.slow_points = 0
+        self.has_warned = False
 
     def _reading(self) -> np.ndarray:
         return np.array([time.perf_counter(), self.data.samples_served, self.data.seconds_waited])
@@ -101,6 +108,19 @@ class Speed(_EachStep):
             self.last_reading = reading
             speeds = {"speed/samples_per_second": samples / seconds, "speed/data_wait": waited / seconds}
             self.logger.tracker.add_to_next_row(speeds)
+            if module.device.type != "cpu" and trainer.is_global_zero:
+                self._warn_of_a_slow_loader(seconds, waited)
+
+    def _warn_of_a_slow_loader(self, seconds: float, waited: float) -> None:
+        """Once, when the wait has been long at several points in a row, and so is not the workers' start."""
+        self.slow_points = self.slow_points + 1 if waited > _SLOW_LOADER_SHARE * seconds else 0
+        if self.slow_points == _SLOW_POINTS and not self.has_warned:
+            self.has_warned = True
+            logger.warning(
+                "The GPU waits for data %.0f%% of the time. Give the job more cores or workers=, and keep the data and "
+                "SEPCONV_LAB_CACHE on a local SSD. For Vimeo-90k, data.cache=true helps from the second epoch on.",
+                100 * waited / seconds,
+            )
 
     def on_validation_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         self.heartbeat.update(validation_psnr=ranking_psnr(validation_scores(trainer)))

@@ -121,7 +121,7 @@ def test_septuplets_follow_their_lists_everywhere(tmp_path):
     assert [find_clips(each) for each in (tmp_path, root, root / "sequences")] == [[root / "sequences/00001/0001"]] * 3
 
     triplets = vimeo_data(root, 8, 0).train
-    first, middle, last = (triplets.crops([0] * 40, [np.random.default_rng(0)] * 40, 8)[:, :, 0, 0, 0] * 255).round().T
+    first, middle, last = triplets.crops([0] * 40, [np.random.default_rng(0)] * 40, 8)[:, :, 0, 0, 0].int().T
     assert (middle - first).tolist() == (last - middle).tolist()
     assert set((middle - first).tolist()) == {1, 2, 3}
     batch = TimedCropStream(triplets, 8, 0)[range(40)]

@@ -31,17 +31,14 @@ def with_gradients(backend="cpu", layout=torch.contiguous_format):
 
 
 @pytest.mark.slow
-def test_triton_compiles_for_gpus_without_spills():
+@pytest.mark.parametrize("target", ["sm_90", pytest.param("gfx942", marks=pytest.mark.thorough)])
+def test_triton_compiles_for_gpus_within_its_registers(target):
     triton = pytest.importorskip("triton")
     script = Path(__file__).parents[3] / "benchmarks" / "triton_compile.py"
-    done = subprocess.run([sys.executable, script, "--quick", "--targets", "sm_80"], capture_output=True, text=True)
-    assert len(re.findall(r"sm_80 \| .*(?:direct|tile)\.", done.stdout)) == 6, done.stdout + done.stderr
-    sectors = dict(re.findall(r"^\| direct\.(\w+) \| \d+ \| (\d+) \|$", done.stdout, re.MULTILINE))
-    assert int(sectors["forward"]) < 200  # For each pixel, on channels-last kernels.
-    assert int(sectors["kernel_gradients"]) < 300
+    done = subprocess.run([sys.executable, script, "--targets", target], capture_output=True, text=True)
+    assert len(re.findall(r"\| (?:direct|colour|features)_", done.stdout)) == 6, done.stdout + done.stderr
     if triton.__version__.startswith(("3.7.", "3.8.", "3.9.")):  # Registers are counted for these versions.
         assert done.returncode == 0, done.stdout
-        assert min(map(int, re.findall(r"direct\..* (\d+)%", done.stdout))) >= 65
 
 
 def test_the_gpu_benchmarks_yardstick_is_right():

@@ -139,7 +139,7 @@ def test_an_archive_holds_the_scores_and_no_local_path(smoke, lab, refused, tmp_
 
 
 def test_a_run_that_stays_on_the_plateau_says_so_everywhere(smoke, lab, at_step, monkeypatch):
-    monkeypatch.setattr("sepconv_lab.training.motion_watch._FEWEST_STEPS", 3)
+    monkeypatch.setattr("sepconv_lab.training.health._FEWEST_STEPS", 3)
     monkeypatch.setattr("sepconv_lab.runs.status.BEAT_SECONDS", 0.01)
     at_step[6] = lambda _: 1 / 0
     with pytest.raises(ZeroDivisionError):

@@ -18,6 +18,7 @@ from sepconv_lab.motion.candidates import bidirectional_flow
 from sepconv_lab.motion.estimators import Estimator
 from sepconv_lab.nn import checks
 from sepconv_lab.nn.batch import Batch, ModelOutput, Time
+from sepconv_lab.nn.compiling import Compiler
 from sepconv_lab.nn.deferred import window_of
 from sepconv_lab.nn.layers import initialise
 from sepconv_lab.nn.neighbours import PairFlows, Spans
@@ -165,5 +166,5 @@ class Crisp(MotionArchitecture):
     def _scene(frame0: Tensor, frame1: Tensor, estimator: Estimator) -> Scene:
         return Scene(frame0, frame1, estimator)
 
-    def compile_network(self) -> None:
-        self.weigher.compile()
+    def compile_network(self, compiler: Compiler) -> None:
+        self.weigher.forward = compiler(self.weigher.forward)  # type: ignore[method-assign]

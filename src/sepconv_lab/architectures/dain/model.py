@@ -127,7 +127,7 @@ class Dain(Architecture):
         first = nn.Sequential(nn.Conv2d(45 + 2 * (4 + 3 * inner), wide, 7, padding=3), nn.ReLU(inplace=True))
         last = nn.Sequential(nn.Conv2d(wide, 3, 3, padding=1))
         self.rectify = nn.Sequential(first, *(Residual(wide) for _ in range(3)), last)
-        if head_init == "centre":
+        if head_init != "random":
             self.flow.start_still()
             for layer in (last[0], *(head[2] for head in self.filters.heads)):  # type: ignore[index]
                 for weight in layer.parameters():  # type: ignore[union-attr]

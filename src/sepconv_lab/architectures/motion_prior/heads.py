@@ -25,7 +25,7 @@ class Heads(nn.Module):
         """With `heads="centre"`, the model starts close to `Flow`."""
         initialise(self, [], heads)
         for head in (self.beliefs, self.kernels):
-            head.weight.mul_(0.02 if heads == "centre" else 1)
+            head.weight.mul_(0.02 if heads != "random" else 1)
 
     def hint(self, inputs: MotionFeatures) -> Tensor:
         return _from_planes(self.cues, inputs.features)

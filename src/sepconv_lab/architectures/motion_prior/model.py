@@ -13,6 +13,7 @@ from sepconv_lab.motion.architecture import MotionArchitecture
 from sepconv_lab.motion.candidates import Motion
 from sepconv_lab.motion.kernels import KernelResiduals
 from sepconv_lab.nn.batch import Batch, ModelOutput
+from sepconv_lab.nn.compiling import Compiler
 from sepconv_lab.nn.layers import HeadInit
 from sepconv_lab.nn.windows import cut_to
 
@@ -58,6 +59,9 @@ class MotionPrior(MotionArchitecture, SepConv):
         hidden = self.network.features(frame0, frame1, hint)
         height, width = inputs.features.shape[2:]
         return self.prior.choose(cut_to(hidden, height, width, self.margin // 2), inputs, warp)
+
+    def compile_network(self, compiler: Compiler) -> None:
+        self.network.features = compiler(self.network.features)  # type: ignore[method-assign]
 
     def training_crops(self, triplets: Any, size: int, seed: int) -> Any:
         from sepconv_lab.motion.crops import AlignedStream

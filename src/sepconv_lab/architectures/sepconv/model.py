@@ -51,8 +51,3 @@ class SepConv(KernelArchitecture):
     @classmethod
     def from_released(cls, state: Mapping[str, Any]) -> tuple[ModelConfig, dict[str, Tensor]] | None:
         return convert_released(cls, state)
-
-    def compile_network(self) -> None:
-        """`torch.compile` the network's two halves, leaving the loop over strips outside."""
-        self.network.features = torch.compile(self.network.features)  # type: ignore[method-assign]
-        self.network.kernels = torch.compile(self.network.kernels)  # type: ignore[method-assign]

@@ -122,7 +122,7 @@ def _published_design(operands: list[Tensor]) -> Finding:
     planar = [each.contiguous() for each in operands]  # It reads no other layout.
     theirs = _milliseconds(lambda: published_sepconv(*planar))
     ours = _milliseconds(lambda: sepconv(operands[0], operands[1], operands[2], "triton"))
-    text = f"{theirs:.2f} ms; ours is {theirs / ours:.1f} times as fast. We have no GPU, and would like to hear this"
+    text = f"{theirs:.2f} ms; ours is {theirs / ours:.1f} times as fast"
     return Finding("published design", text)
 
 

@@ -3,6 +3,7 @@
 A scene is a function of continuous position and time, so its frames are exact at any t and any sub-pixel shift.
 """
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,13 +12,17 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from sepconv_lab.data.pending import Pending, later, make
 from sepconv_lab.data.synthetic.textures import ATLAS_SIDE, atlas
 from sepconv_lab.data.triplets import MaxMotion, TrainingData, Window, generated_times
+from sepconv_lab.ops.precision import full_precision, tf32
 from sepconv_lab.utils import storage
 
 VERSION = 1  # Part of a run's identity: raise it with any change to what a seed draws.
 TRAIN_TEXTURES, HELD_OUT_TEXTURES = 0, 1
 _LAYERS = 4
+
+_atlases: dict[tuple[int, torch.device], Tensor] = {}  # Each device gets its copy once.
 
 
 @dataclass(frozen=True)
@@ -63,32 +68,58 @@ def _rotation(angle: np.ndarray) -> np.ndarray:
     return np.stack([np.stack([cos, -sin], -1), np.stack([sin, cos], -1)], -2)
 
 
-@torch.autocast("cpu", enabled=False)  # Benchmarks are drawn while a model runs, at whatever precision it has.
 def render(scenes: Scenes, times: Sequence[float], height: int, width: int) -> Tensor:
-    """[scene, time, 3, H, W] in 0..1."""
+    """Returns [scene, time, 3, H, W] in 0..1."""
+    return make(render_later(scenes, times, height, width))
+
+
+def render_later(scenes: Scenes, times: Sequence[float], height: int, width: int) -> Pending:
     # A point at p when t=0.5 is at p + (t - 0.5) * (velocity + deformation @ p). This inverts that.
     elapsed = (np.asarray(times) - 0.5)[:, None, None]
     linear = scenes.to_texture[:, :, None, :, :2] @ np.linalg.inv(np.eye(2) + elapsed * scenes.deformation[:, :, None])
     shift = scenes.to_texture[:, :, None, :, 2:] - linear @ (elapsed * scenes.velocity[:, :, None, :, None])
-    to_grid = torch.from_numpy(np.concatenate([linear, shift], -1) / (ATLAS_SIDE / 2)).float()
-    y, x = torch.meshgrid(torch.arange(height) - (height - 1) / 2, torch.arange(width) - (width - 1) / 2, indexing="ij")
+    to_grid = np.concatenate([linear, shift], -1) / (ATLAS_SIDE / 2)
+
+    # The layers that are shown, depth by depth. Scenes with more layers come first, so each depth is a slice.
+    order = np.argsort(-scenes.layer_count, kind="stable")
+    counts = [int(np.sum(scenes.layer_count > depth)) for depth in range(_LAYERS)]
+    scene = np.concatenate([order[:count] for count in counts])
+    depth = np.repeat(np.arange(_LAYERS), counts)
+    parts = [
+        part[scene, depth].reshape(len(scene), -1) for part in (to_grid, scenes.colour, scenes.level, scenes.sharpness)
+    ]
+    parameters = torch.from_numpy(np.concatenate(parts, 1)).float()
+    return later(_paint, parameters, counts, torch.from_numpy(np.argsort(order)), scenes.textures, height, width)
+
+
+def _atlas_on(textures: int, device: torch.device) -> Tensor:
+    key = textures, device
+    _atlases[key] = _atlases.get(key, atlas(textures)).to(device)
+    return _atlases[key]
+
+
+def _paint(parameters: Tensor, counts: list[int], places: Tensor, textures: int, height: int, width: int) -> Tensor:
+    device = parameters.device
+    to_grid, colour, level, sharpness = parameters.split([parameters.shape[1] - 14, 12, 1, 1], 1)
+    to_grid = to_grid.unflatten(1, (-1, 2, 3)).contiguous()
+    colour = colour.unflatten(1, (3, 4)).contiguous()
+    rows = torch.arange(height, device=device) - (height - 1) / 2
+    columns = torch.arange(width, device=device) - (width - 1) / 2
+    y, x = torch.meshgrid(rows, columns, indexing="ij")
     pixels = torch.stack([x, y, torch.ones_like(x)]).flatten(1)
 
-    shown = np.arange(_LAYERS) < scenes.layer_count[:, None]
-    grid = (to_grid[torch.from_numpy(shown)] @ pixels).mT
-    texture = atlas(scenes.textures).expand(len(grid), -1, -1, -1)
-    sampled = F.grid_sample(texture, grid, padding_mode="reflection", align_corners=False).flatten(2)
-    colour, level, sharpness = (
-        torch.from_numpy(each[shown]).float() for each in (scenes.colour, scenes.level, scenes.sharpness)
-    )
-    layers = torch.baddbmm(colour[..., 3:], colour[..., :3], sampled[:, :3])
-    opacity = sampled[:, 3].sub_(level[:, None]).mul_(sharpness[:, None]).clamp_(0, 1)
+    # Scenes are drawn while a model runs, at whatever precision it has. In TF32, places would be texels off.
+    with full_precision(device), tf32(False) if device.type == "cuda" else contextlib.nullcontext():
+        grid = (to_grid @ pixels).mT
+        texture = _atlas_on(textures, device).expand(len(grid), -1, -1, -1)
+        sampled = F.grid_sample(texture, grid, padding_mode="reflection", align_corners=False).flatten(2)
+        layers = torch.baddbmm(colour[..., 3:], colour[..., :3], sampled[:, :3])
+    opacity = sampled[:, 3].sub_(level).mul_(sharpness).clamp_(0, 1)
 
-    backgrounds = np.cumsum(scenes.layer_count) - scenes.layer_count
-    for background, count in zip(backgrounds, scenes.layer_count, strict=True):
-        for layer in range(background + 1, background + count):
-            layers[background].lerp_(layers[layer], opacity[layer])
-    return layers[backgrounds].clamp_(0, 1).view(-1, 3, len(times), height, width).transpose(1, 2)
+    frames, *fronts = layers.split(counts)
+    for front, cover in zip(fronts, opacity.split(counts)[1:], strict=True):
+        frames[: len(front)].lerp_(front, cover[:, None])
+    return frames[places].clamp_(0, 1).view(len(places), 3, -1, height, width).transpose(1, 2)
 
 
 @dataclass(frozen=True)
@@ -97,8 +128,8 @@ class SyntheticTriplets:
     textures: int
     count: None = None
 
-    def crops(self, items: Sequence[int], generators: Sequence[np.random.Generator], size: int) -> Tensor:
-        return render(draw_scenes(generators, self.max_motion, self.textures), (0.0, 0.5, 1.0), size, size)
+    def crops(self, items: Sequence[int], generators: Sequence[np.random.Generator], size: int) -> Pending:
+        return render_later(draw_scenes(generators, self.max_motion, self.textures), (0.0, 0.5, 1.0), size, size)
 
     def window(self, item: int, generator: np.random.Generator, size: int) -> Window:
         times = generated_times(generator)

@@ -9,8 +9,10 @@ from torch import Tensor
 from sepconv_lab.ops.separable import flops
 from sepconv_lab.ops.separable.backends import load_backend
 from sepconv_lab.ops.separable.window import (
+    FEWEST_FEATURE_CHANNELS,
     accumulation_dtype,
     empty_kernel_like,
+    is_taps_last,
     scatter_windows,
 )
 
@@ -44,7 +46,14 @@ def _filter(
     module = load_backend(backend, images[0].device, dtype)
     if verticals[0].numel() == 0:
         return _fake_filter(images, verticals, horizontals)
-    return module.forward(images, verticals, horizontals, (top, left), normalize, kahan)
+    out, kernel_sum = module.forward(images, verticals, horizontals, (top, left), normalize, kahan)
+    return out.contiguous(memory_format=_output_layout(images[0])), kernel_sum
+
+
+def _output_layout(image: Tensor) -> torch.memory_format:
+    """Planes, except for a GPU's channels-last features. The compiler must know it beforehand."""
+    stays_channels_last = image.is_cuda and is_taps_last(image) and image.shape[1] >= FEWEST_FEATURE_CHANNELS
+    return torch.channels_last if stays_channels_last else torch.contiguous_format
 
 
 def _fake_filter(
@@ -52,7 +61,8 @@ def _fake_filter(
 ) -> tuple[Tensor, Tensor]:
     batch, _taps, height, width = verticals[0].shape
     dtype = accumulation_dtype(*images, *verticals, *horizontals)
-    out = images[0].new_empty(batch, images[0].shape[1], height, width, dtype=dtype)
+    shape = batch, images[0].shape[1], height, width
+    out = torch.empty(shape, dtype=dtype, device=images[0].device, memory_format=_output_layout(images[0]))
     return out, out.new_empty(batch, 1, height, width)
 
 
@@ -67,15 +77,20 @@ def _kernel_gradients(
     backend: str,
 ) -> tuple[Tensor, Tensor]:
     if vertical.numel() == 0:
-        return _fake_kernel_gradients(image, vertical, horizontal, top, left, grad)
+        return _fake_kernel_gradients(image, vertical, horizontal)
     module = load_backend(backend, image.device, grad.dtype)
-    return module.kernel_gradients(image, vertical, horizontal, (top, left), grad, grad_sum)
+    down, across = module.kernel_gradients(image, vertical, horizontal, (top, left), grad, grad_sum)
+    return _like_kernel(down, vertical), _like_kernel(across, horizontal)
 
 
-def _fake_kernel_gradients(
-    image: Tensor, vertical: Tensor, horizontal: Tensor, top: int, left: int, grad: Tensor, *_: object
-) -> tuple[Tensor, Tensor]:
-    return empty_kernel_like(vertical, grad.dtype), empty_kernel_like(horizontal, grad.dtype)
+def _like_kernel(gradient: Tensor, kernel: Tensor) -> Tensor:
+    if gradient.dtype == kernel.dtype and is_taps_last(gradient) == is_taps_last(kernel):
+        return gradient
+    return empty_kernel_like(kernel, kernel.dtype).copy_(gradient)
+
+
+def _fake_kernel_gradients(image: Tensor, vertical: Tensor, horizontal: Tensor, *_: object) -> tuple[Tensor, Tensor]:
+    return empty_kernel_like(vertical, vertical.dtype), empty_kernel_like(horizontal, horizontal.dtype)
 
 
 def _image_gradient(

@@ -19,6 +19,7 @@ from torch import Tensor
 
 from sepconv_lab.ops.precision import full_precision, tf32
 from sepconv_lab.ops.separable.window import (
+    FEWEST_FEATURE_CHANNELS,
     Origin,
     accumulation_dtype,
     clamped_range,
@@ -28,7 +29,6 @@ from sepconv_lab.ops.separable.window import (
 
 SIDE = 8
 MOST_FLOATS = 3 << 24  # In one intermediate. A colour batch at the paper's scale just fits.
-_FEWEST_TF32_CHANNELS = 8  # As with Triton, colour keeps full precision.
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ def _pieces(kernel: Tensor, channels: int) -> Iterator[_Piece]:
 
 @contextlib.contextmanager
 def _exact(image: Tensor) -> Iterator[None]:
-    keeps_float32 = image.device.type == "cuda" and image.shape[1] < _FEWEST_TF32_CHANNELS
+    keeps_float32 = image.device.type == "cuda" and image.shape[1] < FEWEST_FEATURE_CHANNELS
     with full_precision(image.device), tf32(False) if keeps_float32 else contextlib.nullcontext():
         yield
 

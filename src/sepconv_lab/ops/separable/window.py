@@ -9,6 +9,10 @@ Origin = tuple[int, int]  # (top, left)
 # A kernel sum of smaller magnitude is replaced by 1, as in the released SepConv++.
 SMALLEST_DIVISOR = 0.01
 
+# From so many channels on, an image is taken for features, which a GPU multiplies as exactly as torch's matmul.
+# Fewer are colours, and always keep float32's precision.
+FEWEST_FEATURE_CHANNELS = 16
+
 
 def accumulation_dtype(*tensors: Tensor) -> torch.dtype:
     return torch.float64 if any(tensor.dtype == torch.float64 for tensor in tensors) else torch.float32
@@ -50,3 +54,10 @@ def empty_kernel_like(kernel: Tensor, dtype: torch.dtype) -> Tensor:
     """A dense gradient in the kernel's own layout, so that the convolution before it need not reorder it."""
     layout = torch.channels_last if is_taps_last(kernel) else torch.contiguous_format
     return torch.empty(kernel.shape, dtype=dtype, device=kernel.device, memory_format=layout)
+
+
+def dense_strides(maps: Tensor) -> tuple[int, int]:
+    """Returns the strides between the channels and between the pixels of `empty_kernel_like(maps)`."""
+    if is_taps_last(maps):
+        return 1, maps.shape[1]
+    return maps.shape[2] * maps.shape[3], 1

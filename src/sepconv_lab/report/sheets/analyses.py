@@ -42,7 +42,7 @@ def verdict_sheets(table: Table) -> list[Sheet]:
         for effect, line in zip(effects, intervals, strict=True)
     ]
     notes = [
-        f"In dB, at 95%. A gain whose whole interval is below {NEGLIGIBLE} is negligible, even if it is significant.",
+        f"In dB, at 95%. A step whose whole interval is within {NEGLIGIBLE} of zero is negligible, significant or not.",
         "The seeds named give 80% power, if the gain and its variance are as measured.",
         *([f"Each row as a whole is judged against {table.baseline.label}."] if table.baseline else []),
     ]

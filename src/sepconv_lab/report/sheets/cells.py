@@ -59,7 +59,14 @@ def paper_cell(row: Row, column: Column) -> str:
 
 
 def seeds_cell(row: Row) -> str:
-    if row.left_out:
-        return f"{len(row.scored)} (+{len(row.left_out)} plateaued)"
-    stuck = sum(run.is_plateaued for run in row.scored)
-    return f"{len(row.scored)} ({stuck} plateaued)" if stuck else str(len(row.scored))
+    """Returns the number of seeds in the row's means, and what went wrong with any."""
+    counted = row.scored or [run for run in row.counted if run.curves and not run.results]  # A search needs no scores.
+    faults = {
+        "+{} plateaued": len(row.left_out),
+        "{} plateaued": sum(run.is_plateaued for run in counted),
+        "{} came apart": sum(run.came_apart for run in counted),
+    }
+    remarks = [phrase.format(count) for phrase, count in faults.items() if count]
+    if not remarks:
+        return str(len(counted))
+    return f"{len(counted)} ({', '.join(remarks)})"

@@ -4,6 +4,7 @@ from sepconv_lab.report.captions import metric_title
 from sepconv_lab.report.sheets.cells import GAP, digits_of, saw_neighbours, shared_seeds
 from sepconv_lab.report.statistics import Interval
 from sepconv_lab.report.table import Table
+from sepconv_lab.runs.folder import fall_from_best
 
 
 def footnotes(table: Table, metric: str, shows_published: bool) -> list[str]:
@@ -22,7 +23,7 @@ def footnotes(table: Table, metric: str, shows_published: bool) -> list[str]:
     if any(shared_seeds(effect, column, metric) for effect in table.effects for column in table.columns):
         notes.append("(n=): the seeds that a score is over, or that the rows of a gain share.")
     notes += _references(table)
-    notes += [*table.notes, *_plateau_notes(table, metric), *_code_notes(table)]
+    notes += [*table.notes, *_plateau_notes(table, metric), *_came_apart_notes(table), *_code_notes(table)]
     if not table.metrics[metric]:
         notes.append(f"Lower {metric_title(metric)} is better, so a gain below zero is an improvement.")
     if not all(row.scored or row.left_out for row in table.rows):
@@ -64,6 +65,19 @@ def _code_notes(table: Table) -> list[str]:
         notes.append(
             f"These runs come from {len(versions)} versions of sepconv-lab's code, not all checked against each other."
         )
+    return notes
+
+
+def _came_apart_notes(table: Table) -> list[str]:
+    notes = []
+    for row in table.rows:
+        for run in row.scored:
+            if run.came_apart:
+                fall, _ = fall_from_best(run.curves["points"])
+                which = f"{row.label}, seed {run.seed}"
+                notes.append(
+                    f"Came apart, and still counted: {which} (it ended {fall:.1f} dB below its best validation)."
+                )
     return notes
 
 

@@ -37,9 +37,7 @@ def search_sheet(table: Table, metric: str) -> Sheet:
     scores = sorted({row.validation for row in table.rows if row.validation is not None}, reverse=True)
     rows = []
     for row in table.rows:
-        rows.append(
-            cells := [row.label, seeds_cell(row) if row.scored else str(sum(bool(run.curves) for run in row.runs))]
-        )
+        rows.append(cells := [row.label, seeds_cell(row)])
         cells += (
             [GAP] * 2 if row.validation is None else [f"{row.validation:.2f}", str(scores.index(row.validation) + 1)]
         )

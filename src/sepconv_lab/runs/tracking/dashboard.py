@@ -74,7 +74,9 @@ def build_workspace(entity: str, project: str, keys: Collection[str], tables: Co
     sections["Training"] = curves(_HEALTH | watched)
 
     # With no filter: the run that holds the tables has no curves, and so is in no other panel.
-    runs = ws.RunsetSettings(groupby=[ws.Config("row")], pinned_columns=["run:displayName", "summary:plateaued"])
+    runs = ws.RunsetSettings(
+        groupby=[ws.Config("row")], pinned_columns=["run:displayName", "summary:plateaued", "summary:came_apart"]
+    )
     return ws.Workspace(
         entity=entity,
         project=project,

@@ -79,13 +79,13 @@ class Tracker:
     def add_to_next_row(self, values: Mapping[str, float], pictures: Pictures | None = None) -> None:
         self.send(lambda run: run.log(self._row(values, pictures), step=self.rows, commit=False))
 
-    def mark_plateaued(self, is_plateaued: bool) -> None:
-        """A tag shows beside the run's name, and the summary's value is a column to filter by."""
+    def mark(self, **faults: bool) -> None:
+        """Sets `plateaued` or `came_apart`, as a tag beside the run's name and as a column of its summary."""
 
         def mark(run: Any) -> None:
-            run.summary["plateaued"] = is_plateaued
-            others = [tag for tag in run.tags if tag != "plateaued"]
-            tags = (*others, "plateaued") if is_plateaued else tuple(others)
+            run.summary.update(faults)
+            others = [tag for tag in run.tags if tag not in faults]
+            tags = (*others, *(name for name in faults if faults[name]))
             if tags != tuple(run.tags):
                 run.tags = tags
 

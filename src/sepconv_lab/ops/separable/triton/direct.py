@@ -1,4 +1,4 @@
-"""The operator in float32 multiply-adds, for colour and for GPUs without suitable tensor cores.
+"""The operator in float32 multiply-adds, for long kernels and for GPUs without suitable tensor cores.
 
 A team of TEAM neighbouring threads owns one column of ROWS output pixels. Member t keeps the horizontal taps
 t, t + TEAM, t + 2 TEAM... of each in registers, CHUNK in all, while the team walks down the window. So each horizontal
@@ -12,14 +12,100 @@ instructions. Kernels have any strides. Blocks are indexed [row, thread].
 # Triton has no lists, so tuples grow in unrolled loops.
 # mypy: disable-error-code="assignment"
 
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
 import triton
 import triton.language as tl
+from torch import Tensor
 
-from sepconv_lab.ops.separable.triton.normalisation import add_kernel_sum
+from sepconv_lab.ops import triton_common
+from sepconv_lab.ops.separable.triton.bands import divisor, with_equal_strides
+from sepconv_lab.ops.separable.window import Origin, clamped_range, dense_strides, empty_kernel_like
 from sepconv_lab.ops.triton_common import as_mask, clamp, is_below, kernel, locate
+from sepconv_lab.utils.errors import InputError
 
 CHANNELS = tl.constexpr(3)
 _ROWS_SUMMED_PLAINLY = tl.constexpr(8)  # Between two compensated additions, which are then too cheap to turn off.
+_CHUNKS = (2, 4, 6, 8, 10, 13)
+_SMALLEST_TEAM = 4  # A warp then spans eight pixels: one sector of a planar kernel, and eight of a channels-last one.
+_THREADS = 64
+_BLOCK = {"ROWS": 4, "COLUMNS": _THREADS, "num_warps": _THREADS // 32, "num_stages": 1}
+
+
+def forward(
+    images: Sequence[Tensor],
+    verticals: Sequence[Tensor],
+    horizontals: Sequence[Tensor],
+    origin: Origin,
+    normalize: bool,
+) -> tuple[Tensor, Tensor]:
+    batch, taps, height, width = verticals[0].shape
+    options = _options_for(taps)
+    out = images[0].new_empty(batch, images[0].shape[1], height, width, dtype=torch.float32)
+    sums = out.new_empty(batch, 1, height, width)
+    for frame, image in enumerate(images):
+        kernels = with_equal_strides([verticals[frame], horizontals[frame]])
+        sums_before, sums = sums, torch.empty_like(sums)
+        flags = int(frame > 0), int(normalize and frame == len(images) - 1)
+        for windows, sizes in _channel_blocks(options, image, kernels[0], origin):
+            _launch(direct_forward, options, out, windows, *kernels, out, sums_before, sums, *flags, *sizes)
+    return out, sums
+
+
+def kernel_gradients(
+    image: Tensor, vertical: Tensor, horizontal: Tensor, origin: Origin, grad: Tensor, grad_sum: Tensor
+) -> tuple[Tensor, Tensor]:
+    options = _options_for(vertical.shape[1])
+    kernels = with_equal_strides([vertical, horizontal])
+    grads = grad.contiguous(), grad_sum.contiguous()
+    found: list[Tensor] = []
+    for windows, sizes in _channel_blocks(options, image, kernels[0], origin):
+        # The kernel has no registers to spare for adding to what earlier channels left.
+        parts = [empty_kernel_like(vertical, torch.float32), empty_kernel_like(vertical, torch.float32)]
+        _launch(direct_backward, options, grad, windows, *kernels, *grads, *parts, *dense_strides(vertical), *sizes)
+        found = list(map(Tensor.add_, found, parts)) if found else parts
+    return found[0], found[1]
+
+
+def window_gradient(vertical: Tensor, horizontal: Tensor, grad: Tensor) -> Tensor:
+    batch, taps, height, width = vertical.shape
+    channels = grad.shape[1]
+    planes = grad.new_empty(batch * channels, 1, height + taps - 1, width + taps - 1)
+    operands = vertical.contiguous(), horizontal.contiguous(), grad.contiguous(), planes
+    _launch(gather_gradient, _BLOCK, planes, *operands, channels, taps, height, width)
+    return planes.view(batch, channels, *planes.shape[2:])
+
+
+def _options_for(taps: int) -> dict[str, Any]:
+    team = _SMALLEST_TEAM
+    while team * _CHUNKS[-1] < taps:
+        team *= 2
+    chunk = min(size for size in _CHUNKS if team * size >= taps)
+    return _BLOCK | {"CHUNK": chunk, "TEAM": team, "COLUMNS": _THREADS // team}
+
+
+def _launch(function: Any, options: dict[str, Any], covered: Tensor, *arguments: Any) -> None:
+    programs = triton_common.blocks(covered, options["ROWS"], options["COLUMNS"])
+    triton_common.launch(function, programs, *arguments, **options)
+
+
+def _channel_blocks(
+    options: dict[str, Any], image: Tensor, kernel: Tensor, origin: Origin
+) -> Iterator[tuple[Tensor, tuple[int, ...]]]:
+    """Yields three channels at a time as [B, row, 3, column], and the sizes that a launch on them takes."""
+    if image.shape[2] * image.shape[3] >= 2**31:
+        raise InputError(f"the triton backend takes under 2^31 pixels per image, not {tuple(image.shape[2:])}")
+    channels = image.shape[1]
+    _, taps, height, width = kernel.shape
+    # Whole blocks of rows and whole teams' taps, so that no load needs a mask.
+    rows = clamped_range(origin[0], height + taps + options["ROWS"] - 2, image.shape[2], image.device)
+    columns = clamped_range(origin[1], width + options["CHUNK"] * options["TEAM"] - 1, image.shape[3], image.device)
+    for first in range(0, channels, CHANNELS.value):
+        three = clamped_range(first, CHANNELS.value, channels, image.device)
+        windows = image[:, three[:, None], rows[:, None, None], columns].float().contiguous()
+        yield windows, (first, channels, taps, height, width, *kernel.stride(), len(rows), len(columns))
 
 
 @triton.jit
@@ -83,7 +169,7 @@ def _kahan_add(totals: tl.tuple, terms: tl.tuple) -> tuple[tl.tuple, tl.tuple]:
 
 
 @kernel
-def forward(
+def direct_forward(
     windows: tl.tensor, vertical: tl.tensor, horizontal: tl.tensor, out: tl.tensor,
     sums_before: tl.tensor, sums: tl.tensor, adds: tl.int32, normalize: tl.int32,
     first_channel: tl.int32, channels: tl.int32, taps: tl.int32, height: tl.int32, width: tl.int32,
@@ -97,7 +183,10 @@ def forward(
     kernel_sum = _sum_of_taps(vertical + own, tap_stride, member, taps, TEAM)
     kernel_sum *= _sum_of_taps(horizontal + own, tap_stride, member, taps, TEAM)
     writes = real & (member == 0)
-    divisor = add_kernel_sum(sums_before, sums, (sample * height + y) * width + x, kernel_sum, writes, adds)
+    pixel = (sample * height + y) * width + x
+    # There are two buffers of sums, because the launches for a frame's other channels repeat this.
+    kernel_sum += tl.load(sums_before + pixel, writes & as_mask(adds != 0), 0.0)
+    tl.store(sums + pixel, kernel_sum, writes)
 
     across = _chunk(horizontal + own, tap_stride, member, taps, CHUNK, TEAM)
     pixels = windows + (sample * window_rows + top) * CHANNELS * window_columns + x + member
@@ -123,14 +212,13 @@ def forward(
         place = out + ((sample * channels + first_channel + c) * height + y) * width + x
         is_there = writes & as_mask(first_channel + c < channels)
         total = _team_sum(totals[c], TEAM) + tl.load(place, is_there & as_mask(adds != 0), 0.0)
-        tl.store(place, tl.where(normalize != 0, total / divisor, total), is_there)
+        tl.store(place, total / divisor(kernel_sum, normalize), is_there)
 
 
 @kernel
-def kernel_gradients(
+def direct_backward(
     windows: tl.tensor, vertical: tl.tensor, horizontal: tl.tensor, grad: tl.tensor, grad_sum: tl.tensor,
     grad_vertical: tl.tensor, grad_horizontal: tl.tensor, out_tap_stride: tl.int32, out_pixel_stride: tl.int32,
-    grad_channel_stride: tl.int64, grad_pixel_stride: tl.int64,
     first_channel: tl.int32, channels: tl.int32, taps: tl.int32, height: tl.int32, width: tl.int32,
     sample_stride: tl.int64, tap_stride: tl.int64, row_stride: tl.int64, column_stride: tl.int64,
     window_rows: tl.int32, window_columns: tl.int32,
@@ -145,8 +233,8 @@ def kernel_gradients(
     through_sum = tl.load(grad_sum + sample * height * width + pixel, as_mask(first_channel == 0), 0.0)
     grads = ()
     for c in tl.static_range(CHANNELS):
-        offset = sample * channels * height * width + (first_channel + c) * grad_channel_stride
-        grads += (tl.load(grad + offset + pixel * grad_pixel_stride, as_mask(first_channel + c < channels), 0.0),)
+        plane = (sample * channels + first_channel + c) * height * width
+        grads += (tl.load(grad + plane + pixel, as_mask(first_channel + c < channels), 0.0),)
     across = _chunk(horizontal + own, tap_stride, member, taps, CHUNK, TEAM)
     of_across = ()
     for _j in tl.static_range(CHUNK):
@@ -181,7 +269,7 @@ def kernel_gradients(
 
 
 @kernel
-def window_gradient(
+def gather_gradient(
     vertical: tl.tensor, horizontal: tl.tensor, grad: tl.tensor, out: tl.tensor,
     channels: tl.int32, taps: tl.int32, height: tl.int32, width: tl.int32, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
