@@ -1,5 +1,6 @@
 """One job through real Hydra: what it writes, what makes it the same run, and what it refuses."""
 
+import functools
 import re
 import subprocess
 import sys
@@ -16,6 +17,7 @@ from skimage.metrics import peak_signal_noise_ratio
 
 from sepconv_lab.data.synthetic.textures import atlas
 from sepconv_lab.evaluation.submission import HIDDEN_SCENES
+from sepconv_lab.nn.compiling import Compiler
 
 
 def test_a_run_trains_scores_and_is_then_skipped(smoke, lab):
@@ -111,6 +113,48 @@ def test_the_papers_scale_takes_steps_on_vimeo(lab, tmp_path, vgg_file):
         in lab("+ablation=contextual", "scale=paper", "data=vimeo90k", "benchmarks=[vimeo90k]", *overrides).err
     )
     assert read_json(run_folders("runs")[0] / "results.json")["benchmarks"]["vimeo90k"]["count"] == 2
+
+
+@pytest.fixture
+def compiled_graphs(monkeypatch):
+    """The forward and backward graphs that torch.compile traces. They then run as they are, with no C compiler."""
+    from torch._dynamo.backends.common import aot_autograd
+    from torch._inductor.decomposition import select_decomp_table
+
+    def keep(graph, _inputs):
+        graphs.append(graph.code)
+        return graph
+
+    graphs, backend = [], aot_autograd(fw_compiler=keep, bw_compiler=keep, decompositions=select_decomp_table())
+    monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend=backend, fullgraph=True))
+    torch._dynamo.reset()
+    return graphs
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("row", ["baseline", "kernel_norm"])
+def test_a_whole_run_compiles_its_network_once_and_scatters_nothing(smoke, compiled_graphs, row):
+    settings = f"+ablation={row}", "warm_up.steps=2", "validation_frames=1", "crop=18"
+    smoke(*settings, "compile=true")
+    assert len(compiled_graphs) == 2
+    assert "convolution_backward" in compiled_graphs[1] and "index_put" not in compiled_graphs[1]
+    smoke(*settings, "run_root=eager")
+    compiled, eager = (read_json(run_folders(root)[0] / "curves.json")["points"] for root in ("runs", "eager"))
+    losses = [[point["train/gradient_norm"] for point in points if "train/l1" in point] for points in (compiled, eager)]
+    torch.testing.assert_close(*losses, rtol=1e-4, atol=0)
+
+
+def test_without_a_compiler_only_compile_true_stops(refused, monkeypatch, caplog):
+    def no_compiler(*_):
+        raise RuntimeError("Failed to find C compiler")
+
+    monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend=no_compiler))
+    double = Compiler(insist=False)(lambda values: 2 * values)
+    assert double(torch.ones(1)) == double(torch.ones(1)) == 2
+    assert caplog.text.count("goes on uncompiled") == 1
+    assert "compile=true: torch.compile failed (Failed to find C" in refused(
+        "scale=smoke", "compile=true", "wandb.mode=disabled"
+    )
 
 
 @pytest.mark.thorough

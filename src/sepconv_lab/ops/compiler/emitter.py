@@ -13,7 +13,7 @@ from typing import Any
 
 from llvmlite import ir
 
-_INT, _INT32, _POINTER = ir.IntType(64), ir.IntType(32), ir.PointerType()
+_INT, _INT32, _BYTE = ir.IntType(64), ir.IntType(32), ir.IntType(8)
 
 
 def _operator(on_integers: str, on_vectors: str = "", reflected: bool = False) -> Callable[[Value, Operand], Value]:
@@ -65,37 +65,42 @@ class Pointer:
 
     def __add__(self, floats: Index) -> Pointer:
         emitter = self.emitter
-        return Pointer(emitter, emitter.builder.gep(self.raw, [emitter.raw(floats)], source_etype=emitter.scalar))
+        return Pointer(emitter, emitter.builder.gep(self.raw, [emitter.raw(floats)]))
+
+    def _to(self, kind: Any) -> Any:
+        """Pointers have types, which later versions of LLVM ignore, and that of llvmlite 0.43 needs."""
+        return self.emitter.builder.bitcast(self.raw, kind.as_pointer())
 
     def __getitem__(self, floats: Index) -> Value:
-        return Value(self.emitter, self.emitter.builder.load((self + floats).raw, typ=self.emitter.vector, align=1))
+        return Value(self.emitter, self.emitter.builder.load((self + floats)._to(self.emitter.vector), align=1))
 
     def __setitem__(self, floats: Index, vector: Value) -> None:
-        self.emitter.builder.store(vector.raw, (self + floats).raw, align=1)
+        self.emitter.builder.store(vector.raw, (self + floats)._to(vector.raw.type), align=1)
 
     def broadcast(self) -> Value:
         emitter = self.emitter
-        scalar = emitter.builder.load(self.raw, typ=emitter.scalar)
+        scalar = emitter.builder.load(self.raw)
         vector = Value(emitter, emitter.builder.insert_element(emitter.constant(0.0).raw, scalar, _INT32(0)))
         return emitter.shuffle(vector, vector, [0] * emitter.lanes)
 
     def integer(self) -> Value:
         """The whole number that one float holds."""
         builder = self.emitter.builder
-        return Value(self.emitter, builder.fptosi(builder.load(self.raw, typ=self.emitter.scalar), _INT))
+        return Value(self.emitter, builder.fptosi(builder.load(self.raw), _INT))
 
     def bits(self) -> Value:
         """The integer that `Emitter.as_bits` has put in one float's place."""
         builder, stored = self.emitter.builder, ir.IntType(8 * self.emitter.itemsize)
-        return Value(self.emitter, builder.zext(builder.load(self.raw, typ=stored), _INT))
+        return Value(self.emitter, builder.zext(builder.load(self._to(stored)), _INT))
 
     def load_first(self, count: int) -> Value:
         """A vector of `count` floats and then zeros, which touches no memory past them."""
         emitter = self.emitter
         if count & (count - 1):  # No one plain load has this size.
-            name, zeros = f"llvm.masked.load.{emitter.vector_name}.p0", emitter.constant(0.0).raw
-            return emitter.call(name, emitter.vector, self.raw, _INT32(1), emitter.first_lanes(count), zeros)
-        part = emitter.builder.load(self.raw, typ=ir.VectorType(emitter.scalar, count), align=1)
+            name = f"llvm.masked.load.{emitter.vector_name}.p0{emitter.vector_name}"
+            operands = self._to(emitter.vector), _INT32(1), emitter.first_lanes(count), emitter.constant(0.0).raw
+            return emitter.call(name, emitter.vector, *operands)
+        part = emitter.builder.load(self._to(ir.VectorType(emitter.scalar, count)), align=1)
         zeros = Value(emitter, ir.Constant(part.type, None))
         return emitter.shuffle(Value(emitter, part), zeros, [min(lane, count) for lane in range(emitter.lanes)])
 
@@ -104,7 +109,7 @@ class Pointer:
         emitter, size = self.emitter, 1 << (count.bit_length() - 1)
         for first in {0, count - size}:
             part = emitter.shuffle(vector, vector, range(first, first + size))
-            emitter.builder.store(part.raw, (self + first).raw, align=1)
+            emitter.builder.store(part.raw, (self + first)._to(part.raw.type), align=1)
 
     def clear(self, floats: Index) -> None:
         with self.emitter.loop(0, floats, self.emitter.lanes) as offset:
@@ -112,11 +117,12 @@ class Pointer:
 
     def copy_from(self, source: Pointer, floats: Value) -> None:
         size = floats * self.emitter.itemsize
-        self.emitter.call("llvm.memcpy.p0.p0.i64", ir.VoidType(), self.raw, source.raw, size.raw, ir.IntType(1)(0))
+        operands = self._to(_BYTE), source._to(_BYTE), size.raw, ir.IntType(1)(0)
+        self.emitter.call("llvm.memcpy.p0i8.p0i8.i64", ir.VoidType(), *operands)
 
     def prefetch(self, level: int = 2) -> None:
         """Start bringing this line into that level of the cache. Any address is safe."""
-        self.emitter.call("llvm.prefetch.p0", ir.VoidType(), self.raw, _INT32(0), _INT32(4 - level), _INT32(1))
+        self.emitter.call("llvm.prefetch.p0i8", ir.VoidType(), self._to(_BYTE), _INT32(0), _INT32(4 - level), _INT32(1))
 
 
 class Variable:
@@ -126,12 +132,11 @@ class Variable:
         self.emitter, self.type = initial.emitter, initial.raw.type
         with self.emitter.builder.goto_entry_block():
             self.slot = self.emitter.builder.alloca(self.type)
-        self.slot.type = _POINTER  # llvmlite 0.45 would call a pointer's slot "ptr*", which LLVM refuses.
         self.value = initial
 
     @property
     def value(self) -> Value:
-        return Value(self.emitter, self.emitter.builder.load(self.slot, typ=self.type))
+        return Value(self.emitter, self.emitter.builder.load(self.slot))
 
     @value.setter
     def value(self, new: Value) -> None:
@@ -153,7 +158,7 @@ class Emitter:
         self.vector = ir.VectorType(self.scalar, lanes)
         self.vector_name = f"v{lanes}f{8 * itemsize}"
         self.module = ir.Module()
-        self.function = ir.Function(self.module, ir.FunctionType(ir.VoidType(), [_POINTER]), "kernel")
+        self.function = ir.Function(self.module, ir.FunctionType(ir.VoidType(), [_INT.as_pointer()]), "kernel")
         self.builder = ir.IRBuilder(self.function.append_basic_block())
         body = self.function.append_basic_block()
         self.builder.branch(body)
@@ -167,17 +172,17 @@ class Emitter:
         return str(self.module)
 
     def _slot(self, position: int) -> Any:
-        return self.builder.gep(self.function.args[0], [_INT(position)], source_etype=_INT)
+        return self.builder.gep(self.function.args[0], [_INT(position)])
 
     def _count(self, counter: int) -> Value:
         return Value(self, self.builder.atomic_rmw("add", self._slot(counter), _INT(1), "monotonic"))
 
     def argument(self) -> Value:
         self._arguments_read += 1
-        return Value(self, self.builder.load(self._slot(self._arguments_read - 1), typ=_INT))
+        return Value(self, self.builder.load(self._slot(self._arguments_read - 1)))
 
     def pointer(self, address: Value) -> Pointer:
-        return Pointer(self, self.builder.inttoptr(address.raw, _POINTER))
+        return Pointer(self, self.builder.inttoptr(address.raw, self.scalar.as_pointer()))
 
     def scratch(self, floats: int) -> Pointer:
         """Memory of this thread's own, aligned to a cache line."""

@@ -56,7 +56,21 @@ def build_module(kernel: Kernel, plan: VectorPlan, machine: Any) -> tuple[Any, i
     kernel(emit, plan)
     module = llvm.parse_assembly(emit.finish())
     module.verify()
-    # Only tidying passes: unrolling and hoisting would spill the accumulators.
+    _tidy(module, machine)
+    return module, emit.scratch_floats * plan.itemsize
+
+
+def _tidy(module: Any, machine: Any) -> None:
+    """Runs only tidying passes, since unrolling and hoisting would spill the accumulators."""
+    if llvm.llvm_version_info[0] < 20:  # Before llvmlite 0.45. An older Numba, such as Colab's, insists on that.
+        passes = llvm.create_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_cfg_simplification_pass()
+        passes.add_loop_rotate_pass()
+        passes.add_instruction_combining_pass()
+        passes.add_cfg_simplification_pass()
+        passes.run(module)
+        return
     passes = llvm.create_new_module_pass_manager()
     passes.add_sroa_pass()
     passes.add_simplify_cfg_pass()
@@ -64,7 +78,6 @@ def build_module(kernel: Kernel, plan: VectorPlan, machine: Any) -> tuple[Any, i
     passes.add_instruction_combine_pass()
     passes.add_simplify_cfg_pass()
     passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2)))
-    return module, emit.scratch_floats * plan.itemsize
 
 
 @functools.cache

@@ -26,8 +26,9 @@ def obstacle_to(backend: str, device_type: str, dtype: torch.dtype) -> str | Non
             return "llvmlite is not installed"
     if backend == "triton":
         if importlib.util.find_spec("triton") is None:
-            package = "triton-windows" if sys.platform == "win32" else "triton"
-            return f"Triton is not installed (pip install {package}, in the version that matches your torch)"
+            if sys.platform == "win32":
+                return "Triton is not installed (pip install triton-windows, in the version that matches your torch)"
+            return "Triton is not installed (a GPU build of torch brings it, and so does sepconv-lab[triton])"
         if device_type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
             return f"the tensors are on {device_type}; it needs a GPU, or TRITON_INTERPRET=1"
         if dtype == torch.float64:
