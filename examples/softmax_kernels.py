@@ -7,6 +7,7 @@ from sepconv_lab import Technique
 
 class SoftmaxKernels(Technique):
     label = "softmax kernels"
+    kernel_reach = 0  # It looks at no other pixel, so a large frame can be made in strips.
 
     def adjust_kernels(self, kernels: list[Tensor]) -> list[Tensor]:
         # A vertical kernel times a horizontal one then gives each frame half of the weight.

@@ -16,6 +16,7 @@ from helpers import EXAMPLES, serving, vgg_state
 
 from sepconv_lab.__main__ import main
 from sepconv_lab.nn import component
+from sepconv_lab.utils import source
 
 # Set before anything imports Triton or W&B, and inherited by the commands that tests start.
 if not torch.cuda.is_available():
@@ -58,6 +59,12 @@ def threads():
     before = torch.get_num_threads()
     yield torch.set_num_threads
     torch.set_num_threads(before)
+
+
+@pytest.fixture(autouse=True)
+def as_if_released():
+    """In this process, work in progress counts as the release. `jobs/test_source.py` edits copies of the package."""
+    source.package_edits().clear()
 
 
 @pytest.fixture(autouse=True)

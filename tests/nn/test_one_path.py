@@ -2,7 +2,9 @@
 
 import copy
 import functools
+import inspect
 import random
+import sys
 
 import numpy as np
 import pytest
@@ -165,23 +167,24 @@ def test_an_edit_gives_the_same_frame_in_training_scoring_strips_and_video(name,
 
 
 @pytest.fixture
-def strip_attempts(monkeypatch):
-    """The overlap of each try at making a frame in strips, and whether its seams held."""
-    attempts, real = [], strips._strips
+def strips_made(monkeypatch):
+    """For each frame or map that could have been made in strips, whether it was."""
+    found, real = [], strips.in_strips.__code__
 
-    def spy(*arguments):
-        made = real(*arguments)
-        attempts.append((arguments[4], made is not None))
-        return made
+    def spy(frame, event, _):
+        if event == "call" and frame.f_code is real:
+            found.append(frame.f_locals["height"] > frame.f_locals["step"])
 
-    monkeypatch.setattr(strips, "_strips", spy)
-    return attempts
+    sys.setprofile(spy)
+    yield found
+    sys.setprofile(None)
 
 
 class Blurring(Technique):
-    def __init__(self, reach):
+    def __init__(self, reach, states_it=False):
         super().__init__()
         self.reach = reach
+        self.kernel_reach = reach if states_it else None
         self.heights = []
 
     def adjust_kernels(self, kernels):
@@ -189,28 +192,63 @@ class Blurring(Technique):
         return [blurred(kernel, self.reach) for kernel in kernels]
 
 
-@pytest.mark.parametrize("name", ["sepconv", "improved", "motion_prior"])
-@pytest.mark.parametrize(("reach", "held"), [(0, [True]), (8, [True]), (20, [False, True]), (70, [False, False])])
-def test_a_hook_on_neighbouring_pixels_is_right_in_strips_and_keeps_them_if_it_can(name, reach, held, strip_attempts):
+@pytest.mark.parametrize("name", ["sepconv", "improved", "motion_prior", "crisp"])
+@pytest.mark.parametrize(("reach", "states_it"), [(0, True), (21, True), (8, False)])
+def test_a_hook_is_given_strips_only_if_it_states_its_reach(name, reach, states_it):
     architecture, settings = ARCHITECTURES[name]
-    model = lively(assemble(architecture, {"width": 4, **settings}, [technique := Blurring(reach)]))
-    frames = to_floats(np.stack(pan(1, 2, 200, 20)))[:, None]
+    model = lively(assemble(architecture, {"width": 4, **settings}, [technique := Blurring(reach, states_it)]))
+    frames = to_floats(np.stack(pan(1, 2, 300, 20)))[:, None]
     whole = model(*frames)
     technique.heights.clear()
     model.requires_grad_(False).strip_rows = 32
     torch.testing.assert_close(model(*frames), whole, atol=1e-5, rtol=0)
-    assert [seams_held for _, seams_held in strip_attempts] == held
-    assert (max(technique.heights) < 200) == held[-1]
+    assert (max(technique.heights) < 300) == states_it
 
 
-@pytest.mark.parametrize("name", ["sepconv", "improved", "adacof", "edsc_m", "bmbc", "dain"])
-def test_an_unedited_model_is_made_in_strips_at_the_first_try(name, strip_attempts):
+GLOBAL_HOOKS = {
+    "maximum": lambda kernel: torch.where(kernel >= 0.9999 * kernel.amax((2, 3), keepdim=True), 0.0, kernel),
+    "mean": lambda kernel: kernel + 0.1 * kernel.mean((2, 3), keepdim=True),
+    "height": lambda kernel: kernel if kernel.shape[2] < 400 else 0.9 * kernel,
+}
+
+
+@pytest.mark.parametrize("size", [(480, 640), pytest.param((1080, 1920), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("hook", GLOBAL_HOOKS)
+def test_a_hook_on_the_whole_frame_is_scored_as_it_is_trained(hook, size):
+    technique = Idle()
+    technique.adjust_kernels = lambda kernels: list(map(GLOBAL_HOOKS[hook], kernels))
+    model = assemble(SepConv, {"width": 2, "kernel_size": 3, "improved": True}, [technique])
+    frames = torch.rand(2, 1, 3, *size)
+    trained = trained_frame(model, *frames)
+    with torch.no_grad():
+        torch.testing.assert_close(model(*frames), trained, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["sepconv", "improved", "adacof", "edsc_m", "bmbc", "dain", "crisp"])
+def test_an_unedited_model_is_made_in_strips(name, strips_made):
     model, frames = edited_model(name, None, None, None).requires_grad_(False), torch.rand(2, 1, 3, 150, 20)
     whole = model(*frames)
-    strip_attempts.clear()
+    strips_made.clear()
     model.strip_rows = 32
     torch.testing.assert_close(model(*frames), whole, atol=1e-4, rtol=0)
-    assert strip_attempts and all(held for _, held in strip_attempts)
+    assert any(strips_made)
+
+
+def test_an_edit_to_the_packages_own_network_gets_whole_frames(monkeypatch, strips_made):
+    monkeypatch.setattr(strips, "package_edits", lambda: {"architectures/sepconv/network.py": "0"})
+    model = tiny_model(network=True).requires_grad_(False)
+    model.strip_rows = 8
+    model(*torch.rand(2, 1, 3, 40, 12))
+    assert not any(strips_made)
+
+
+def test_the_heads_run_four_calls_below_forward_batch():
+    model, callers = tiny_model(network=True), []
+    model.network.heads[0][0].register_forward_hook(
+        lambda *_: callers.extend(call.function for call in inspect.stack())
+    )
+    model(*torch.rand(2, 1, 3, 8, 8))
+    assert callers[callers.index("kernels") :][:5] == ["kernels", "analyse", "plan", "run_batch", "forward_batch"]
 
 
 HEAD_EDITS = {
@@ -241,29 +279,6 @@ def test_an_activation_that_is_wrapped_or_subclassed_is_never_fused_away():
         torch.testing.assert_close(model(*frames), exact(*frames.double()).float(), atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize(
-    "use",
-    [
-        lambda kernels: list(torch.stack(kernels).softmax(2)),
-        lambda kernels: kernels[2:] + kernels[:2],
-        lambda kernels: [kernels[0].mul_(2), kernels][1],
-        lambda kernels: [kernels.__setitem__(0, -kernels[0]), kernels][1],
-        lambda kernels: [torch.no_grad()(lambda: kernels[0].sum())(), kernels][1],
-    ],
-    ids=["stacked", "sliced", "in place", "replaced", "first read without gradients"],
-)
-def test_deferred_kernels_are_a_list_to_any_edit(use):
-    model, frames = lively(tiny_model(network=True, delayed_padding=True)), torch.rand(2, 1, 3, 40, 12)
-    plain = use(model.network.kernels(model.network.features(*frames)))
-    expected = synthesize(list(frames), plain[:2], plain[2:], backend="reference")
-    analyse = model.analyse
-    model.analyse = lambda *pair: use(analyse(*pair))
-    assert model(*frames).requires_grad
-    torch.testing.assert_close(model(*frames), expected)
-    model.requires_grad_(False).strip_rows = 8
-    torch.testing.assert_close(model(*frames), expected.detach())
-
-
 @pytest.mark.parametrize("name", ["sepconv", "improved"])
 def test_the_kernels_are_those_that_the_model_applies(name):
     architecture, settings = ARCHITECTURES[name]
@@ -285,22 +300,6 @@ def test_a_built_in_models_kernels_have_the_frames_size_and_go_through_the_hook(
     technique.adjust_kernels = lambda kernels: [2 * kernel for kernel in kernels]
     technique.add_to(model)
     torch.testing.assert_close(model.kernels(*frames, 0.3), [2 * kernel for kernel in before])
-
-
-def test_a_layer_may_still_be_called_kernels():
-    class Own(KernelArchitecture):
-        kernel_size = 3
-
-        def __init__(self):
-            super().__init__()
-            self.kernels = nn.Conv2d(6, 12, 1)
-
-        def analyse(self, frame0, frame1):
-            return self.kernels(torch.cat([frame0, frame1], 1)).chunk(4, 1)
-
-    model = Own()
-    assert model(*torch.rand(2, 1, 3, 5, 6)).shape == (1, 3, 5, 6)
-    assert "kernels.weight" in model.state_dict()
 
 
 @pytest.mark.parametrize(("architecture", "hook"), [(rife.Rife, "adjust_kernels"), (crisp.Crisp, "prepare")])

@@ -22,7 +22,6 @@ def replays(monkeypatch):
     """The steps that took their losses from a graph."""
     found, attached = [], graphed._Graph.attached_losses
     monkeypatch.setattr(graphed._Graph, "attached_losses", lambda *given: found.append(1) or attached(*given))
-    monkeypatch.setattr("sepconv_lab.train.package_edits", dict)  # Also in a checkout with work in progress.
     skip_the_motion_probe(monkeypatch)
     with contextlib.nullcontext() if HAS_GPU else mock_gpus(monkeypatch):
         yield found

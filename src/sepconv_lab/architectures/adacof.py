@@ -11,7 +11,6 @@ from sepconv_lab.architectures.deformable import Deformable, Maps, renames
 from sepconv_lab.checkpoints.model_config import ModelConfig
 from sepconv_lab.checkpoints.released import take_weights
 from sepconv_lab.nn.architecture import Release
-from sepconv_lab.nn.heads import Enlarge, deferred_heads
 from sepconv_lab.nn.layers import HeadInit, doubling
 from sepconv_lab.ops.deformable import deform
 
@@ -51,12 +50,11 @@ class AdaCoF(Deformable):
             self.head_outputs[name].bias.data[taps**2 // 2] = math.log(taps**2)  # type: ignore[index,operator]
 
     def analyse(self, frame0: Tensor, frame1: Tensor, *t: Tensor) -> Sequence[Tensor]:
-        def heads(features: Tensor, upsample: Enlarge) -> list[Tensor]:
-            return [self.run_head(name, features, upsample) for name in self.heads]
+        return self.tap_heads(self.features(frame0, frame1))
 
-        mean = frame0.new_tensor(_MEAN)[:, None, None]
-        features = self.trunk.features(frame0 - mean, frame1 - mean)
-        return deferred_heads(heads, features, self.trunk.head_shape)
+    def features(self, frame0: Tensor, frame1: Tensor) -> Tensor:
+        mean = torch.stack([frame0.new_full((1, 1), value) for value in _MEAN])  # No copy, which a graph would refuse.
+        return self.trunk.features(frame0 - mean, frame1 - mean)
 
     def sample(self, maps: Maps, frames: Sequence[Tensor], first_row: int) -> Tensor:
         reach = self.dilation * (self.taps - 1) // 2

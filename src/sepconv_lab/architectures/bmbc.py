@@ -107,7 +107,7 @@ class Bmbc(Architecture):
             candidates = _candidates(described, [each[:, :, rows] for each in flows], rows.start)
             return [self.filters(torch.cat([frame0[:, :, rows], *candidates, frame1[:, :, rows]], 1))]
 
-        step = self.strip_height(frame0, _STRIP_PIXELS, 4 * _FILTER_REACH)
+        step = self.strip_height(frame0, _STRIP_PIXELS, 4 * _FILTER_REACH) or size[0]
         return flows, in_strips(filters, size[0], step, _FILTER_REACH)
 
     def _motion(self, pyramids: list[dict[int, Tensor]], t: Tensor) -> Tensor:

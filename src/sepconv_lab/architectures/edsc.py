@@ -1,7 +1,6 @@
 """EDSC (Cheng and Chen, TPAMI 2021): separable kernels whose taps have offsets and masks, and a bias."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -9,13 +8,14 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from sepconv_lab.architectures.deformable import Deformable, Maps, renames
+from sepconv_lab.architectures.sepconv.original_network import enlarge
 from sepconv_lab.architectures.sepconv.released import from_bgr
 from sepconv_lab.checkpoints.model_config import ModelConfig
 from sepconv_lab.checkpoints.released import take_weights
-from sepconv_lab.nn import division_guard, upsampling
+from sepconv_lab.nn import division_guard
 from sepconv_lab.nn.architecture import Release
 from sepconv_lab.nn.fast_cpu import suits_winograd, winograd
-from sepconv_lab.nn.heads import Enlarge, deferred_heads
+from sepconv_lab.nn.heads import Enlarge
 from sepconv_lab.nn.layers import Conv, HeadInit, doubling
 from sepconv_lab.ops.deformable import deform
 from sepconv_lab.ops.separable.window import guarded_divisor
@@ -57,6 +57,10 @@ def _layer(inputs: int, outputs: int) -> nn.Module:
     return Conv(inputs, outputs) if inputs % _GROUPS else Mixed(inputs, outputs)  # The first has two frames' colours.
 
 
+def _added_to_colours(made: Tensor, bias: Tensor) -> Tensor:
+    return made + F.pad(bias, (0, 0, 0, 0, 0, made.shape[1] - 3))
+
+
 class Plan(NamedTuple):
     taps: Sequence[Tensor]  # In the order of `_TAP_HEADS`.
     bias: Tensor
@@ -82,16 +86,15 @@ class Edsc(Deformable):
             self.head_outputs[name].bias.data[min(taps // 2 + 1, taps - 1)] = 1  # type: ignore[index,operator]
 
     def analyse(self, frame0: Tensor, frame1: Tensor, *t: Tensor) -> Plan:
-        def heads(features: Tensor, upsample: Enlarge) -> list[Tensor]:
-            by_frame = [features, features]
-            if t:  # Each frame's heads are told how far it is from the new one.
-                planes = [time.to(features).expand_as(features[:, :1]) for time in (t[0], 1 - t[0])]
-                by_frame = [torch.cat([features, plane], 1) for plane in planes]
-            return [self.run_head(name, by_frame[int(name[-1])], upsample) for name in _TAP_HEADS]
+        features = self.features(frame0, frame1)
+        return Plan(self.tap_heads(features, t=t), self.run_head("bias", features))
 
-        features = self.trunk.features(frame0, frame1)
-        bias = self.run_head("bias", features, partial(upsampling.upsample, align_corners=True))
-        return Plan(deferred_heads(heads, features, self.trunk.head_shape), bias)
+    def tap_heads(self, features: Tensor, upsample: Enlarge = enlarge, t: Sequence[Tensor] = ()) -> list[Tensor]:
+        by_frame = [features, features]
+        if t:  # Each frame's heads are told how far it is from the new one.
+            planes = [time.to(features).expand_as(features[:, :1]) for time in (t[0], 1 - t[0])]
+            by_frame = [torch.cat([features, plane], 1) for plane in planes]
+        return [self.run_head(name, by_frame[int(name[-1])], upsample) for name in _TAP_HEADS]
 
     def synthesise(self, plan: Plan, frame0: Tensor, frame1: Tensor) -> Tensor:
         return super().synthesise(plan.taps, frame0, frame1)
@@ -118,9 +121,10 @@ class Edsc(Deformable):
         return made
 
     def render_frame(self, plan: Plan, frames: Sequence[Tensor]) -> Tensor:
-        """The bias is for the colours alone."""
-        bias = F.pad(self.cropped(plan.bias, frames[0]), (0, 0, 0, 0, 0, frames[0].shape[1] - 3))
-        return self.carry(plan, *frames) + bias
+        return _added_to_colours(self.carry(plan, *frames), self.cropped(plan.bias, frames[0]))
+
+    def with_bias(self, made: Tensor, features: Tensor) -> Tensor:
+        return _added_to_colours(made, self.run_head("bias", features))
 
     @classmethod
     def from_released(cls, state: Mapping[str, Any]) -> tuple[ModelConfig, dict[str, Tensor]] | None:

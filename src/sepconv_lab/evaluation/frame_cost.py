@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import statistics
-import sys
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -15,6 +14,7 @@ from torch import Tensor
 
 from sepconv_lab.data import synthetic
 from sepconv_lab.inference import costs
+from sepconv_lab.nn.strips import whole_frames
 from sepconv_lab.utils.errors import is_out_of_memory
 
 _ROUNDS = 5
@@ -53,6 +53,6 @@ def _flops(model: Any, frames: Sequence[Tensor]) -> int:
     with contextlib.suppress(Exception):
         hollow = copy.deepcopy(model).to("meta")
         hollow.backend = "portable"
-        hollow.strip_rows = sys.maxsize  # In one piece, so that no row is counted twice.
-        return costs.flops(lambda: hollow(frames[0].to("meta"), frames[1].to("meta")))
+        with whole_frames():  # So that no row is counted twice.
+            return costs.flops(lambda: hollow(frames[0].to("meta"), frames[1].to("meta")))
     return costs.flops(lambda: model(*frames))

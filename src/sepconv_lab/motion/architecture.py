@@ -14,9 +14,9 @@ from torch import Tensor
 from sepconv_lab.motion.alignment import AlignedCrops, Warp
 from sepconv_lab.motion.estimators import Estimator, patches
 from sepconv_lab.motion.kernels import KernelResiduals
-from sepconv_lab.nn import checks
+from sepconv_lab.nn import checks, strips
 from sepconv_lab.nn.batch import Batch, ModelOutput, Time
-from sepconv_lab.nn.kernel_architecture import KernelArchitecture
+from sepconv_lab.nn.kernel_architecture import KernelArchitecture, pixels_of_kernels
 from sepconv_lab.ops.separable.backends import choose_backend
 from sepconv_lab.ops.triton_guard import following
 
@@ -54,17 +54,29 @@ class MotionArchitecture(KernelArchitecture):
             return self.run_frames(batch, motion)
 
     def filter_aligned(self, frames: Sequence[Tensor], residuals: KernelResiduals) -> ModelOutput:
+        if strips.is_plain_inference(self) and self.kernel_reach is not None and strips.has_released_methods(self):
+            return ModelOutput(self._filter_with_no_plan(frames, residuals), frames, None, self)
         kernels = self.analyse(frames[0], frames[1], residuals)
         kernels = self.adjusted_kernels(kernels)
         return ModelOutput(self.render_frame(kernels, frames), frames, kernels, self)
 
+    def _filter_with_no_plan(self, frames: Sequence[Tensor], residuals: KernelResiduals) -> Tensor:
+        """A CPU's kernel enlarges the taps as it applies them. Otherwise they are enlarged a strip at a time."""
+        if not any(technique.overrides("adjust_kernels") for technique in self.attached):
+            filtered = residuals.filter_on_cpu(frames, **self.operator_options(frames[0]))
+            if filtered is not None:
+                return filtered
+        rows = self.strip_rows or max(pixels_of_kernels(frames[0].device) // frames[0].shape[3] // 32 * 32, 64)
+        return self.filter_in_strips(residuals.kernels, frames, rows)
+
     def analyse(self, frame0: Tensor, frame1: Tensor, *predicted: Any) -> Sequence[Tensor]:
         """The four kernels for two aligned frames. The network has run already, since it chose those frames too."""
         (residuals,) = predicted
-        return residuals.kernels()
+        return residuals.kernels(slice(0, frame0.shape[2]))
 
     def plan(self, batch: Batch) -> Sequence[Tensor]:
-        return self.run_batch(batch).plan
+        with strips.whole_frames():
+            return self.run_batch(batch).plan
 
     def between(self, frame0: Tensor, frame1: Tensor) -> Callable[[Time], Tensor]:
         """It estimates the motion only once."""

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from sepconv_lab.motion.grids import to_pixels
-from sepconv_lab.nn.deferred import Deferred, can_defer
 from sepconv_lab.nn.fast_cpu import is_eager_cpu
-from sepconv_lab.nn.windows import Window, take
+from sepconv_lab.nn.windows import take
 from sepconv_lab.ops.separable.backends import choose_backend
 
 TAP_SCALE = 0.1  # A tap that is off by 0.02 already shows.
@@ -21,23 +20,14 @@ class KernelResiduals(NamedTuple):
     taps: Tensor  # [B, 4 kernels * K, h, w], on cells of 2x2 pixels.
     shares: Tensor  # [B, 2 frames, 1, H, W], adding up to 1.
 
-    def kernels(self) -> Sequence[Tensor]:
-        """Four [B, K, H, W], deferred."""
-        height, width = self.shares.shape[3:]
-        if not can_defer():
-            return self._enlarged((slice(0, height), slice(0, width)))
-        kernels = Deferred(self._enlarged, (height, width), self.taps.device)
-        kernels.fused_filter = self._filter
-        return kernels
-
-    def _enlarged(self, window: Window) -> list[Tensor]:
-        rows, columns = window
-        assert columns.start == 0
-        first, second, *horizontals = to_pixels(self.taps, rows, columns.stop).chunk(4, 1)
-        shares = [take(share, window) for share in self.shares.unbind(1)]
+    def kernels(self, rows: slice) -> list[Tensor]:
+        """Returns these rows of the four [B, K, H, W]."""
+        width = self.shares.shape[4]
+        first, second, *horizontals = to_pixels(self.taps, rows, width).chunk(4, 1)
+        shares = [take(share, (rows, slice(0, width))) for share in self.shares.unbind(1)]
         return [first * shares[0], second * shares[1], *horizontals]
 
-    def _filter(self, frames: Sequence[Tensor], normalize: bool, kahan: bool, backend: str) -> Tensor | None:
+    def filter_on_cpu(self, frames: Sequence[Tensor], normalize: bool, kahan: bool, backend: str) -> Tensor | None:
         """The filtered frame, if the CPU's kernel can make it with no enlarged taps in memory."""
         if not is_eager_cpu(frames[0]) or choose_backend(backend, "cpu", frames[0].dtype) != "cpu":
             return None

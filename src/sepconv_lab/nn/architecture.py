@@ -5,6 +5,7 @@ Every frame is made on one path, `forward_batch`:
     Batch -> Technique.prepare -> analyse -> synthesise -> Technique.finish -> ModelOutput
 """
 
+import contextlib
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,15 +15,16 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from sepconv_lab.nn import checks
+from sepconv_lab.nn import checks, strips
 from sepconv_lab.nn.batch import Batch, ModelOutput, Time
 from sepconv_lab.nn.compiling import Compiler
 from sepconv_lab.nn.component import Component, is_built_in, is_plain
-from sepconv_lab.nn.deferred import can_defer
 from sepconv_lab.nn.neighbours import PairFlows
 from sepconv_lab.nn.windows import take, window_at
 
 LossTerms = Tensor | float | Mapping[str, Tensor]  # Terms that have names are summed, and each is logged.
+
+_FEWEST_STRIP_ROWS = 64  # Each strip computes a few rows of its neighbours again.
 
 
 @dataclass(frozen=True)
@@ -109,20 +111,23 @@ class Architecture(Component):
         return output
 
     def run_batch(self, batch: Batch) -> ModelOutput:
-        plan = self.plan(batch)
-        prediction = self.render_frame(plan, batch.frames)
-        return ModelOutput(prediction, batch.frames, plan, self)
+        with self._in_enough_range(batch.frame0.device):
+            rows = self.strip_height(batch.frame0, self.strip_pixels(batch.frame0.device))
+            if rows:
+                return ModelOutput(self.render_in_strips(batch, rows), batch.frames, None, self)
+            plan = self.plan(batch)
+            return ModelOutput(self.render_frame(plan, batch.frames), batch.frames, plan, self)
 
     def plan(self, batch: Batch) -> Any:
-        return self.analyse_batch(batch)
+        return self.analyse(*self.network_inputs(batch))
 
-    def analyse_batch(self, batch: Batch, margin: int = 0) -> Any:
+    def network_inputs(self, batch: Batch, margin: int = 0) -> tuple[Tensor, ...]:
+        """Returns the arguments of `analyse`."""
         frame0, frame1 = self.preprocess(batch.frame0, batch.frame1, margin)
         if not self.takes_time:
-            return self.analyse(frame0, frame1)
-        pairs = frame0.shape[0]
+            return frame0, frame1
         times = torch.as_tensor(batch.t).to(frame0).reshape(-1, 1, 1, 1)
-        return self.analyse(frame0, frame1, times.expand(pairs, 1, 1, 1))
+        return frame0, frame1, times.expand(frame0.shape[0], 1, 1, 1)
 
     def preprocess(self, frame0: Tensor, frame1: Tensor, margin: int = 0) -> tuple[Tensor, Tensor]:
         """The network's inputs, with `margin` replicated pixels on every side."""
@@ -167,16 +172,8 @@ class Architecture(Component):
         left, _, top, _ = self.padding(height, width)
         return take(made, window_at(top, left, height, width))
 
-    def strip_height(self, frame: Tensor, pixels: int, fewest_rows: int) -> int:
-        """For strips of about so many pixels. In training they would save no memory, so there is one."""
-        batch, _, height, width = frame.shape
-        is_learning = torch.is_grad_enabled() and any(weight.requires_grad for weight in self.parameters())
-        if is_learning or not can_defer():
-            return height
-        if self.strip_rows is not None:
-            return self.strip_rows
-        rows = pixels // max(batch * width, 1)
-        return max(fewest_rows, rows // 32 * 32)
+    def _in_enough_range(self, device: torch.device) -> contextlib.AbstractContextManager[object]:
+        return contextlib.nullcontext()
 
     def _paint_each_channel(self, frame0: Tensor, frame1: Tensor, t: Time) -> Tensor:
         """A network that paints knows only colours, so each further channel is shown to it as a grey frame."""
@@ -195,6 +192,32 @@ class Architecture(Component):
     def attached(self) -> list[Any]:
         """Its `Technique`s, in the order in which they were added."""
         return list(self.techniques.values())
+
+    # Strips, in which an unedited model makes a large frame in inference. See `nn.strips`.
+
+    def strip_pixels(self, device: torch.device) -> int | None:
+        """Returns the size of the strips of `render_in_strips`, if it has that."""
+        return None
+
+    def render_in_strips(self, batch: Batch, rows: int) -> Tensor:
+        """Returns `render_frame(plan(batch))`, with so many rows of the plan made at a time."""
+        raise NotImplementedError
+
+    def strip_height(self, frame: Tensor, pixels: int | None, fewest_rows: int = _FEWEST_STRIP_ROWS) -> int | None:
+        """Returns the rows of a strip of about so many pixels, or None if the frame is to be made whole."""
+        if pixels is None or not strips.is_plain_inference(self):
+            return None
+        batch, _, height, width = frame.shape
+        rows = self.strip_rows or max(fewest_rows, pixels // max(batch * width, 1) // 32 * 32)
+        if rows >= height or self.kernel_reach is None or not strips.is_unedited(self):
+            return None
+        return rows
+
+    @property
+    def kernel_reach(self) -> int | None:
+        """The rows on either side that its techniques' `adjust_kernels` look at together. None is the whole frame."""
+        reaches = [technique.kernel_reach for technique in self.attached if technique.overrides("adjust_kernels")]
+        return None if None in reaches else sum(reaches)
 
     # For training.
 

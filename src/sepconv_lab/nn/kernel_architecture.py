@@ -8,22 +8,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from sepconv_lab.nn import checks, division_guard
+from sepconv_lab.nn import checks, division_guard, strips
 from sepconv_lab.nn.architecture import Architecture
 from sepconv_lab.nn.batch import Batch, ModelOutput, Time
-from sepconv_lab.nn.deferred import changed_by, is_deferred, use_in_strips, window_of
-from sepconv_lab.nn.windows import window_at
+from sepconv_lab.nn.windows import cut_to
 from sepconv_lab.ops import synthesize
 from sepconv_lab.ops.precision import full_precision
 from sepconv_lab.ops.separable import exportable
 from sepconv_lab.ops.separable.window import FEWEST_FEATURE_CHANNELS, guarded_divisor
-
-# Pixels whose kernels exist at one time. A CPU gains from staying near its cache, a GPU from large launches.
-_CPU_STRIP_PIXELS = 1 << 16
-_GPU_STRIP_PIXELS = 1 << 20
-_FEWEST_STRIP_ROWS = 64  # Each strip computes a few rows of its neighbours again.
 
 
 class KernelArchitecture(Architecture):
@@ -40,10 +34,6 @@ class KernelArchitecture(Architecture):
         """Replicated pixels that the network sees on every side. Their kernels are never used."""
         return self.kernel_size // 2 if self.pads_early else 0
 
-    def run_batch(self, batch: Batch) -> ModelOutput:
-        with self._in_enough_range(batch.frame0.device):
-            return super().run_batch(batch)
-
     def _in_enough_range(self, device: torch.device) -> contextlib.AbstractContextManager[object]:
         """Nothing holds the scale of normalised kernels, and a long training takes it past what float16 can hold."""
         is_half = device.type != "meta" and torch.get_autocast_dtype(device.type) == torch.float16
@@ -52,26 +42,37 @@ class KernelArchitecture(Architecture):
         return contextlib.nullcontext()
 
     def plan(self, batch: Batch) -> Sequence[Tensor]:
-        kernels = self.analyse_batch(batch, self.margin)
-        inside_margin = window_at(self.margin, self.margin, *batch.frame0.shape[2:])
-        return self.adjusted_kernels(window_of(kernels, inside_margin))
+        kernels = self.analyse(*self.network_inputs(batch, self.margin))
+        height, width = batch.frame0.shape[2:]
+        return self.adjusted_kernels([cut_to(kernel, height, width, self.margin) for kernel in kernels])
 
-    def adjusted_kernels(self, kernels: Sequence[Tensor]) -> Sequence[Tensor]:
+    def adjusted_kernels(self, kernels: Sequence[Tensor]) -> list[Tensor]:
         for technique in self.attached:
-            if technique.overrides("adjust_kernels"):
-                kernels = changed_by(technique.adjust_kernels, kernels)
-        return kernels
+            kernels = technique.adjust_kernels(list(kernels))
+        return list(kernels)
 
     def synthesise(self, plan: Sequence[Tensor], frame0: Tensor, frame1: Tensor) -> Tensor:
-        made = _apply_kernels(
-            plan,
-            (frame0, frame1),
-            self._kernel_rows(frame0),
-            normalize=self.normalises_kernels,
-            kahan=self.kahan and frame0.shape[1] < FEWEST_FEATURE_CHANNELS,
-            backend=self.backend,
-        )
+        if torch.compiler.is_exporting():
+            return exportable.synthesize((frame0, frame1), plan[:2], plan[2:], self.normalises_kernels)
+        made = synthesize((frame0, frame1), plan[:2], plan[2:], **self.operator_options(frame0))
         return self._guarded(made, plan)
+
+    def operator_options(self, frame: Tensor) -> dict[str, Any]:
+        kahan = self.kahan and frame.shape[1] < FEWEST_FEATURE_CHANNELS
+        return {"normalize": self.normalises_kernels, "kahan": kahan, "backend": self.backend}
+
+    def filter_in_strips(self, make_kernels: strips.MakeRows, frames: Sequence[Tensor], rows: int) -> Tensor:
+        """Adjusts and applies the kernels that `make_kernels` gives for some rows, so many at a time."""
+        frames = [frame.contiguous() for frame in frames]  # Once, and not for each strip.
+        options = self.operator_options(frames[0])
+
+        def make(strip: slice) -> list[Tensor]:
+            return self.adjusted_kernels(make_kernels(strip))
+
+        def apply(kernels: Sequence[Tensor], strip: slice) -> Tensor:
+            return synthesize(frames, kernels[:2], kernels[2:], first_row=strip.start, **options)
+
+        return strips.in_strips(make, frames[0].shape[2], rows, self.kernel_reach or 0, apply)
 
     def _guarded(self, made: Tensor, kernels: Sequence[Tensor]) -> Tensor:
         if not (self.guards_division and self.training and made.requires_grad):
@@ -87,11 +88,6 @@ class KernelArchitecture(Architecture):
         checks.check_inputs(frame0, frame1, t, self.takes_time)
         return list(self.plan(Batch(frame0, frame1, t)))
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, value)
-        if name == "kernels" and isinstance(value, nn.Module):
-            vars(self)[name] = value  # A subclass's own layer of this name, which the method would otherwise hide.
-
     def one_sided(self, output: ModelOutput) -> list[Tensor]:
         sides = []
         for index, frame in enumerate(output.frames):
@@ -106,41 +102,17 @@ class KernelArchitecture(Architecture):
         return sides
 
     def pixel_weights(self, frame0: Tensor, frame1: Tensor, points: Sequence[tuple[int, int]]) -> list[Tensor]:
-        columns = [x for _, x in points]
-
-        def keep_columns(kernels: Sequence[Tensor], _rows: slice) -> Tensor:
-            return torch.stack([kernel[0][:, :, columns] for kernel in kernels])
-
-        plan = self.plan(Batch(frame0, frame1))
-        kept = use_in_strips(keep_columns, plan, frame0.shape[2], self._kernel_rows(frame0))  # [4, K, H, points]
+        kernels = self.plan(Batch(frame0, frame1))
         found = []
-        for index, (y, _) in enumerate(points):
-            vertical, horizontal = kept[:, :, y, index].float().chunk(2)
+        for y, x in points:
+            vertical, horizontal = torch.stack([kernel[0, :, y, x] for kernel in kernels]).float().chunk(2)
             weights = vertical[:, :, None] * horizontal[:, None, :]
             if self.normalises_kernels:
                 weights = weights / guarded_divisor(weights.sum())
             found.append(weights)
         return found
 
-    def _kernel_rows(self, frame: Tensor) -> int:
-        pixels = _CPU_STRIP_PIXELS if frame.device.type == "cpu" else _GPU_STRIP_PIXELS
-        return self.strip_height(frame, pixels, _FEWEST_STRIP_ROWS)
 
-
-def _apply_kernels(kernels: Sequence[Tensor], frames: Sequence[Tensor], strip_rows: int, **options: Any) -> Tensor:
-    """`ops.synthesize`, in whichever of its forms suits these kernels."""
-    if torch.compiler.is_exporting():
-        return exportable.synthesize(frames, kernels[:2], kernels[2:], options["normalize"])
-    if is_deferred(kernels) and kernels.fused_filter is not None:
-        filtered = kernels.fused_filter(frames, **options)
-        if filtered is not None:
-            return filtered
-
-    height = frames[0].shape[2]
-    if height > strip_rows:
-        frames = [frame.contiguous() for frame in frames]  # Once, and not for each strip.
-
-    def filter_rows(strip: Sequence[Tensor], rows: slice) -> Tensor:
-        return synthesize(frames, strip[:2], strip[2:], first_row=rows.start, **options)
-
-    return use_in_strips(filter_rows, kernels, height, strip_rows)
+def pixels_of_kernels(device: torch.device) -> int:
+    """Returns how many should exist at a time. A CPU gains from staying in its cache, a GPU from large launches."""
+    return 1 << 16 if device.type == "cpu" else 1 << 20

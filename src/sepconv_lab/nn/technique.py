@@ -22,6 +22,9 @@ class Technique(Component):
     speeds_learning: ClassVar[bool] = False  # Whether the ablation plots its curves beside the row before's.
     scoring_settings: ClassVar[tuple[str, ...]] = ()  # Those that are None in training, and so change no weights.
 
+    # The rows on either side that `adjust_kernels` looks at. With a number, it may be given strips of a large frame.
+    kernel_reach: int | None = None
+
     def __init__(self) -> None:
         super().__init__()
 
@@ -46,7 +49,7 @@ class Technique(Component):
         return frame0, frame1
 
     def adjust_kernels(self, kernels: list[Tensor]) -> list[Tensor]:
-        """What the operator applies: four [B, K, H, W]. For a large frame, it is called on strips of rows."""
+        """What the operator applies: four [B, K, H, W]."""
         return kernels
 
     def finish(self, prediction: Tensor, frames: Sequence[Tensor], model: Architecture) -> Tensor:

@@ -1,6 +1,7 @@
 """Lets a compiled layer, which has first derivatives alone, fall back on stock operators for the others."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,7 +25,12 @@ def differentiable_gradients(
     return tuple(next(found) if each is not None and each.requires_grad else None for each in views)
 
 
+def flop_counters() -> list[Any]:
+    """Returns each `FlopCounterMode` that is on."""
+    modes: list[Any] = _get_current_dispatch_mode_stack() if torch._C._len_torch_dispatch_stack() else []
+    return [mode.counter for mode in modes if "FlopCounter" in type(mode).__name__]
+
+
 def is_counted() -> bool:
-    """Whether torch's `FlopCounterMode` is on, which cannot see into a compiled layer."""
-    modes = _get_current_dispatch_mode_stack() if torch._C._len_torch_dispatch_stack() else ()
-    return any("FlopCounter" in type(each).__name__ for each in modes)
+    """Whether a counter is on, which cannot see into a compiled layer."""
+    return bool(flop_counters())

@@ -19,11 +19,9 @@ from sepconv_lab.motion.estimators import Estimator
 from sepconv_lab.nn import checks
 from sepconv_lab.nn.batch import Batch, ModelOutput, Time
 from sepconv_lab.nn.compiling import Compiler
-from sepconv_lab.nn.deferred import window_of
 from sepconv_lab.nn.layers import initialise
 from sepconv_lab.nn.neighbours import PairFlows, Spans
-from sepconv_lab.nn.strips import in_strips
-from sepconv_lab.nn.windows import window_at
+from sepconv_lab.nn.strips import in_strips, whole_frames
 from sepconv_lab.ops.precision import full_precision
 from sepconv_lab.ops.triton_guard import following
 from sepconv_lab.utils.errors import InputError
@@ -105,7 +103,7 @@ class Crisp(MotionArchitecture):
     def run_frames(self, batch: Batch, motion: Any) -> ModelOutput:
         """Strips keep no plan. `plan` makes one for the whole frame."""
         with self._network_precision(batch.frame0.device):
-            prediction = self._in_strips(Alignment.at(motion, batch.t))
+            prediction = self._in_strips(Alignment.at(motion, batch.t), batch.frame0[:1])
         return ModelOutput(self.cropped(prediction, batch.frame0), batch.frames, None, self)
 
     def _network_precision(self, device: torch.device) -> contextlib.AbstractContextManager[object]:
@@ -113,18 +111,16 @@ class Crisp(MotionArchitecture):
             return full_precision(device)
         return contextlib.nullcontext()
 
-    def _in_strips(self, whole: Alignment) -> Tensor:
+    def _in_strips(self, whole: Alignment, frame: Tensor) -> Tensor:
         def make(rows: slice) -> list[Tensor]:
             region = whole.crop(rows.start, 0, rows.stop - rows.start, whole.width)
             return [self.run_region(region).prediction]
 
-        if self.strip_rows is not None:
-            step = self.strip_rows + -self.strip_rows % _COARSEST
-        elif whole.height * whole.width <= _WHOLE_PIXELS:
-            step = whole.height
-        else:
-            step = max(_WHOLE_PIXELS // 3 // whole.width // _COARSEST * _COARSEST, 2 * _STRIP_MARGIN)
-        return in_strips(make, whole.height, step, _STRIP_MARGIN)
+        step = whole.height
+        if self.strip_rows or whole.height * whole.width > _WHOLE_PIXELS:
+            step = self.strip_height(frame, _WHOLE_PIXELS // 3, 2 * _STRIP_MARGIN) or step
+        margin = _STRIP_MARGIN + (self.kernel_reach or 0)
+        return in_strips(make, whole.height, step + -step % _COARSEST, margin + -margin % _COARSEST)
 
     def run_region(self, region: Alignment) -> ModelOutput:
         return self.run_aligned(network_inputs(region), region.warp)
@@ -148,10 +144,10 @@ class Crisp(MotionArchitecture):
         return output
 
     def plan(self, batch: Batch) -> Sequence[Tensor]:
-        with following(self.backend), self._network_precision(batch.frame0.device):
+        with following(self.backend), self._network_precision(batch.frame0.device), whole_frames():
             region = Alignment.at(self.estimate_motion(*batch.frames), batch.t)
             kernels = self.run_region(region).plan
-        return window_of(kernels, window_at(0, 0, *batch.frame0.shape[2:]))
+        return [self.cropped(kernel, batch.frame0) for kernel in kernels]
 
     def one_sided(self, output: ModelOutput) -> list[Tensor]:
         return []  # Its motion is found for it.

@@ -161,7 +161,7 @@ class Dain(Architecture):
             stack = torch.cat([torch.lerp(first, last, plan.t.to(first)), first, last, *flows, *kernels, *described], 1)
             return [self.rectify(stack.contiguous(memory_format=torch.channels_last))]
 
-        step = self.strip_height(frame0, _STRIP_PIXELS, 4 * _RECTIFY_REACH)
+        step = self.strip_height(frame0, _STRIP_PIXELS, 4 * _RECTIFY_REACH) or frame0.shape[2]
         return plan._replace(correction=in_strips(correction, frame0.shape[2], step, _RECTIFY_REACH))
 
     def _projected_flows(self, frames: list[Tensor], depths: list[Tensor], t: Tensor) -> list[Tensor]:
@@ -174,7 +174,7 @@ class Dain(Architecture):
 
     def _described(self, frame: Tensor) -> list[Tensor]:
         found = [frame]
-        step = self.strip_height(frame, 2 * _STRIP_PIXELS, 4 * _CONTEXT_REACH)
+        step = self.strip_height(frame, 2 * _STRIP_PIXELS, 4 * _CONTEXT_REACH) or frame.shape[2]
         for block in self.context:
             found.append(in_strips(partial(_on_rows, block, found[-1]), frame.shape[2], step, _CONTEXT_REACH))
         return found

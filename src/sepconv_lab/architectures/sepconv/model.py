@@ -10,9 +10,11 @@ from sepconv_lab.architectures.sepconv.network import ImprovedNetwork
 from sepconv_lab.architectures.sepconv.original_network import OriginalNetwork
 from sepconv_lab.architectures.sepconv.released import RELEASES, convert_released
 from sepconv_lab.checkpoints.model_config import ModelConfig
-from sepconv_lab.nn.heads import deferred_heads
-from sepconv_lab.nn.kernel_architecture import KernelArchitecture
+from sepconv_lab.nn.batch import Batch
+from sepconv_lab.nn.heads import heads_on_window
+from sepconv_lab.nn.kernel_architecture import KernelArchitecture, pixels_of_kernels
 from sepconv_lab.nn.layers import HeadInit, doubling, initialise
+from sepconv_lab.nn.windows import window_at
 
 
 class SepConv(KernelArchitecture):
@@ -45,8 +47,20 @@ class SepConv(KernelArchitecture):
     def analyse(self, frame0: Tensor, frame1: Tensor, *t: Any) -> Sequence[Tensor]:
         """Both frames' vertical kernels, and then their horizontal ones."""
         features = self.network.features(frame0, frame1)
-        # The list that `self.network.kernels(features, upsample)` gives, computed when and where it is read.
-        return deferred_heads(self.network.kernels, features, self.network.head_shape)
+        return self.network.kernels(features)
+
+    def strip_pixels(self, device: torch.device) -> int:
+        return pixels_of_kernels(device)
+
+    def render_in_strips(self, batch: Batch, rows: int) -> Tensor:
+        """At 4K the kernels would take 7 GB. The U-Net sees the whole frame, and the heads a strip at a time."""
+        features = self.network.features(*self.network_inputs(batch, self.margin))
+
+        def make_kernels(strip: slice) -> list[Tensor]:
+            window = window_at(self.margin + strip.start, self.margin, strip.stop - strip.start, batch.frame0.shape[3])
+            return heads_on_window(self.network.kernels, features, self.network.head_shape, window)
+
+        return self.filter_in_strips(make_kernels, batch.frames, rows)
 
     @classmethod
     def from_released(cls, state: Mapping[str, Any]) -> tuple[ModelConfig, dict[str, Tensor]] | None:

@@ -23,6 +23,7 @@ from sepconv_lab.motion.alignment import Alignment, Warp, checked_times
 from sepconv_lab.motion.estimators import Estimator
 from sepconv_lab.nn.batch import Batch, ModelOutput
 from sepconv_lab.nn.neighbours import PairFlows
+from sepconv_lab.nn.strips import whole_frames
 from sepconv_lab.nn.windows import Window, scaled_window, take
 from sepconv_lab.ops.cellwise import Maps, cellwise
 from sepconv_lab.ops.precision import full_precision
@@ -157,7 +158,7 @@ class Swift(Crisp):
     def plan(self, batch: Batch) -> Sequence[Tensor]:
         """A large frame is filtered at a reduced size, so each of its kernels serves a square of pixels."""
         by_pair = []
-        with following(self.backend), full_precision(batch.frame0.device):
+        with following(self.backend), full_precision(batch.frame0.device), whole_frames():
             pairs = self.estimate_motion(*batch.frames)
             for pair, t in zip(pairs, checked_times(batch.t, len(pairs)), strict=True):
                 reduced = self.run_region(Alignment.at(pair.scene, t)).plan

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 import sepconv_lab.ops.separable.library  # noqa: F401  # It defines the ops.
+from sepconv_lab.ops.derivatives import flop_counters
 from sepconv_lab.ops.separable.window import SMALLEST_DIVISOR, guarded_divisor
 
 _ops = torch.ops.sepconv_lab
@@ -23,6 +24,10 @@ def filter_frames(
     """The filtered sum, and the sum of the kernels' weights."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing():  # They take first derivatives alone.
         return _ops.filter(images, verticals, horizontals, *options)
+    for counter in flop_counters():
+        from sepconv_lab.ops.separable.flops import add_formulas
+
+        add_formulas(counter)
     return _Filter.apply(options, *images, *verticals, *horizontals)
 
 

@@ -6,7 +6,6 @@
 import torch
 from torch import Tensor
 
-from sepconv_lab.ops.separable import flops
 from sepconv_lab.ops.separable.backends import load_backend
 from sepconv_lab.ops.separable.window import (
     FEWEST_FEATURE_CHANNELS,
@@ -114,4 +113,3 @@ torch.library.impl("sepconv_lab::image_gradient", "default", _image_gradient)
 torch.library.register_fake("sepconv_lab::filter", _fake_filter)
 torch.library.register_fake("sepconv_lab::kernel_gradients", _fake_kernel_gradients)
 torch.library.register_fake("sepconv_lab::image_gradient", _fake_image_gradient)
-flops.register()
