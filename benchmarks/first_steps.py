@@ -14,7 +14,7 @@ import torch
 
 from sepconv_lab.config.compose import compose
 from sepconv_lab.config.parsing import parse
-from sepconv_lab.config.planning import make_plan
+from sepconv_lab.experiment.building import make_experiment
 from sepconv_lab.nn.batch import Batch
 from sepconv_lab.train import build_datamodule, build_module
 from sepconv_lab.training.trainer import make_trainer, quietly
@@ -36,11 +36,11 @@ if __name__ == "__main__":
     parser.add_argument("overrides", nargs="*")
     parser.add_argument("--steps", type=int, default=200)
     arguments = parser.parse_intermixed_args()
-    plan = make_plan(parse(compose([*arguments.overrides, "benchmarks=[]", "validation_crops=0"])))
+    experiment = make_experiment(parse(compose([*arguments.overrides, "benchmarks=[]", "validation_crops=0"])))
     watch = Errors()
-    trainer = make_trainer(plan.config.trainer.others, callbacks=[watch], max_steps=arguments.steps, devices=1)
+    trainer = make_trainer(experiment.config.trainer.others, callbacks=[watch], max_steps=arguments.steps, devices=1)
     with quietly():
-        trainer.fit(build_module(plan), build_datamodule(plan))
+        trainer.fit(build_module(experiment), build_datamodule(experiment))
 
     errors = torch.tensor(watch.errors)
     own, blending = errors.view(-1, STEPS_IN_A_MEAN, 2).mean(1).T

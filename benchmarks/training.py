@@ -22,8 +22,8 @@ from pytorch_lightning.utilities import move_data_to_device
 
 from sepconv_lab.config.compose import compose
 from sepconv_lab.config.parsing import parse
-from sepconv_lab.config.plan import Plan
-from sepconv_lab.config.planning import make_plan
+from sepconv_lab.experiment.building import make_experiment
+from sepconv_lab.experiment.definition import Experiment
 from sepconv_lab.nn.batch import Batch
 from sepconv_lab.ops.precision import tf32
 from sepconv_lab.train import build_datamodule, build_module
@@ -42,8 +42,8 @@ PARTS = {
 }
 
 
-def plan_of(overrides: list[str]) -> Plan:
-    return make_plan(parse(compose(overrides)))
+def experiment_of(overrides: list[str]) -> Experiment:
+    return make_experiment(parse(compose(overrides)))
 
 
 def random_vgg(folder: str) -> str:
@@ -58,17 +58,25 @@ def loss_of(module: SepConvModule, batch: Batch) -> torch.Tensor:
 
 
 def make_step(overrides: list[str], device: torch.device) -> Callable[[], None]:
-    plan = plan_of(overrides)
-    module, size = build_module(plan).to(device), plan.config.batch_size
+    experiment = experiment_of(overrides)
+    module, size = build_module(experiment).to(device), experiment.config.batch_size
     optimizer = module.configure_optimizers()["optimizer"]
-    stream = build_datamodule(plan).stream(module.model, plan.steps).stages[bool(plan.curriculum.steps)].crops
+    stream = (
+        build_datamodule(experiment)
+        .stream(module.model, experiment.steps)
+        .stages[bool(experiment.curriculum.steps)]
+        .crops
+    )
     sample = move_data_to_device(stream[range(1)], device)
     with torch.no_grad():
         found = loss_of(module, sample)
         module.model.backend = "reference"
         check("the loss", found, loss_of(module, sample), 1e-4)
-        module.model.backend = plan.config.backend
-    firsts, half = itertools.count(0, size), {"bfloat16": torch.bfloat16, "float16": torch.float16}.get(plan.precision)
+        module.model.backend = experiment.config.backend
+    firsts, half = (
+        itertools.count(0, size),
+        {"bfloat16": torch.bfloat16, "float16": torch.float16}.get(experiment.precision),
+    )
     # On a GPU, worker processes make the data while it computes.
     batches, workers = (range(n, n + size) for n in firsts), 0 if device.type == "cpu" else own_cores() - 1
     loader = load(TrainingStream([Stage(0, size, stream)]), batches, workers, device)
@@ -76,7 +84,7 @@ def make_step(overrides: list[str], device: torch.device) -> Callable[[], None]:
     def step() -> None:
         with torch.profiler.record_function("data"):
             batch = move_data_to_device(next(loader), device)
-        with tf32(plan.precision != "float32"):
+        with tf32(experiment.precision != "float32"):
             with torch.autocast(device.type, half, enabled=half is not None):
                 loss = loss_of(module, batch)
             loss.backward()

@@ -181,7 +181,7 @@ def at_step(monkeypatch):
 
     def training_step(self, batch):
         result = real(self, batch)
-        if self._trainer is None:  # The run's probe.
+        if not self.trainer.loggers:  # The trial of a user's components.
             return result
         return actions.pop(self.global_step + 1, lambda _: None)(result) or result
 

@@ -216,14 +216,13 @@ def serving(handler=FileHandler):
         server.shutdown()
 
 
-def plan_of(*overrides):
-    from sepconv_lab.config.command import Command
+def experiment_of(*overrides):
     from sepconv_lab.config.compose import compose
-    from sepconv_lab.config.planning import make_plan
-    from sepconv_lab.jobs.job import prepare
+    from sepconv_lab.experiment.building import make_experiment
+    from sepconv_lab.jobs.outcomes import Job
 
     config = compose(overrides)
-    return make_plan(prepare(config, Command.of(config.hydra)))
+    return make_experiment(Job(config, config.hydra).checked_config())
 
 
 def loss_of(module, batch, one_sided=False):

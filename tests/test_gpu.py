@@ -21,8 +21,8 @@ from sepconv_lab.architectures.swift import Swift
 from sepconv_lab.checkpoints.model_files import save_model
 from sepconv_lab.config.compose import compose
 from sepconv_lab.config.parsing import parse
-from sepconv_lab.config.planning import make_plan
 from sepconv_lab.data.triplets import to_floats
+from sepconv_lab.experiment.building import make_experiment
 from sepconv_lab.media.video import decode_rgb
 from sepconv_lab.nn.neighbours import PairFlows
 from sepconv_lab.ops import sepconv
@@ -245,7 +245,7 @@ def test_a_gpu_without_triton_is_told_what_to_install(gpus, monkeypatch, caplog)
 
 def test_the_papers_scale_takes_tf32_unless_its_run_began_without(monkeypatch, tmp_path):
     def plan():
-        return make_plan(parse(compose(["scale=paper", f"run_root={tmp_path}"])))
+        return make_experiment(parse(compose(["scale=paper", f"run_root={tmp_path}"])))
 
     on_cpu = plan()
     with mock_gpus(monkeypatch):
@@ -431,11 +431,11 @@ class TestTriton:
 def test_the_built_in_model_refuses_a_trace_and_a_compiled_kernel_a_strange_tensor():
     from sepconv_lab.ops.compiler import runtime
     from sepconv_lab.ops.separable.cpu.forward_kernel import forward_kernel
-    from sepconv_lab.ops.separable.cpu.plan import Plan
+    from sepconv_lab.ops.separable.cpu.variant import Variant
 
     if hasattr(torch.jit, "trace"):  # It is gone from torch 2.16.
         with pytest.raises(sepconv_lab.InputError, match="cannot be traced"), pytest.warns():
             torch.jit.trace(sepconv_lab.load(), tuple(torch.rand(2, 1, 3, 32, 32)))
     for strange in (torch.ones(1, 1, 1, 1, device="meta"), torch.ones(1, 1, 1, 1).double(), torch.tensor(3.0)):
         with pytest.raises(TypeError, match="plain 4-D CPU tensors"):
-            runtime.run(forward_kernel, Plan(runtime.host_processor(), 4, 3, 3), [strange])
+            runtime.run(forward_kernel, Variant(runtime.host_processor(), 4, 3, 3), [strange])

@@ -8,10 +8,10 @@ import pytest
 from helpers import (
     EXAMPLES,
     UNSCORED,
+    experiment_of,
     make_ucf101,
     make_vimeo,
     pan,
-    plan_of,
     read_json,
     read_wandb,
     run_folders,
@@ -85,5 +85,5 @@ def test_another_held_out_clip_is_another_validation_set(smoke):
         root = make_vimeo(Path(f"data{count}"), 8) / "vimeo_triplet"
         held_out = vimeo_data(root, 16, 0.01).validation.entries[0]
         save_image(root / "sequences" / held_out / "im2.png", pan(count, 1, 24, 32)[0] // count)
-        plans.append(plan_of("scale=smoke", "data=vimeo90k", f"data.root={root}"))
+        plans.append(experiment_of("scale=smoke", "data=vimeo90k", f"data.root={root}"))
     assert (plans[0].id == plans[1].id, plans[0].validation_set == plans[1].validation_set) == (True, False)

@@ -9,11 +9,12 @@ from sepconv_lab.utils import startup  # noqa: F401  # It notes the time, by whi
 from sepconv_lab.utils.errors import InputError
 
 if TYPE_CHECKING:
+    from collections.abc import Collection
     from os import PathLike
 
+    from sepconv_lab.api import results, run
     from sepconv_lab.architectures.sepconv import SepConv
     from sepconv_lab.convert.api import interpolate_file, interpolate_frames
-    from sepconv_lab.jobs.api import results, run
     from sepconv_lab.motion.estimators import Estimator
     from sepconv_lab.nn.architecture import Architecture
     from sepconv_lab.nn.kernel_architecture import KernelArchitecture
@@ -31,8 +32,8 @@ _HOMES = {
     "Technique": "nn.technique",
     "interpolate_file": "convert.api",
     "interpolate_frames": "convert.api",
-    "results": "jobs.api",
-    "run": "jobs.api",
+    "results": "api",
+    "run": "api",
 }
 
 
@@ -49,6 +50,7 @@ def load(
     backend: str = "auto",
     delayed_padding: bool | None = None,
     estimator: Estimator | None = None,
+    accept_changes: Collection[str] = (),
 ) -> Architecture:
     """Open the built-in model, a checkpoint, a run folder, an authors' file or `hf-hub:owner/name`, in eval mode.
 
@@ -59,10 +61,13 @@ def load(
         backend: the operator's: "auto", "cpu", "triton", "portable" or "reference".
         delayed_padding: overrides the checkpoint's setting; the 2017 models gain from True with no retraining.
         estimator: for a model with the motion prior, your own in place of the built-in one.
+        accept_changes: ["code"] opens a run although your own components have been edited since it was trained.
     """
     from sepconv_lab.checkpoints.model_files import load_model
 
-    return load_model(path, backend, {"delayed_padding": delayed_padding}, estimator=estimator)
+    return load_model(
+        path, backend, {"delayed_padding": delayed_padding}, "code" in accept_changes, estimator=estimator
+    )
 
 
 def save(model: Architecture, path: str | PathLike[str]) -> None:

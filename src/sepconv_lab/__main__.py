@@ -1,5 +1,6 @@
 """The command line. Everything heavy is imported only by the command that needs it."""
 
+import contextvars
 import importlib
 import io
 import logging
@@ -80,13 +81,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # Not every terminal can show every name.
     try:
         if arguments and arguments[0] in _TOOLS:
-            importlib.import_module(_TOOLS[arguments[0]]).main(arguments[1:])
+            contextvars.copy_context().run(importlib.import_module(_TOOLS[arguments[0]]).main, arguments[1:])
         elif {"--help", "-h"} & set(arguments) or arguments == ["help"]:
             print(HELP, end="")
         elif arguments == ["--version"]:
             print(importlib.import_module("importlib.metadata").version("sepconv-lab"))
         else:
-            importlib.import_module("sepconv_lab.jobs.job").main(arguments)
+            importlib.import_module("sepconv_lab.program").main(arguments)
     except (InputError, OSError, MemoryError) as error:
         if os.environ.get("SEPCONV_LAB_DEBUG"):
             raise

@@ -19,7 +19,8 @@ from sepconv_lab.config.command import Command
 from sepconv_lab.config.compose import explain
 from sepconv_lab.config.hydra_internals import compose_job, grid_jobs
 from sepconv_lab.config.parsing import parse
-from sepconv_lab.jobs.job import is_grid, prepare, preview_one, report_on_sweep
+from sepconv_lab.jobs import outcomes as job_outcomes
+from sepconv_lab.jobs.outcomes import is_grid, report_on_sweep
 from sepconv_lab.jobs.sweep_progress import note_results, record_jobs, telling_apart
 from sepconv_lab.runs.sweep_folder import OUTCOME_FILE, read_outcomes
 from sepconv_lab.utils.errors import DoesNotApplyError, InputError, describe
@@ -29,7 +30,7 @@ from sepconv_lab.utils.startup import share_the_cores
 from sepconv_lab.utils.text import shell_command
 
 if TYPE_CHECKING:  # Hydra imports this file for every command, so what brings torch is imported late.
-    from sepconv_lab.config.plan import Plan
+    from sepconv_lab.jobs.store import Run
 
 logger = logging.getLogger(__name__)
 
@@ -38,7 +39,7 @@ _Outcomes = dict[int, dict[str, Any]]  # By the job's number.
 
 class Job(NamedTuple):
     overrides: list[str]
-    plan: "Plan | None"  # None if it is passed over, since a technique does not apply.
+    run: "Run | None"  # None if it is passed over, since a technique does not apply.
     seed: int
 
 
@@ -47,13 +48,13 @@ class SweepCallback(Callback):
         self.jobs: list[Job] = []  # A search has none, since it chooses its jobs as it goes.
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SweepCallback, ()  # Launchers send callbacks to their workers, which need none of the plans.
+        return SweepCallback, ()  # Launchers send callbacks to their workers, which need none of the experiments.
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
         with _errors_end_the_program():
-            if is_grid(config.hydra.sweeper._target_):
+            if is_grid(config.hydra):
                 _go_seed_by_seed(config)
-                self.jobs = _plan_jobs(config)
+                self.jobs = _check_jobs(config)
             elif "direction" in config.hydra.sweeper:
                 _seek_the_highest(config)
             if config.get("dry_run"):
@@ -96,35 +97,34 @@ def _go_seed_by_seed(config: DictConfig) -> None:
             sweeper.params = {"seed": str(seeds)} | {key: values for key, values in axes.items() if key != "seed"}
 
 
-def _plan_jobs(config: DictConfig) -> list[Job]:
+def _check_jobs(config: DictConfig) -> list[Job]:
     all_overrides = grid_jobs(config)
     configs = []
     for overrides in progress(all_overrides, desc="Checking jobs"):
         composed = compose_job(config, overrides)
-        configs.append(prepare(composed, Command.of(composed.hydra)))
+        configs.append(job_outcomes.Job(composed, composed.hydra).checked_config())
         if configs[-1].dry_run != bool(config.get("dry_run")):
             raise InputError("dry_run is for a whole sweep: give it one value, on the command line")
 
     share_the_cores()
-    from sepconv_lab.config.planning import make_plan
-    from sepconv_lab.jobs.checks import check_plans
-    from sepconv_lab.jobs.revisions import as_this_code_makes_it
+    from sepconv_lab.experiment.building import make_experiment
+    from sepconv_lab.jobs.store import check_runs, find_run
 
     jobs = []
     opened: dict[Any, Any] = {}
     for overrides, job_config in zip(all_overrides, configs, strict=True):
         try:
-            plan = as_this_code_makes_it(make_plan(job_config, opened, on_this_machine=not _is_remote(config)))
+            run = find_run(make_experiment(job_config, opened, on_this_machine=not _is_remote(config)))
         except DoesNotApplyError:
             if not job_config.skips_inapplicable:
                 raise
-            plan = None
-        jobs.append(Job(list(overrides), plan, job_config.seed))
+            run = None
+        jobs.append(Job(list(overrides), run, job_config.seed))
 
-    plans = [job.plan for job in jobs if job.plan]
-    if not plans:
+    found = [job.run for job in jobs if job.run]
+    if not found:
         raise InputError("none of these techniques applies to these architectures")
-    check_plans(Command.of(config.hydra), plans, is_remote=_is_remote(config))
+    check_runs(Command.of(config.hydra), found, is_remote=_is_remote(config))
     return jobs
 
 
@@ -137,22 +137,24 @@ def _seek_the_highest(config: DictConfig) -> None:
 
 
 def _preview(config: DictConfig, jobs: list[Job]) -> None:
+    share_the_cores()
     from sepconv_lab.jobs.preview import preview
+    from sepconv_lab.jobs.store import checked_run
 
     if jobs:
-        preview([(job.overrides, job.plan) for job in jobs if job.plan], _is_remote(config))
+        preview([(job.overrides, job.run) for job in jobs if job.run], _is_remote(config))
         return
     logger.info("A search chooses its jobs as it goes. This is the one that has the config's own settings.")
-    command = Command.of(config.hydra)
-    preview_one(prepare(config, command), command)
+    job = job_outcomes.Job(config, config.hydra)
+    preview([([], checked_run(job.checked_config(), job.check))])
 
 
 def _trainings(jobs: list[Job]) -> list[int]:
     """The number of the first job that needs each training. Later ones reuse it."""
     first_jobs: dict[str, int] = {}
     for number, job in enumerate(jobs):
-        if job.plan and job.plan.needs_weights and job.plan.trained_plan.needs_weights:
-            first_jobs.setdefault(job.plan.trained_plan.id, number)
+        if job.run and job.run.needs_weights and job.run.trained.needs_weights:
+            first_jobs.setdefault(job.run.trained.experiment.id, number)
     return list(first_jobs.values())
 
 
@@ -163,8 +165,8 @@ def _outcomes(folder: Path, jobs: list[Job]) -> _Outcomes:
     outcomes = read_outcomes(folder)
     for number, job in enumerate(jobs):
         expected = {"overrides": job.overrides, "started": time.time(), "error": "it did not finish"}
-        if job.plan:
-            expected["run"] = str(job.plan.folder.path)
+        if job.run:
+            expected["run"] = str(job.run.folder.path)
         # What the job itself wrote comes first: on a cluster, its hardware may have decided its precision.
         outcomes[number] = expected | outcomes.get(number, {})
         runs.write(folder / str(number) / OUTCOME_FILE, outcomes[number])  # So that the report has its run too.
@@ -183,8 +185,8 @@ def _show_jobs(outcomes: _Outcomes) -> None:
 
 
 def _report(config: DictConfig, jobs: list[Job], folder: Path) -> None:
-    plans = [job.plan for job in jobs if job.plan]
-    first = plans[0].config if plans else parse(config, Command.of(config.hydra))
+    configs = [job.run.experiment.config for job in jobs if job.run]
+    first = configs[0] if configs else parse(config, Command.of(config.hydra))
     if report_on_sweep(first, folder, has_device=not _is_remote(config)) == "offline":
         command = ["sepconv-lab", "upload", str(folder)]
         for flag, value in (("--project", first.wandb.project), ("--entity", first.wandb.entity)):

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 from helpers import (
     EXAMPLES,
+    experiment_of,
     pan,
-    plan_of,
     read_json,
     run_folders,
     save_clip,
@@ -161,7 +161,7 @@ def test_a_sweep_prints_no_logs_of_the_libraries_that_draw_its_report(smoke, tmp
 
 
 def test_the_authors_recipes():
-    rife, dain = (plan_of(f"architecture={name}", "scale=paper").identity for name in ("rife", "dain"))
+    rife, dain = (experiment_of(f"architecture={name}", "scale=paper").identity for name in ("rife", "dain"))
     assert (rife["loss"], rife["sampling"], dain["optimizer"]["halve_by"]) == (
         "laplacian",
         {"quarter_turns": True},

@@ -19,10 +19,12 @@ def test_hydra_reads_files_through_our_source(lab, tmp_path):
 
 
 def test_the_jobs_that_we_check_are_those_that_hydra_runs(lab, monkeypatch):
-    from sepconv_lab.jobs import job
+    from hydra.core.hydra_config import HydraConfig
+
+    from sepconv_lab import program
 
     checked, ran = [], []
     monkeypatch.setattr(sweep, "grid_jobs", lambda config: checked.extend(hydra_internals.grid_jobs(config)) or checked)
-    monkeypatch.setattr(job, "run_job", lambda _: ran.append(list(job.HydraConfig.get().overrides.task)))
+    monkeypatch.setattr(program, "run_job", lambda _: ran.append(list(HydraConfig.get().overrides.task)))
     lab("-m", "+sweeps=ablation", "+ablation=baseline,network", "seed=range(2)", "scale=smoke", status=1)  # No run.
     assert (len(ran), ran) == (4, checked)

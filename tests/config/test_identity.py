@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 from helpers import (
-    plan_of,
+    experiment_of,
 )
 
 import sepconv_lab
@@ -17,12 +17,12 @@ from sepconv_lab.train import build_module
 
 @pytest.fixture
 def plan(vgg_file):
-    return functools.partial(plan_of, "scale=smoke", f"vgg_weights={vgg_file}")
+    return functools.partial(experiment_of, "scale=smoke", f"vgg_weights={vgg_file}")
 
 
 @pytest.mark.parametrize("name", ["crisp", "compact"])
 def test_the_recipe_is_what_trained_the_built_in_model(name):
-    plan = plan_of(f"+recipe={name}")
+    plan = experiment_of(f"+recipe={name}")
     published = find_runs([Path(__file__).parents[2] / "docs/results/built_in.jsonl.xz"])
     assert plan.identity in [run.identity for run in published]
     assert header(build_module(plan).model) == header(sepconv_lab.load(name))

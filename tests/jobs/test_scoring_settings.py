@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import UNSCORED, pan, plan_of, read_json, read_wandb, run_folders, weights
+from helpers import UNSCORED, experiment_of, pan, read_json, read_wandb, run_folders, weights
 
 import sepconv_lab
 from sepconv_lab.report.designs import build_tables
@@ -28,7 +28,7 @@ def test_a_baseline_that_is_padded_only_in_scoring_has_the_next_rows_weights(smo
     baseline, delayed = runs_by("early_padding")
     assert done.err.count("Training ") == 1
     assert baseline.name.startswith("baseline-") and delayed.name.endswith(
-        plan_of("scale=smoke", "+ablation=delayed_padding").id
+        experiment_of("scale=smoke", "+ablation=delayed_padding").id
     )
     torch.testing.assert_close(weights(baseline), weights(delayed), rtol=0, atol=0)
 
@@ -62,12 +62,12 @@ def test_it_follows_a_source_that_is_trained_again_and_outlives_one_that_is_dele
 
 @pytest.mark.parametrize("settings", ["+ablation=network", "architecture=adacof", "architecture=cain"])
 def test_a_model_that_never_pads_early_keeps_its_name(settings):
-    assert plan_of(settings, "early_padding=scoring").id == plan_of(settings).id
+    assert experiment_of(settings, "early_padding=scoring").id == experiment_of(settings).id
 
 
 def test_the_papers_scale_trains_its_baseline_on_bare_crops():
-    assert plan_of("scale=paper").weights_from.id == plan_of("scale=paper", "+ablation=delayed_padding").id
-    assert plan_of("scale=paper", "early_padding=always").weights_from is None
+    assert experiment_of("scale=paper").weights_from.id == experiment_of("scale=paper", "+ablation=delayed_padding").id
+    assert experiment_of("scale=paper", "early_padding=always").weights_from is None
 
 
 def test_a_window_is_for_scoring_alone_and_stays_with_the_model(smoke):

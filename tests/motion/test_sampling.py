@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import pan
+from sepconv_lab.ops.separable.cpu.plan import Plan
 
 import sepconv_lab
 from sepconv_lab.data.triplets import to_floats
@@ -16,7 +17,6 @@ from sepconv_lab.motion.sampling import Sampler, to_sources
 from sepconv_lab.ops import pointwise
 from sepconv_lab.ops.compiler import runtime
 from sepconv_lab.ops.compiler.processor import Processor
-from sepconv_lab.ops.separable.cpu.plan import Plan
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import FIXTURES, UNSCORED, plan_of, read_json, run_folders, validations, weights
+from helpers import FIXTURES, UNSCORED, experiment_of, read_json, run_folders, validations, weights
 
 import sepconv_lab
 
@@ -67,7 +67,7 @@ def exact_vgg(tmp_path_factory):
 
 @pytest.mark.parametrize(("overrides", "name"), RUN_NAMES.items(), ids=list(RUN_NAMES))
 def test_every_built_in_config_keeps_its_runs_name(exact_vgg, overrides, name):
-    plan = plan_of(
+    plan = experiment_of(
         *overrides.split(),
         *EARLIER_RECIPES.get(overrides, "").split(),
         *["early_padding=always"] * ("scale=paper" in overrides and "task=evaluate" not in overrides),

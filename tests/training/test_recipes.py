@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 import torch
-from helpers import plan_of, read_json, run_folders, validations, weights
+from helpers import experiment_of, read_json, run_folders, validations, weights
 
 from sepconv_lab.data.maps import Unpacked
 from sepconv_lab.data.triplets import CropStream, TimedCropStream
@@ -89,9 +89,9 @@ def test_each_is_a_run_of_its_own(own):
     changes = ["ema=0.9", "ema=0.99", "keep_best=true", "optimizer.schedule=cosine", f"{TORCHS}CosineAnnealingLR"]
     changes += ["augmentation._target_=teacher.noisy", "optimizer.schedule=cosine optimizer.min_lr=1e-4", "seed=0"]
     changes += ["keep_best=true validation_crops=2", "keep_best=true trainer.val_check_interval=1"]
-    names = [plan_of("scale=smoke", f"code_path={folder}", *each.split()).id for each in changes]
+    names = [experiment_of("scale=smoke", f"code_path={folder}", *each.split()).id for each in changes]
     assert len(set(names)) == len(names)
-    assert plan_of("scale=smoke", "benchmark_every=2", "split_scores=true", "ema=0").id == names[7]
+    assert experiment_of("scale=smoke", "benchmark_every=2", "split_scores=true", "ema=0").id == names[7]
 
 
 def test_the_saved_and_validated_weights_are_the_average(smoke, monkeypatch):

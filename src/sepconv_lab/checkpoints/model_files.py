@@ -1,7 +1,8 @@
 """A model to and from its checkpoint. docs/formats.md describes the file."""
 
+import json
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -12,10 +13,10 @@ from torch import Tensor
 from sepconv_lab.checkpoints import released
 from sepconv_lab.checkpoints.model_config import ModelConfig
 from sepconv_lab.nn.architecture import Architecture
-from sepconv_lab.nn.component import Component, T, defined, find, is_plain
+from sepconv_lab.nn.component import Component, T, defined, find, is_built_in, is_plain
 from sepconv_lab.nn.technique import Technique
 from sepconv_lab.runs import migrations
-from sepconv_lab.utils import hub, storage
+from sepconv_lab.utils import hub, storage, user_code
 from sepconv_lab.utils.errors import InputError, first_line
 from sepconv_lab.utils.state_dicts import tensor_sets
 from sepconv_lab.utils.tensor_files import FORMAT, HEADER_KEY, PREFIX, read_tensors, write_safetensors, write_tensors
@@ -146,10 +147,14 @@ def load_model(
     path: str | os.PathLike[str],
     backend: str = "auto",
     switched: Mapping[str, bool | None] | None = None,
+    accepts_code: bool = False,
     **given: Any,
 ) -> Architecture:
-    """`switched` turns built-in techniques on or off, by their flags."""
-    model_config, weights = read_model(path := model_file(path), given)
+    """`switched` turns built-in techniques on or off, by their flags. See `refuse_edited_code` for `accepts_code`."""
+    path = model_file(path)
+    model_config, weights = read_model(path, given)
+    if not (accepts_code or user_code.ACCEPTS_EDITS.get()):
+        refuse_edited_code(path, [model_config.architecture, *map(type, model_config.techniques)])
     changes = {flag: on for flag, on in (switched or {}).items() if on is not None}
     techniques = [each for each in model_config.techniques if each.stored_name() not in changes]
     added = [find(Technique, flag) for flag, on in changes.items() if on]
@@ -166,6 +171,28 @@ def load_model(
     if is_light:
         model.to(torch.float32, memory_format=torch.channels_last)  # type: ignore[call-overload]
     return model.eval().requires_grad_(False)
+
+
+def refuse_edited_code(checkpoint: Path, classes: Sequence[type]) -> None:
+    """Refuses a run's weights to a user's components that have been edited since they trained them."""
+    folder = checkpoint.parent.parent if checkpoint.parent.name == "checkpoints" else checkpoint.parent
+    if all(map(is_built_in, classes)) or not (folder / "run.json").is_file():
+        return
+    record = storage.read_json(folder / "run.json", 1)
+    for cls in classes:
+        files = user_code.source_files(cls)
+        if "files" in record:
+            edited = user_code.edited_since(record["files"], files)
+            copy = f"The run's own copy is in {folder / 'code'}: name that, or"
+        else:  # Releases before 0.2 kept one digest of the files' bytes, and no copy.
+            earlier = user_code.earlier_digests[user_code.code_digest(files)]
+            edited = [] if earlier in json.dumps(record.get("identity")) else files
+            copy = "Restore it, or"
+        if edited:
+            raise InputError(
+                f"{edited[0]} has been edited since it trained {folder}. {copy} accept the edit with "
+                "'accept_changes=[code]' in an experiment or in sepconv_lab.load, or with --accept-changes in a tool"
+            )
 
 
 def _mismatch_error(path: Path, error: Exception) -> InputError:

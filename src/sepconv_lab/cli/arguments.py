@@ -1,10 +1,15 @@
 """The argument parser of the tools that take ordinary flags."""
 
 import argparse
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from sepconv_lab.utils.errors import InputError
-from sepconv_lab.utils.user_code import import_plugin
+from sepconv_lab.utils.user_code import ACCEPTS_EDITS, import_plugin
+
+
+class _Accept(argparse.Action):
+    def __call__(self, *_: Any, **__: Any) -> None:
+        ACCEPTS_EDITS.set(True)
 
 
 class Parser(argparse.ArgumentParser):
@@ -23,6 +28,8 @@ class Parser(argparse.ArgumentParser):
     def add_plugins(self) -> None:
         text = "a Python file or module of your own, with the architecture or technique that a checkpoint needs"
         self.add_argument("--plugin", action="append", default=[], metavar="FILE", help=text)
+        text = "open a run even though such a file has been edited since it was trained"
+        self.add_argument("--accept-changes", action=_Accept, nargs=0, default=argparse.SUPPRESS, help=text)
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see {self.prog} --help")

@@ -74,7 +74,7 @@ def _open(name: str, backend: str) -> Any:
     from sepconv_lab.config.command import Command
     from sepconv_lab.config.compose import compose, explain
     from sepconv_lab.config.parsing import parse
-    from sepconv_lab.config.training import open_techniques, resolve_training
+    from sepconv_lab.experiment.training import open_techniques, resolve_training
     from sepconv_lab.nn.technique import assemble
 
     try:

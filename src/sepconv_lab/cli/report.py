@@ -37,8 +37,8 @@ def main(arguments: list[str]) -> None:
     if not 0 <= options.pictures <= 100:
         parser.error("--pictures must be from 0 to 100")
 
-    from sepconv_lab.report.kinds import table_kinds
     from sepconv_lab.report.pooling import find_runs
+    from sepconv_lab.runs.table_kinds import table_kinds
 
     for kind in set(options.table) - set(table_kinds()):
         parser.error(f"--table {kind}: choose from {', '.join(table_kinds())}")

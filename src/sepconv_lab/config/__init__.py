@@ -1,1 +1,1 @@
-"""From Hydra's config to objects: the schema and its checks, components named by `_target_`, and run identity."""
+"""Turns YAML and the command line into checked settings. It opens no data set and no model."""

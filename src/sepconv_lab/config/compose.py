@@ -71,7 +71,7 @@ def compose(overrides: Sequence[str]) -> DictConfig:
 def _register() -> None:
     patch_hydra()
     Snapshot().begin_command()
-    user_code.forget_edited(Snapshot().command)
+    user_code.refuse_edited(Snapshot().command)
     OmegaConf.register_new_resolver("releases_at_hand", _cached_releases, replace=True)
     OmegaConf.register_new_resolver("expanduser", _expanduser, replace=True)
     OmegaConf.register_new_resolver("count_devices", _count_devices, replace=True)

@@ -1,7 +1,6 @@
 """A run's `config.yaml`, and `from_run=`, which repeats or continues the run with it."""
 
 import json
-import logging
 from pathlib import Path
 from typing import Any
 
@@ -9,21 +8,16 @@ from hydra.core.config_store import ConfigStore
 from omegaconf import OmegaConf
 from pydantic_core import to_jsonable_python
 
-from sepconv_lab import runs
 from sepconv_lab.config import trust
 from sepconv_lab.config.files import read_yaml
 from sepconv_lab.config.schema import Config
 from sepconv_lab.runs import migrations
-from sepconv_lab.runs.folder import records
-from sepconv_lab.utils import storage
 from sepconv_lab.utils.errors import InputError
 from sepconv_lab.utils.text import shell_command
 
 _CONFIG_NAME = "saved_run"
 _WHOLE_SECTIONS = ("data", "method", "estimator", "architecture", "loss")  # Their keys depend on the option.
 GROUPS = (*_WHOLE_SECTIONS, "scale", "optimizer")
-
-logger = logging.getLogger(__name__)
 
 
 def as_saved(config: Config) -> bytes:
@@ -74,88 +68,8 @@ def register_saved(folder: Path, arguments: list[str], code_folders: list[Path])
     return _CONFIG_NAME
 
 
-def changes(before: dict[str, Any], now: dict[str, Any]) -> dict[str, str]:
-    """Each key in which two identities differ, and whether that is `data`, `code` or a `setting`."""
-    old = _flat(migrations.identity(before))
-    new = _flat(now)
-    found = {}
-    for key in old | new:
-        if old.get(key) == new.get(key):
-            continue
-        section = key.partition(".")[0]
-        if key in ("data.fingerprint", "validation.data") or migrations.was_not_recorded(key, old):
-            found[section] = "data"
-        elif _is_code(key, old, new):
-            found[section] = "code"
-        else:
-            found[key] = "setting"
-    return found
-
-
-def _flat(identity: dict[str, Any]) -> dict[str, Any]:
-    as_stored = json.loads(json.dumps(identity))
-    as_stored.pop("revision", None)  # A run's probe decides that.
-    return dict(storage.flattened(as_stored))
-
-
-def _is_code(key: str, old: dict[str, Any], new: dict[str, Any]) -> bool:
-    if key == "trainer.callbacks" and key in old and key in new:
-        return _without_code(old[key]) == _without_code(new[key])
-    return key.rpartition(".")[2] in ("code", "files", "file", "imports")
-
-
-def _without_code(callbacks: list[Any]) -> list[Any]:
-    return [callback | {"code": None} if isinstance(callback, dict) else callback for callback in callbacks]
-
-
-def named_run(config: Config, identity: dict[str, Any]) -> dict[str, Any] | None:
-    """The identity of the run that `from_run=` names, if this job is that run. Only an unfinished one may differ."""
-    if config.from_run is None:
-        return None
-    folder = runs.RunFolder(config.from_run)
-    if folder.path.absolute().parent.resolve() != config.run_root.resolve():
-        return None
-    record = runs.read(folder.record)
-    differences = set(changes(record["identity"], identity).values())
-    if not differences:
-        return record["identity"]
-    if config.fresh:
-        return None
-    was_accepted_before = storage.digest(identity)[:12] in record.get("also", ())
-    is_accepted_now = differences <= set(config.accept_changes) and not folder.model.exists()
-    if was_accepted_before or is_accepted_now:
-        return record["identity"]
-    return None
-
-
-def refuse_changes(path: Path, identity: dict[str, Any]) -> None:
-    folder = runs.RunFolder(path)
-    changed = changes(runs.read(folder.record)["identity"], identity)
-    remedy = "fresh=true for a new run with its settings"
-    if not folder.model.exists() and "setting" not in changed.values():
-        remedy = f"'accept_changes=[data,code]' to continue it all the same, or {remedy}"
-    raise InputError(f"{path} cannot be continued, since its {' and '.join(changed)} changed: add {remedy}")
-
-
 def continuing_command(config: Config, folder: Path, *more: str) -> str:
     folders = [f"--config-dir={path}" for path in config.code_path[-1:]]
     if config.code_path[1:]:
         folders.append(f"code_path={json.dumps(list(map(str, config.code_path[:-1])))}")
     return shell_command(["sepconv-lab", f"from_run={folder}", *more, *folders])
-
-
-def explain_new_run(config: Config, identity: dict[str, Any]) -> None:
-    """Before step 0, so that nobody loses a training to an edit that they had forgotten."""
-    for folder, record in records(config.run_root):
-        changed = changes(record.get("identity", {}), identity)
-        if not changed or "setting" in changed.values() or not folder.saved_step:
-            continue
-        consent = ["accept_changes=[data,code]"] if "code" in changed.values() else []
-        parts = [key if key == kind else f"{key}'s code or files" for key, kind in changed.items()]
-        logger.warning(
-            "This is a new run. %s stopped at step %s, and differs only in its %s. To continue it instead: %s",
-            folder.path,
-            folder.saved_step,
-            " and ".join(parts),
-            continuing_command(config, folder.path, *consent),
-        )

@@ -5,16 +5,20 @@ though it is resized or compressed, and a black frame, a title card or a fixed c
 """
 
 import contextlib
+import filecmp
 import functools
 import io
 import logging
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 
 from sepconv_lab.data import signatures
 from sepconv_lab.data.benchmarks.samples import Benchmark
+from sepconv_lab.data.trained_on import TrainedOn
 from sepconv_lab.utils import storage
 from sepconv_lab.utils.errors import InputError
 from sepconv_lab.utils.machine import own_cores
@@ -43,10 +47,27 @@ class BenchmarkFrames:
         return " or ".join(benchmark.name for benchmark in self.benchmarks)
 
     @functools.cached_property
-    def file_sizes(self) -> set[int]:
-        """Of the truths, by which an exact copy is suspected without being read."""
+    def files_by_size(self) -> dict[int, set[Path]]:
+        """The files that hold the truths: images, or whole videos."""
+        files = defaultdict(set)
+        for benchmark in self.benchmarks:
+            for sample in benchmark.samples:
+                path = sample.files[len(sample.files) // 2]
+                files[path.stat().st_size].add(path)
+        return dict(files)
+
+    def has_file(self, path: Path) -> bool:
+        """Whether it is one of those, byte for byte. That holds however little moves in it."""
+        return any(filecmp.cmp(path, own, shallow=False) for own in self.files_by_size.get(path.stat().st_size, ()))
+
+    def overlap(self, trained_on: TrainedOn) -> bool:
+        """Whether a run has been trained on any of the truths."""
+        if not self or not len(trained_on.signatures):
+            return False
         samples = [sample for benchmark in self.benchmarks for sample in benchmark.samples]
-        return {sample.files[len(sample.files) // 2].stat().st_size for sample in samples}
+        videos = {sample.files[0] for sample in samples if len(sample.files) == 1}
+        has_video = any(storage.file_digest(video) in trained_on.videos for video in videos)
+        return has_video or bool(self.among(trained_on.signatures).any())
 
     @functools.cached_property
     def _truths(self) -> tuple[np.ndarray, np.ndarray]:

@@ -48,9 +48,13 @@ class Clip:
         return np.fromfile(self.frames_file, signatures.DTYPE, offset=offset).reshape(self.frames, -1)
 
 
+def files_of(source: Path) -> list[Path]:
+    return images.one_of_each(images.list_frames(source)) if source.is_dir() else [source]
+
+
 def cached_clip(source: Path, short_side: int | None) -> Clip:
     """`source` is a video file or a folder of frames."""
-    files = images.one_of_each(images.list_frames(source)) if source.is_dir() else [source]
+    files = files_of(source)
     stamps = [(str(path.resolve()), (stat := path.stat()).st_size, stat.st_mtime_ns) for path in files]
     folder = storage.cache_root() / f"clips-{FORMAT}"
     frames_file = folder / f"{storage.digest([stamps, short_side])[:32]}.rgb"

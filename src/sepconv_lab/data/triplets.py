@@ -12,6 +12,7 @@ from annotated_types import Interval
 from torch import Tensor
 
 from sepconv_lab.data.pending import Pending, Pixels, later, make
+from sepconv_lab.data.trained_on import TrainedOn
 from sepconv_lab.nn.batch import Batch
 
 GENERATED_FRAME_SIDE = 256
@@ -55,6 +56,7 @@ class TrainingData:
     maps: tuple[tuple[str, tuple[int, ...]], ...] = ()  # See `data.maps`.
     bits: int = 8  # That validation rounds to.
     is_public: bool = False  # Whether W&B may be sent pictures of it.
+    frames_seen: Callable[[], TrainedOn] = TrainedOn  # What a run keeps of the training frames.
 
 
 def random_corner(height: int, width: int, size: int, generator: np.random.Generator) -> tuple[int, int]:

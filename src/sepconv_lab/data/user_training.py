@@ -1,17 +1,19 @@
 """A user's own data set: anything with a length, whose items are three or more frames at even steps."""
 
 import contextlib
+import functools
 import hashlib
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sepconv_lab.data import maps
+from sepconv_lab.data import maps, trained_on
 from sepconv_lab.data.benchmark_frames import BenchmarkFrames
 from sepconv_lab.data.triplets import (
     StoredTriplets,
@@ -22,8 +24,11 @@ from sepconv_lab.data.triplets import (
     random_corner,
     random_window,
 )
+from sepconv_lab.data.walking import walk
+from sepconv_lab.runs.sweep_folder import SWEEP_FILE
 from sepconv_lab.utils import storage
 from sepconv_lab.utils.errors import InputError
+from sepconv_lab.utils.progress import progress
 
 _SAMPLED_ITEMS = 16
 _COMPARED_ITEMS = 4096  # With the benchmarks.
@@ -61,6 +66,11 @@ class UserTriplets(StoredTriplets):
         if layout != self.layout:
             raise InputError(f"item {self.indices[item]} has the maps {dict(layout)}, and others {dict(self.layout)}")
         return frames
+
+    def pixels(self, item: int) -> np.ndarray:
+        """Returns its colours as [frame, H, W, 3] uint16."""
+        colours = self.read(item)[:, :3].clamp(0, 1)
+        return colours.mul(65535).round().permute(0, 2, 3, 1).numpy().astype(np.uint16)
 
     def read_any(self, item: int) -> tuple[Tensor, maps.Layout]:
         index = self.indices[item]
@@ -120,15 +130,45 @@ def user_data(
     held_out = held_out_count(len(indices), validation_share)
     train = replace(everything, indices=indices[: len(indices) - held_out])
     validation = replace(everything, indices=indices[len(indices) - held_out :])
+    fingerprint = storage.digest([identity, train.count, _sampled_content(train), own_fingerprint, *sorted(leaked)])
     return TrainingData(
         train,
         validation if held_out else None,
-        storage.digest([identity, train.count, _sampled_content(train), own_fingerprint, *sorted(leaked)]),
+        fingerprint,
         f"{train.count} items of {type(items).__name__}, and {held_out} for validation",
         storage.digest([held_out, _sampled_content(validation)]),
         train.layout,
         bits=16 if _is_deep(items[sound]) else 8,
+        frames_seen=functools.partial(trained_on.of_items, train.pixels, train.count, fingerprint),
     )
+
+
+def folder_digest(folder: Path) -> str:
+    """Returns a digest of the names and contents of a folder's files, but for hidden ones, code and runs.
+
+    A file is read again only if its size or its times have changed.
+    """
+    stamps = {}
+    for parent, subfolders, paths in walk(folder):
+        if parent / "run.json" in paths or parent / SWEEP_FILE in paths:
+            subfolders.clear()
+            continue
+        for path in paths:
+            if path.suffix not in (".py", ".pyc"):
+                status = path.stat()
+                stamps[path] = f"{path.relative_to(folder)} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
+
+    memory = storage.cache_root() / "folder-digests-1" / f"{storage.digest(str(folder.resolve()))[:32]}.json"
+    known = {}
+    with contextlib.suppress(OSError, InputError, KeyError):
+        known = storage.read_json(memory, 1)["files"]
+    unread = [path for path, stamp in stamps.items() if stamp not in known]
+    for path in progress(unread, desc=f"Reading {folder}", unit="file"):
+        known[stamps[path]] = storage.file_digest(path)
+    if unread:
+        with contextlib.suppress(OSError):  # A read-only cache only costs time.
+            storage.write_json(memory, {"format": 1, "files": {stamp: known[stamp] for stamp in stamps.values()}})
+    return storage.digest({path.relative_to(folder).as_posix(): known[stamp] for path, stamp in stamps.items()})
 
 
 def _is_deep(item: Any) -> bool:
@@ -140,12 +180,8 @@ def _with_benchmark_frames(triplets: UserTriplets, identity: str, benchmark_fram
     if not benchmark_frames:
         return set()
 
-    def read(item: int) -> np.ndarray:
-        colours = triplets.read(item)[:, :3].clamp(0, 1)
-        return colours.mul(65535).round().permute(0, 2, 3, 1).numpy().astype(np.uint16)
-
     content = storage.digest([identity, triplets.count, _sampled_content(triplets)])
-    return benchmark_frames.items_among(read, triplets.count, content, _COMPARED_ITEMS)
+    return benchmark_frames.items_among(triplets.pixels, triplets.count, content, _COMPARED_ITEMS)
 
 
 def _sampled_content(triplets: UserTriplets) -> list[str]:

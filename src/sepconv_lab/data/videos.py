@@ -14,8 +14,9 @@ from annotated_types import Gt
 from torch import Tensor
 
 from sepconv_lab.data.benchmark_frames import BenchmarkFrames
-from sepconv_lab.data.clip_cache import Clip, cached_clip
+from sepconv_lab.data.clip_cache import Clip, cached_clip, files_of
 from sepconv_lab.data.lists import read_list
+from sepconv_lab.data.trained_on import TrainedOn, joined
 from sepconv_lab.data.triplets import (
     Share,
     StoredTriplets,
@@ -67,6 +68,13 @@ class ClipTriplets(StoredTriplets):
     def whole(self, item: int) -> Tensor:
         clip, start = self._find(item)
         return to_floats(clip.read_rows(start, 0, clip.height))
+
+    def frames_seen(self) -> TrainedOn:
+        parts = []
+        for clip in self.clips:
+            frames = np.unique(clip.starts[:, None] + np.arange(3))
+            parts.append(TrainedOn(clip.signatures()[frames], [clip.digest]))
+        return joined(parts)
 
     def _find(self, item: int) -> tuple[Clip, int]:
         index = int(np.searchsorted(self.firsts, item, "right")) - 1
@@ -124,7 +132,9 @@ def _read_clips(sources: list[Path], short_side: int | None) -> list[Clip | Inpu
 def _without_benchmark_frames(clip: Clip, benchmark_frames: BenchmarkFrames) -> Clip:
     if not benchmark_frames:
         return clip
-    copies = np.flatnonzero(benchmark_frames.among(clip.signatures()))
+    # A video is one file, which stands for all its frames.
+    is_same_file = np.array([benchmark_frames.has_file(path) for path in files_of(clip.source)])
+    copies = np.flatnonzero(benchmark_frames.among(clip.signatures()) | np.resize(is_same_file, clip.frames))
     middles = clip.starts + 1
     copies_before = np.searchsorted(copies, middles - _NEARBY_FRAMES)
     copies_up_to = np.searchsorted(copies, middles + _NEARBY_FRAMES, "right")
@@ -191,4 +201,5 @@ def video_data(
         f"{train.count} triplets from {len(train.clips)} clips, and {held_out} clips for validation{omissions}",
         storage.digest(content[:held_out]),
         bits=max(clip.bits for clip in clips[:held_out] or clips),
+        frames_seen=train.frames_seen,
     )

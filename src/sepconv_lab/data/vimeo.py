@@ -1,6 +1,7 @@
 """Vimeo-90k's triplets and septuplets (Xue et al., 2019)."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,7 +11,7 @@ from typing import Literal
 import numpy as np
 from torch import Tensor
 
-from sepconv_lab.data import sequence_cache
+from sepconv_lab.data import sequence_cache, trained_on
 from sepconv_lab.data.benchmark_frames import BenchmarkFrames
 from sepconv_lab.data.lists import read_list
 from sepconv_lab.data.triplets import (
@@ -146,15 +147,19 @@ def vimeo_data(
         omissions += f"; decoded frames are kept in {storage.cache_root()}, up to {cached_bytes / 1e9:.1f} GB"
         omissions += " (data.cache=false does without)"
     everything = replace(everything, cache=is_cached)
+    train = replace(everything, entries=np.array(for_training))
+    # Sizes stand in for 33 GB of content: a PNG's length changes with its pixels.
+    fingerprint = storage.digest(["vimeo90k" if bits == 8 else "deep", [(name, sizes[name]) for name in for_training]])
+    read = functools.partial(train.read, crop=1, places=range(length))
     return TrainingData(
-        replace(everything, entries=np.array(for_training)),
+        train,
         replace(everything, entries=np.array(for_validation)) if held_out else None,
-        # Sizes stand in for 33 GB of content: a PNG's length changes with its pixels.
-        storage.digest(["vimeo90k" if bits == 8 else "deep", [(entry, sizes[entry]) for entry in for_training]]),
+        fingerprint,
         f"{len(for_training)} Vimeo-90k {kind}, and {len(for_validation)} for validation{omissions}",
         storage.digest([(entry, sizes[entry]) for entry in for_validation]),
         bits=bits,
         is_public=len(listed) in _PUBLISHED_COUNTS,
+        frames_seen=functools.partial(trained_on.of_items, read, train.count, fingerprint),
     )
 
 
@@ -173,10 +178,14 @@ def _with_benchmark_frames(
     if not benchmark_frames:
         return set()
     entries = list(sizes)
-    suspects = [item for item, entry in enumerate(entries) if benchmark_frames.file_sizes.intersection(sizes[entry])]
+    suspects = [item for item, entry in enumerate(entries) if benchmark_frames.files_by_size.keys() & sizes[entry]]
 
     def read(item: int) -> np.ndarray:
         return triplets.read(item, 1, range(triplets.length))
 
     items = benchmark_frames.items_among(read, len(entries), storage.digest(sizes), _SAMPLED_SEQUENCES, suspects)
+    for item in suspects:
+        files = [triplets.sequences / entries[item] / f"im{place + 1}.png" for place in range(triplets.length)]
+        if any(map(benchmark_frames.has_file, files)):
+            items.add(item)
     return {entries[item] for item in items}

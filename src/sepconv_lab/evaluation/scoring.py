@@ -32,7 +32,6 @@ from sepconv_lab.utils.progress import progress
 
 OUT_OF_MEMORY = "out of memory"
 _SAMPLES_AHEAD = 4
-_CHECKED_SAMPLES = 4
 
 _Row = dict[str, Any]  # One sample's scores, under one ensemble.
 _Share = dict[str, list[_Row]]  # By the sample's name, a row for each ensemble.
@@ -78,22 +77,6 @@ class Scorer:
             rows = {sample.name: by_sample[sample.name][index] for sample in benchmark.samples}
             found[ensemble] = self._summarise(rows, benchmark.published_count) | described
         return found
-
-    def gives_the_same(self, benchmark: Benchmark, stored: Mapping[Ensemble, Scores], tolerance: float) -> bool:
-        """Whether a few samples score as they are stored, to within this share, and all add up to the stored means."""
-        step = math.ceil(len(benchmark.samples) / _CHECKED_SAMPLES)
-        found = self._score_share(benchmark.samples[::step], list(stored), f"a sample of {benchmark.name}")
-        for index, scores in enumerate(stored.values()):
-            pairs = [(self._means(scores["samples"]), scores)]
-            for name, rows in (found or {}).items():
-                pairs.append((rows[index], scores["samples"].get(name, {})))
-            if not all(self._agree(new, old, tolerance) for new, old in pairs):
-                return False
-        return True
-
-    def _agree(self, new: _Row, old: _Row, tolerance: float) -> bool:
-        names = [name for name in (*self.usual, *self.metrics) if name in new and name in old]
-        return all(math.isclose(new[name], old[name], rel_tol=tolerance, abs_tol=tolerance / 10) for name in names)
 
     def _score_share(self, samples: Sequence[Sample], ensembles: Sequence[Ensemble], label: str) -> _Share | None:
         """None if memory runs out."""

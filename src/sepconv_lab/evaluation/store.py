@@ -10,7 +10,6 @@ from sepconv_lab import runs
 from sepconv_lab.data.benchmarks.samples import Benchmark, Sample
 from sepconv_lab.evaluation.extra_metric import ExtraMetric
 from sepconv_lab.inference.ensemble import Ensemble
-from sepconv_lab.runs.checked import is_checked, mark_checked
 
 Scores = dict[str, Any]  # One benchmark's entry in results.json.
 
@@ -27,6 +26,7 @@ class ScoreStore:
     needs_images: bool
     precision: str
     runs_precision: str  # That of a score that states none.
+    accepted: str | None = None  # Changed code that the user has accepted for the run scores it again.
 
     def path(self, ensemble: Ensemble) -> Path:
         return self.folder.results(ensemble.size, ensemble.reduction)
@@ -35,7 +35,7 @@ class ScoreStore:
         return self.path(self.ensemble).parent / "predictions" / benchmark.name / f"{sample.name}.png"
 
     def lookup(self, benchmark: Benchmark, ensemble: Ensemble) -> Scores:
-        """Scores on exactly these samples and in this precision, or nothing."""
+        """Scores on exactly these samples, in this precision and by this code, or nothing."""
         for entry in _entries(runs.read(self.path(ensemble)), benchmark):
             if self._is_asked_for(entry, benchmark):
                 return entry
@@ -43,7 +43,8 @@ class ScoreStore:
 
     def _is_asked_for(self, entry: Scores, benchmark: Benchmark) -> bool:
         precision = entry.get("precision", self.runs_precision)
-        return entry["fingerprint"] == benchmark.fingerprint and precision == self.precision
+        found = entry["fingerprint"], precision, entry.get("accepted")
+        return found == (benchmark.fingerprint, self.precision, self.accepted)
 
     def missing(self, benchmark: Benchmark) -> list[Ensemble]:
         """Running out of memory is recorded, but tried again, since the next machine may have more."""
@@ -68,30 +69,13 @@ class ScoreStore:
                 return False
         return True
 
-    def unchecked(self, benchmark: Benchmark, record: dict[str, Any]) -> list[Ensemble]:
-        """Those that have scores, which other code than this may have made."""
-        found = []
-        for ensemble in self.ensembles:
-            if "psnr" in self.lookup(benchmark, ensemble) and not is_checked(record, _part(benchmark, ensemble)):
-                found.append(ensemble)
-        return found
-
-    def mark_checked(self, benchmark: Benchmark, ensemble: Ensemble) -> None:
-        mark_checked(self.folder, _part(benchmark, ensemble))
-
-    def set_aside(self, benchmark: Benchmark, ensemble: Ensemble) -> None:
-        """Scores that this code would not give stay in the file, under `outdated`, and nothing shows them."""
-        self.bring_to_front(benchmark)
-        results = runs.read(self.path(ensemble))
-        outdated = results.setdefault("outdated", {}).setdefault(benchmark.name, [])
-        outdated.append(results["benchmarks"].pop(benchmark.name))
-        runs.write(self.path(ensemble), results)
-
     def record(self, benchmark: Benchmark, ensemble: Ensemble, scores: Scores, about: dict[str, Any]) -> None:
         earlier = self.lookup(benchmark, ensemble)
+        scores = scores | {"precision": self.precision}
+        if self.accepted:
+            scores["accepted"] = self.accepted
         if "psnr" not in earlier:
             self._write(benchmark, ensemble, scores, about)
-            self.mark_checked(benchmark, ensemble)
         elif "psnr" in scores and not self._is_scored(earlier):
             self._write(benchmark, ensemble, _with_further_scores(earlier, scores), about)
 
@@ -114,10 +98,6 @@ class ScoreStore:
             results.setdefault("superseded", {})[benchmark.name] = superseded
         results["benchmarks"][benchmark.name] = scores
         runs.write(self.path(ensemble), results)
-
-
-def _part(benchmark: Benchmark, ensemble: Ensemble) -> str:
-    return f"scores {benchmark.fingerprint} {ensemble.size}-{ensemble.reduction}"
 
 
 def _entries(results: dict[str, Any], benchmark: Benchmark) -> list[Scores]:

@@ -20,6 +20,8 @@ def score_table(store: ScoreStore, benchmarks: Sequence[Benchmark], label: str) 
         for method, scores in _by_method(store, benchmark, label).items():
             if "frames_seen" in scores:
                 method += f" ({scores['frames_seen']} frames)"
+            if scores.get("trained_on"):
+                method += " (trained on its frames)"
             cells = [f"{scores[key]:.{places}f}" if key in scores else "OOM" for key, places in digits.items()]
             rows.append([name, method, *cells, images])
 

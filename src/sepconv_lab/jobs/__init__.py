@@ -1,1 +1,1 @@
-"""What surrounds `train.py` and `evaluate.py` in a job: checks, locks, processes, previews and W&B."""
+"""What surrounds an experiment: the store of runs, processes, sweeps, previews and publishing."""

@@ -8,19 +8,21 @@ from datetime import datetime, timezone
 from typing import Any
 
 from sepconv_lab import runs
-from sepconv_lab.config.plan import Plan
-from sepconv_lab.config.saved_runs import as_saved, explain_new_run
+from sepconv_lab.config.saved_runs import as_saved
+from sepconv_lab.evaluation.table import score_table
 from sepconv_lab.jobs.publish import Publisher
-from sepconv_lab.jobs.revisions import record_probe
-from sepconv_lab.runs.checked import VALIDATION, is_checked
+from sepconv_lab.jobs.store import Run, explain_new_run
+from sepconv_lab.runs import migrations
+from sepconv_lab.runs.folder import came_apart, fall_from_best
 from sepconv_lab.runs.lock import Launch, lock_run
 from sepconv_lab.runs.log import log_to_file
-from sepconv_lab.runs.provenance import environment, package_digest
+from sepconv_lab.runs.provenance import environment
 from sepconv_lab.runs.status import Heartbeat
 from sepconv_lab.runs.tracking.tracker import Tracker
-from sepconv_lab.runs.upkeep import record_damage, set_damaged_files_aside
-from sepconv_lab.utils import storage
+from sepconv_lab.training.upkeep import record_damage, set_damaged_files_aside
+from sepconv_lab.utils import storage, user_code
 from sepconv_lab.utils.processes import ProcessGroup
+from sepconv_lab.utils.source import TRAINING_VERSION, package_edits, source_digest
 
 logger = logging.getLogger(__name__)
 
@@ -45,125 +47,148 @@ class Claim:
     publisher: Publisher | None = None
 
     @classmethod
-    def idle(cls, plan: Plan) -> "Claim":
-        """That of the other processes, whose heartbeat and tracker go nowhere."""
-        folder = plan.folder
-        return cls(Work(folder), Heartbeat(folder, None, is_training=False))
+    def idle(cls, run: Run) -> "Claim":
+        """Returns that of the other processes, whose heartbeat and tracker go nowhere."""
+        return cls(Work(run.folder), Heartbeat(run.folder, None, is_training=False))
 
 
 @contextlib.contextmanager
-def claim_run(plan: Plan, launch: Launch, processes: ProcessGroup) -> Iterator[Claim]:
-    config = plan.config
-    fresh = config.fresh or plan.has_outdated_weights
+def claim_run(run: Run, launch: Launch, processes: ProcessGroup) -> Iterator[Claim]:
+    experiment = run.experiment
+    config = experiment.config
+    fresh = config.fresh or run.has_outdated_weights
+    chosen = run.folder.path if run.is_chosen else None
     with contextlib.ExitStack() as stack:
-        folder = stack.enter_context(lock_run(config.run_root, plan.id, plan.name, launch, fresh, plan.named_folder))
-        plan = replace(plan, named_folder=folder.path)
+        folder = stack.enter_context(lock_run(config.run_root, experiment.id, experiment.name, launch, fresh, chosen))
+        run = replace(run, folder=folder)
         set_damaged_files_aside(folder)
         if not runs.read(folder.record):
-            _start_records(plan, launch)
+            _start_records(run, launch)
         stack.enter_context(log_to_file(folder.log))
         record_damage(folder)  # Of an attempt that was killed.
-        with contextlib.ExitStack() as probing:
-            if plan.needs_weights:  # A failure here is the training's, for `status`.
-                probing.enter_context(Heartbeat(folder, plan.steps, is_training=True).beating())
-            record_probe(plan)
-        _record_accepted_change(plan)
-        _forget_outdated_scores(plan, processes)
+        _record_other_names(run)
 
-        publisher = Publisher(plan, launch.group, launch.is_sweep)
-        work = _decide(plan, publisher)
-        _announce(plan, work)
+        publisher = Publisher(experiment, run.store, launch.group, launch.is_sweep)
+        work = _decide(run, publisher)
+        _announce(run, work)
 
         folder.status.unlink(missing_ok=True)  # An earlier attempt's.
-        heartbeat = Heartbeat(folder, plan.identity.get("steps"), work.trains)
+        heartbeat = Heartbeat(folder, experiment.identity.get("steps"), work.trains)
         if work.trains or work.borrows or work.scores:
             stack.enter_context(heartbeat.beating())
-            _record_attempt(plan, processes)
+            _record_attempt(run, work, processes)
         if not work.publishes:
             yield Claim(work, heartbeat)
             return
-        trained_in = plan.trained_plan.folder if work.borrows else folder
+        trained_in = run.trained.folder if work.borrows else folder
         tracker = stack.enter_context(publisher.open(None if work.trains else trained_in))
         yield Claim(work, heartbeat, tracker, publisher)
 
 
-def _decide(plan: Plan, publisher: Publisher) -> Work:
-    lacks_weights = plan.spec is not None and not plan.folder.model.exists()
-    borrows = lacks_weights and plan.weights_from is not None
+def _decide(run: Run, publisher: Publisher) -> Work:
+    experiment = run.experiment
+    lacks_weights = experiment.spec is not None and not run.folder.model.exists()
+    borrows = lacks_weights and run.weights_from is not None
     trains = lacks_weights and not borrows
-    can_validate = not trains and plan.validation_set is not None
-    has_new_validation = can_validate and (borrows or _has_other_validation(plan))
-    validates = has_new_validation or (can_validate and _was_validated_by_other_code(plan))
-    scores = plan.config.save_predictions == "middlebury" or any(map(plan.store.missing, plan.benchmarks))
-    publishes = lacks_weights or has_new_validation or scores or publisher.is_behind()
-    return Work(plan.folder, trains, borrows, validates, scores, publishes)
+    validates = not trains and experiment.validation_set is not None and (borrows or _has_other_validation(run))
+    scores = experiment.config.save_predictions == "middlebury" or any(map(run.store.missing, experiment.benchmarks))
+    publishes = lacks_weights or validates or scores or publisher.is_behind()
+    return Work(run.folder, trains, borrows, validates, scores, publishes)
 
 
-def _has_other_validation(plan: Plan) -> bool:
+def _has_other_validation(run: Run) -> bool:
     """Validation changes no weights, so a finished run is reused and validated again."""
-    curves = runs.read(plan.folder.curves)
+    curves = runs.read(run.folder.curves)
     if "validation" not in curves:  # Its last point stands for it, unless whole frames are asked for.
-        return bool(plan.config.validation_frames)
-    return curves["validation"].get("set") != plan.validation_set
+        return bool(run.experiment.config.validation_frames)
+    return curves["validation"].get("set") != run.experiment.validation_set
 
 
-def _was_validated_by_other_code(plan: Plan) -> bool:
-    record = runs.read(plan.folder.record)
-    return VALIDATION in record.get("checked", {}) and not is_checked(record, VALIDATION)
-
-
-def _forget_outdated_scores(plan: Plan, processes: ProcessGroup) -> None:
-    record = runs.read(plan.folder.record)
-    unchecked = [benchmark for benchmark in plan.benchmarks if plan.store.unchecked(benchmark, record)]
-    if unchecked and (plan.scored or plan.folder.model.exists()):
-        from sepconv_lab.evaluate import forget_outdated_scores  # Late, since it brings torchmetrics.
-
-        forget_outdated_scores(plan, unchecked, processes.device)
-
-
-def _announce(plan: Plan, work: Work) -> None:
+def _announce(run: Run, work: Work) -> None:
     if work.borrows:
-        logger.info("This run differs only in scoring from %s, and takes its weights.", plan.trained_plan.folder.path)
-    elif plan.spec and not work.trains:
+        logger.info("This run differs only in scoring from %s, and takes its weights.", run.trained.folder.path)
+    elif run.experiment.spec and not work.trains:
         logger.info("Already trained. To train again, add fresh=true.")
-    if not work.trains or work.folder.saved_step:
-        return
-    if plan.why_revised:
-        logger.warning("This is a new run, since %s.", plan.why_revised)
-    explain_new_run(plan.config, plan.identity)
+    if run.accepted:
+        logger.warning("This run's data or code has changed since it started. It goes on with the new.")
+    if work.trains and not work.folder.saved_step:
+        explain_new_run(run.experiment)
 
 
-def _start_records(plan: Plan, launch: Launch) -> None:
-    storage.write_bytes(plan.folder.path / "config.yaml", as_saved(plan.config))
-    techniques = plan.spec.techniques if plan.spec else {}
+def _start_records(run: Run, launch: Launch) -> None:
+    experiment = run.experiment
+    storage.write_bytes(run.folder.path / "config.yaml", as_saved(experiment.config))
+    user_code.copy_files(experiment.users_files, run.folder.code)
+    scored = experiment.scored
+    techniques = experiment.spec.techniques if experiment.spec else {}
     record: dict[str, Any] = {
-        "id": plan.id,
-        "label": plan.scored.label if plan.scored else plan.name,
-        "identity": plan.identity,
-        "source": str(plan.scored.source) if plan.scored and plan.scored.source else None,
+        "id": experiment.id,
+        "label": scored.label if scored else experiment.name,
+        "identity": experiment.identity,
+        "source": str(scored.source) if scored and scored.source else None,
         "launch": launch.id,
         "labels": {flag: technique.target.label or flag for flag, technique in techniques.items()},
+        "edits": package_edits(),
+        "files": user_code.file_digests(experiment.users_files),
+        "training_versions": [],
         "attempts": [],
         "wandb": {},
     }
-    runs.write(plan.folder.record, record)
+    runs.write(run.folder.record, record)
 
 
-def _record_accepted_change(plan: Plan) -> None:
-    record = runs.read(plan.folder.record)
-    if plan.also and plan.also not in record.get("also", []):
-        logger.warning("This run's data or code has changed since it started. It goes on with the new.")
-        record.setdefault("also", []).append(plan.also)
-        runs.write(plan.folder.record, record)
+def _record_other_names(run: Run) -> None:
+    """Notes the further hashes that lead to this run from now on."""
+    record = runs.read(run.folder.record)
+    for key, name in (("also", run.accepted), ("same_as", run.same_as)):
+        if name and name not in record.get(key, []):
+            record.setdefault(key, []).append(name)
+            if key == "same_as":  # Its code is the same, so it can now be known as today's runs know theirs.
+                record["files"] = user_code.file_digests(run.experiment.users_files)
+                user_code.copy_files(run.experiment.users_files, run.folder.code)
+            runs.write(run.folder.record, record)
 
 
-def _record_attempt(plan: Plan, processes: ProcessGroup) -> None:
+def _record_attempt(run: Run, work: Work, processes: ProcessGroup) -> None:
     attempt = {
         "started": datetime.now(timezone.utc).isoformat(timespec="seconds"),
-        "data_root": str(plan.config.data_root.resolve()),
-        "code": package_digest(),
+        "data_root": str(run.experiment.config.data_root.resolve()),
+        "source": source_digest(),
         **environment(processes.device, processes.size),
     }
-    record = runs.read(plan.folder.record)
+    record = runs.read(run.folder.record)
     record["attempts"].append(attempt)
-    runs.write(plan.folder.record, record)
+    if work.trains:
+        so_far = migrations.training_versions(record) if run.folder.saved_step else []
+        record["training_versions"] = sorted({*so_far, TRAINING_VERSION})
+    runs.write(run.folder.record, record)
+
+
+def show_results(run: Run) -> None:
+    """Prints the scores and where the files are, after whatever casts doubt on them."""
+    experiment = run.experiment
+    curves = runs.read(run.folder.curves)
+    if came_apart(curves):
+        fall, best_step = fall_from_best(curves["points"])
+        logger.warning("This training came apart: it ended %.1f dB below its validation at step %d.", fall, best_step)
+    for benchmark in experiment.benchmarks:
+        run.store.bring_to_front(benchmark)
+        if run.store.lookup(benchmark, experiment.ensemble).get("trained_on"):
+            logger.warning("This model was trained on frames of %s, so its score there is no test.", benchmark.name)
+        count = len(benchmark.samples)
+        missing = benchmark.published_count - count
+        if missing:
+            cause = f"{missing} are missing" if missing > 0 else "there are too many"
+            text = "%s has %d samples, not %d: %s, so these are not its published scores"
+            logger.warning(text, benchmark.name, count, benchmark.published_count, cause)
+
+    lines = [""]
+    if experiment.benchmarks:
+        label = experiment.scored.label if experiment.scored else "model"
+        lines += [score_table(run.store, experiment.benchmarks, label), "", f"Scores: {run.results}"]
+    if experiment.spec:
+        lines.append(f"Model:  {run.folder.model}")
+    lines.append(f"Log:    {run.folder.log}")
+    text = "\n".join(lines)
+    logger.info("%s", text, extra={"file_only": True})
+    print(text, flush=True)

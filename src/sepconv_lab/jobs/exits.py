@@ -13,7 +13,7 @@ _LAUNCHER_GRACE_SECONDS = 5
 
 
 def has_open_process_group() -> bool:
-    """`launch.join_process_group` leaves its process group behind only after a failure."""
+    """`processes.joined` leaves its process group behind only after a failure."""
     distributed = sys.modules.get("torch.distributed")
     return distributed is not None and distributed.is_available() and distributed.is_initialized()
 

@@ -12,7 +12,8 @@ from typing import Any
 
 from tqdm import tqdm
 
-from sepconv_lab.config.plan import Plan
+from sepconv_lab.experiment.definition import Experiment
+from sepconv_lab.jobs.store import Run
 from sepconv_lab.jobs.sweep_progress import telling_apart
 from sepconv_lab.runs.status import status_of
 from sepconv_lab.utils import storage
@@ -23,25 +24,31 @@ _MOST_MEASURED = 32  # Kinds of job.
 logger = logging.getLogger(__name__)
 
 
-def preview(jobs: Sequence[tuple[list[str], Plan]], is_remote: bool = False) -> None:
+def preview(jobs: Sequence[tuple[list[str], Run]], is_remote: bool = False) -> None:
     measured: dict[str, dict[str, Any] | None] = {}
     rows, trained, total_seconds, total_disk = [], set[str](), 0.0, 0
     labels = telling_apart([overrides for overrides, _ in jobs])
-    for number, (label, (_, plan)) in enumerate(zip(labels, progress(jobs, desc="Timing a few steps"), strict=True)):
-        state, first_step, unscored = _state(plan, is_shared=plan.trained_plan.id in trained)
-        trained.add(plan.trained_plan.id)
-        rows.append([str(number), printable(label or plan.name), state, "", "", ""])
+    for number, (label, (_, run)) in enumerate(zip(labels, progress(jobs, desc="Timing a few steps"), strict=True)):
+        experiment = run.experiment
+        state, first_step, unscored = _state(run, is_shared=run.trained.experiment.id in trained)
+        trained.add(run.trained.experiment.id)
+        rows.append([str(number), printable(label or experiment.name), state, "", "", ""])
         if first_step is None and not unscored:
             continue
         kind = storage.digest(
-            [plan.identity | {"seed": 0}, plan.config.benchmarks, plan.config.metrics, plan.config.backend]
+            [
+                experiment.identity | {"seed": 0},
+                experiment.config.benchmarks,
+                experiment.config.metrics,
+                experiment.config.backend,
+            ]
         )
         if kind not in measured and len(measured) < _MOST_MEASURED:
-            measured[kind] = _measure(plan)
+            measured[kind] = _measure(experiment)
         if (cost := measured.get(kind)) is None:
             rows[-1][3] = "not timed"
             continue
-        seconds = cost["start"] * (not total_seconds) + _seconds(plan, cost, first_step, unscored)
+        seconds = cost["start"] * (not total_seconds) + _seconds(experiment, cost, first_step, unscored)
         total_seconds, total_disk = total_seconds + seconds, total_disk + cost["model_bytes"] * (first_step is not None)
         memory = _size(cost["peak_bytes"]) + (
             f", and {_size(cost['gpu_bytes'])} on the GPU" if cost["gpu_bytes"] else ""
@@ -61,26 +68,30 @@ def preview(jobs: Sequence[tuple[list[str], Plan]], is_remote: bool = False) -> 
     print(summary if any(row[3] for row in rows) else "\nNothing is left to do.", flush=True)
 
 
-def _state(plan: Plan, is_shared: bool) -> tuple[str, int | None, dict[str, int]]:
+def _state(run: Run, is_shared: bool) -> tuple[str, int | None, dict[str, int]]:
     """In words; the step from which it has to train, if it has to; and the ensemble's size for each missing score."""
-    folder, is_new = plan.folder, plan.config.fresh or not plan.folder.record.exists()
-    store = plan.store
-    missing = {each.name: plan.ensembles if is_new else store.missing(each) for each in plan.benchmarks}
+    experiment, folder, store = run.experiment, run.folder, run.store
+    is_new = experiment.config.fresh or not folder.record.exists()
+    missing = {each.name: experiment.ensembles if is_new else store.missing(each) for each in experiment.benchmarks}
     unscored = {name: max(each.size for each in ensembles) for name, ensembles in missing.items() if ensembles}
-    if plan.data and is_shared and (is_new or not folder.model.exists()):
+    if experiment.data and is_shared and (is_new or not folder.model.exists()):
         return "new, on an earlier job's model", None, unscored
-    if plan.weights_from and plan.needs_weights:
-        state, first_step, _ = _state(plan.weights_from, is_shared)
+    if run.weights_from and run.needs_weights:
+        state, first_step, _ = _state(run.weights_from, is_shared)
         return "new, on another run's model" if first_step is None else state, first_step, unscored
     if is_new:
-        return "new", 0 if plan.data else None, unscored
+        return "new", 0 if experiment.data else None, unscored
     status = status_of(folder)
-    if plan.data and not folder.model.exists():
-        return f"partly done: {status['state']} at step {status['step']:,} of {plan.steps:,}", status["step"], unscored
+    if experiment.data and not folder.model.exists():
+        return (
+            f"partly done: {status['state']} at step {status['step']:,} of {experiment.steps:,}",
+            status["step"],
+            unscored,
+        )
     return "partly done: to be scored" if unscored else "finished", None, unscored
 
 
-def _seconds(plan: Plan, cost: dict[str, Any], first_step: int | None, unscored: dict[str, int]) -> float:
+def _seconds(experiment: Experiment, cost: dict[str, Any], first_step: int | None, unscored: dict[str, int]) -> float:
     def scoring(name: str, size: int) -> float:
         return cost["scoring"][name]["rest"] + size * cost["scoring"][name]["model"]
 
@@ -88,17 +99,17 @@ def _seconds(plan: Plan, cost: dict[str, Any], first_step: int | None, unscored:
     if first_step is None:
         return total
     total += sum(max(stop - max(start, first_step), 0) * pace for start, stop, pace in cost["stages"])
-    steps, config = plan.steps - first_step, plan.config
+    steps, config = experiment.steps - first_step, experiment.config
     total += -(-steps // config.trainer.val_check_interval) * cost["validation"]
     total += steps // config.checkpoint_every * cost["checkpoint"]
     watched = steps // config.benchmark_every if config.benchmark_every else 0
     return total + watched * sum(scoring(name, 1) for name in cost["scoring"])
 
 
-def _measure(plan: Plan) -> dict[str, Any] | None:
+def _measure(experiment: Experiment) -> dict[str, Any] | None:
     """In a process of its own, whose peak memory is then this job's alone."""
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "config.json").write_text(plan.config.model_dump_json(), encoding="utf-8")
+        Path(folder, "config.json").write_text(experiment.config.model_dump_json(), encoding="utf-8")
         command = [sys.executable, "-m", "sepconv_lab.jobs.timing", folder]
         lifeline, held = os.pipe()  # See `exits.end_with_parent`.
         try:
@@ -111,7 +122,7 @@ def _measure(plan: Plan) -> dict[str, Any] | None:
         if not done.returncode:
             return json.loads(Path(folder, "cost.json").read_text())
     cause = done.stderr.strip().rpartition("\n")[2] if done.returncode > 0 else "it was killed, perhaps for its memory"
-    logger.warning("%s could not be timed here: %s", plan.name, cause)
+    logger.warning("%s could not be timed here: %s", experiment.name, cause)
     return None
 
 

@@ -11,12 +11,14 @@ import torch
 from pydantic_core import to_jsonable_python
 
 from sepconv_lab import runs
-from sepconv_lab.config.plan import Plan
 from sepconv_lab.data.benchmarks.catalogue import NAMES
 from sepconv_lab.data.benchmarks.samples import Benchmark
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.evaluation import pictures
+from sepconv_lab.evaluation.store import ScoreStore
+from sepconv_lab.experiment.definition import Experiment
 from sepconv_lab.inference.any_time import at_time
+from sepconv_lab.inference.devices import inference
 from sepconv_lab.inference.ensemble import Method
 from sepconv_lab.runs import migrations
 from sepconv_lab.runs.folder import came_apart, final_validation, is_plateaued
@@ -31,20 +33,20 @@ logger = logging.getLogger(__name__)
 
 
 class Publisher:
-    def __init__(self, plan: Plan, group: str | None, is_in_sweep: bool = False) -> None:
-        self.plan = plan
-        self.config = plan.config
-        self.store = plan.store
+    def __init__(self, experiment: Experiment, store: ScoreStore, group: str | None, is_in_sweep: bool = False) -> None:
+        self.experiment = experiment
+        self.config = experiment.config
+        self.store = store
         self.request = self.config.wandb.request
         self.group = self.config.wandb.chosen_group or group
         self.is_in_sweep = is_in_sweep
-        self.ensemble_key = f"{plan.ensemble.size}-{plan.ensemble.reduction}"
+        self.ensemble_key = f"{experiment.ensemble.size}-{experiment.ensemble.reduction}"
         self.key = f"{self.ensemble_key} {self.request.destination}"
         self.trial = account.agents_trial()
         if self.trial:  # It is a W&B run of its own, even where it repeats an earlier one.
             self.key += f" {self.trial}"
         self.aliases = {}  # Of the benchmarks whose names and frames stay on this machine.
-        for benchmark in plan.benchmarks:
+        for benchmark in experiment.benchmarks:
             if benchmark.folder and not self.request.logs_private:
                 self.aliases[benchmark.name] = privacy.alias(benchmark.fingerprint)
 
@@ -61,10 +63,14 @@ class Publisher:
         runs.write(self.store.folder.record, record)
 
     def _wanted(self) -> set[str]:
-        uploads = {"model"} if self.config.wandb.log_model and self.plan.data else set()
-        metrics = ["", *(f" {metric.identity}" for metric in self.plan.metrics.values())]
+        uploads = {"model"} if self.config.wandb.log_model and self.experiment.data else set()
+        metrics = ["", *(f" {metric.identity}" for metric in self.experiment.metrics.values())]
         metrics += [" splits"] * self.config.split_scores + [" private"] * self.request.logs_private
-        return {"curves", *uploads, *(each.fingerprint + metric for each in self.plan.benchmarks for metric in metrics)}
+        return {
+            "curves",
+            *uploads,
+            *(each.fingerprint + metric for each in self.experiment.benchmarks for metric in metrics),
+        }
 
     def is_behind(self) -> bool:
         state, mode = self._state(), self.request.known_mode
@@ -89,7 +95,7 @@ class Publisher:
         folder = self.store.folder.path
         was_started = bool(self._state())
         record = runs.read(self.store.folder.record)
-        ensemble = self.plan.ensemble.size, self.plan.ensemble.reduction
+        ensemble = self.experiment.ensemble.size, self.experiment.ensemble.reduction
         new_id = self.trial or content.run_id(record, ensemble)
         state = self._state() or {"id": new_id, "published": [], "rows": 0}
         if state.get("rows") is None:
@@ -123,33 +129,35 @@ class Publisher:
             self._update(published=sorted({*published, *self._wanted()}))
 
     def _config(self) -> dict[str, Any]:
-        plan = self.plan
+        experiment = self.experiment
         if self.request.logs_private:
             config = self.config.model_dump(mode="json")
         else:
             config = to_jsonable_python(privacy.without_paths(self.config.model_dump()))
-            config["benchmarks"] = [self.aliases.get(benchmark.name, benchmark.name) for benchmark in plan.benchmarks]
-        config["precision"] = plan.precision
-        config["ensemble"]["size"] = plan.ensemble.size
-        for flag, technique in plan.techniques.items():
+            config["benchmarks"] = [
+                self.aliases.get(benchmark.name, benchmark.name) for benchmark in experiment.benchmarks
+            ]
+        config["precision"] = experiment.precision
+        config["ensemble"]["size"] = experiment.ensemble.size
+        for flag, technique in experiment.techniques.items():
             if technique.target.members > 1:
-                config["techniques"][flag] = plan.ensemble.size > 1
+                config["techniques"][flag] = experiment.ensemble.size > 1
         return config
 
     def add_scores(self, tracker: Tracker, method: Method, device: torch.device) -> None:
         if not tracker.is_on:
             return
-        results = runs.read(self.store.path(self.plan.ensemble))
+        results = runs.read(self.store.path(self.experiment.ensemble))
         curves = runs.read(self.store.folder.curves)
         summary = content.summary(results, final_validation(curves))
         tracker.send(lambda run: run.summary.update(summary))
         tracker.mark(plateaued=is_plateaued(curves), came_apart=came_apart(curves))
 
-        for benchmark in self.plan.benchmarks:
-            scores = self.store.lookup(benchmark, self.plan.ensemble)
+        for benchmark in self.experiment.benchmarks:
+            scores = self.store.lookup(benchmark, self.experiment.ensemble)
             name = self.aliases.get(benchmark.name, benchmark.name)
             prefix = content.score_prefix(name, len(benchmark.samples) == benchmark.published_count)
-            values = content.score_row(prefix, scores, self.plan.identity.get("steps", 0))
+            values = content.score_row(prefix, scores, self.experiment.identity.get("steps", 0))
             shown = {}
             if "psnr" in scores and benchmark.name not in self.aliases:
                 made = self._pictures(benchmark, method, device)
@@ -157,15 +165,16 @@ class Publisher:
             tracker.send(partial(tracker.add_row, values=values, pictures=shown))
         if "model" in self._wanted():
             model = str(self.store.folder.model)
-            tracker.send(lambda run: run.log_artifact(model, f"model-{self.plan.id}", type="model"))
+            tracker.send(lambda run: run.log_artifact(model, f"model-{self.experiment.id}", type="model"))
 
     def _pictures(self, benchmark: Benchmark, method: Method, device: torch.device) -> Pictures:
         shown: dict[str, list[tuple[np.ndarray, str]]] = {}
         # A program exported for one size takes no other, and its scores are worth sending without pictures.
-        with contextlib.suppress(RuntimeError, AssertionError, InputError):
+        precision = inference(device, self.experiment.scoring_precision)
+        with contextlib.suppress(RuntimeError, AssertionError, InputError), precision:
             for sample in benchmark.samples[:_PICTURE_SAMPLES]:
                 triplet = _centre(to_floats(sample.load())).to(device)
-                prediction = self.plan.ensemble.predict(*at_time(method, triplet[:1], triplet[2:], sample.t))[0]
+                prediction = self.experiment.ensemble.predict(*at_time(method, triplet[:1], triplet[2:], sample.t))[0]
                 for name, pixels in pictures.describe(prediction, triplet, method).items():
                     shown.setdefault(name, []).append((pixels, sample.name))
         return shown

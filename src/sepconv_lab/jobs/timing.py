@@ -21,11 +21,11 @@ import pytorch_lightning as pl
 import torch
 
 from sepconv_lab.checkpoints.model_files import save_model
-from sepconv_lab.config.devices import devices_per_node, own_device
-from sepconv_lab.config.plan import Plan
-from sepconv_lab.config.planning import make_plan
 from sepconv_lab.config.schema import Config
 from sepconv_lab.evaluation.scoring import Scorer
+from sepconv_lab.experiment.building import make_experiment
+from sepconv_lab.experiment.definition import Experiment
+from sepconv_lab.experiment.devices import devices_per_node, own_device
 from sepconv_lab.inference import costs, devices
 from sepconv_lab.inference.ensemble import Ensemble
 from sepconv_lab.ops.precision import tf32
@@ -61,29 +61,27 @@ class _Stopwatch(pl.Callback):
         return (self.times[last] - self.times[self.untimed]) / (last - self.untimed)
 
 
-def _training(plan: Plan, device: torch.device, folder: Path) -> tuple[dict[str, Any], torch.nn.Module]:
+def _training(experiment: Experiment, device: torch.device, folder: Path) -> tuple[dict[str, Any], torch.nn.Module]:
     """Each stage is timed as a short training that stays in it, on one device's share of the batch."""
-    config, stages = plan.config, build_datamodule(plan).stream(None, plan.steps).stages
+    config, stages = experiment.config, build_datamodule(experiment).stream(None, experiment.steps).stages
     share = devices_per_node(config.trainer) * config.trainer.num_nodes
-    sizes = {0: config.crop} | {round(each.at * plan.steps): each.crop for each in config.crop_schedule}
-    starts = {each.first_step for each in stages} | {round(plan.curriculum.steps * plan.curriculum.one_sided_share)}
-    one_device = {"devices": 1, "num_nodes": 1, "val_check_interval": 10**9, "max_time": None, "profiler": None}
-    short = dataclasses.replace(
-        plan,
-        config=config.model_copy(update={"trainer": config.trainer.model_copy(update=one_device)}),
-        identity=plan.identity | {"steps": (steps := _UNTIMED + _TIMED)},
-    )
+    sizes = {0: config.crop} | {round(each.at * experiment.steps): each.crop for each in config.crop_schedule}
+    starts = {each.first_step for each in stages} | {
+        round(experiment.curriculum.steps * experiment.curriculum.one_sided_share)
+    }
+    steps = _UNTIMED + _TIMED
+    short = dataclasses.replace(experiment.on_one_device(), identity=experiment.identity | {"steps": steps})
     found: dict[str, Any] = {"stages": []}
-    for start, stop in reversed(list(pairwise([*sorted(starts), plan.steps]))):
+    for start, stop in reversed(list(pairwise([*sorted(starts), experiment.steps]))):
         if found["stages"] and found["stages"][0][2] > _MOST_SECONDS:  # The last stage is most of such a training.
             found["stages"].append((start, stop, found["stages"][0][2]))
             continue
         module, data = build_module(short), build_datamodule(short)
         module.logs_each_step = False
         speed_up(module, short, device, share)
-        in_curriculum, is_one_sided = start < plan.curriculum.steps, plan.curriculum.is_one_sided(start)
+        in_curriculum, is_one_sided = start < experiment.curriculum.steps, experiment.curriculum.is_one_sided(start)
         module.curriculum = data.curriculum = dataclasses.replace(
-            plan.curriculum, steps=steps * in_curriculum, one_sided_share=float(is_one_sided)
+            experiment.curriculum, steps=steps * in_curriculum, one_sided_share=float(is_one_sided)
         )
         data.crop, data.crop_schedule = sizes[max(each for each in sizes if each <= start)], ()
         data.batch_size = [each.batch_size for each in stages if each.first_step <= start][-1] // share
@@ -97,7 +95,9 @@ def _training(plan: Plan, device: torch.device, folder: Path) -> tuple[dict[str,
     copies = bool(config.ema) + config.keep_best
     found |= {"model_bytes": model.stat().st_size, "validation": 0.0}
     found["checkpoint_bytes"] = checkpoint.stat().st_size + copies * found["model_bytes"]
-    for crops, frames in ((config.validation_crops, 0), (0, config.validation_frames)) if plan.validation_set else ():
+    for crops, frames in (
+        ((config.validation_crops, 0), (0, config.validation_frames)) if experiment.validation_set else ()
+    ):
         data, trainer = build_datamodule(short), build_trainer(short, ProcessGroup(device), logger=False)
         data.validation_crops, data.validation_frames = (
             min(crops, max(_VALIDATED_PIXELS // config.crop**2, 1), 32),
@@ -115,21 +115,21 @@ def measure(config: Config, folder: Path) -> dict[str, Any]:
     reuse_freed_memory()
     if config.wandb.request.known_mode != "disabled":
         importlib.import_module("wandb")  # For its time and memory.
-    plan, device = make_plan(config), devices.choose_device(str(own_device(config.trainer)))
+    experiment, device = make_experiment(config), devices.choose_device(str(own_device(config.trainer)))
     cost: dict[str, Any] = {"start": time.perf_counter() - _STARTED, "model_bytes": 0, "checkpoint_bytes": 0}
-    if plan.scored:
-        method, module = plan.scored.method, plan.scored.module
+    if experiment.scored:
+        method, module = experiment.scored.method, experiment.scored.module
     else:
-        with quietly(), tf32(plan.precision != "float32"), devices.flush_denormals():
-            found, module = _training(plan.trained_plan, device, folder)
+        with quietly(), tf32(experiment.precision != "float32"), devices.flush_denormals():
+            found, module = _training(experiment.weights_from or experiment, device, folder)
         cost, method = cost | found, module
     if module is not None:
         module.to(device)
-    cost["scoring"], scorer = {}, Scorer(method, device, metrics=plan.metrics, split=config.split_scores)
-    for benchmark in plan.benchmarks:
+    cost["scoring"], scorer = {}, Scorer(method, device, metrics=experiment.metrics, split=config.split_scores)
+    for benchmark in experiment.benchmarks:
         few = dataclasses.replace(benchmark, samples=benchmark.samples[:: -(-len(benchmark.samples) // _SAMPLES)])
         started = time.perf_counter()
-        with devices.inference(device, plan.scoring_precision):
+        with devices.inference(device, experiment.scoring_precision):
             model = scorer.score(few, [Ensemble()])[Ensemble()].get("seconds_per_frame", 0)
         rest = max(time.perf_counter() - started - model * (len(few.samples) + 1), 0) / len(few.samples)
         cost["scoring"][benchmark.name] = {

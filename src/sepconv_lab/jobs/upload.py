@@ -11,9 +11,9 @@ from sepconv_lab.data.benchmarks.catalogue import NAMES
 from sepconv_lab.jobs.summary import log_summary, without_private
 from sepconv_lab.report.build import make_sections
 from sepconv_lab.report.designs import PAPERS
-from sepconv_lab.report.kinds import table_kinds
 from sepconv_lab.report.records import PLAIN, EnsembleKey, Run
 from sepconv_lab.runs.folder import final_validation
+from sepconv_lab.runs.table_kinds import table_kinds
 from sepconv_lab.runs.tracking import account, content, logged_keys
 from sepconv_lab.runs.tracking.dashboard import save_dashboard
 from sepconv_lab.runs.tracking.tracker import set_offline_logs_aside, tracked, unsent_logs

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from sepconv_lab.ops.compiler import runtime
 from sepconv_lab.ops.compiler.emitter import Emitter, Pointer, TensorArgument, Value, Variable
-from sepconv_lab.ops.compiler.processor import VectorPlan
+from sepconv_lab.ops.compiler.processor import VectorVariant
 from sepconv_lab.ops.derivatives import is_counted
 
 _VECTORS = 2  # Of pixels, which share each load of a weight.
@@ -57,7 +57,7 @@ def _suits(last_channels: int, *tensors: Tensor) -> bool:
 
 
 @dataclass(frozen=True)
-class PointwisePlan(VectorPlan):
+class PointwiseVariant(VectorVariant):
     inputs: tuple[int, ...]
     outputs: int
     from_features: bool
@@ -71,26 +71,31 @@ def _run(
     (batch, _, height, width), inputs = sources[0].shape, tuple(each.shape[1] for each in sources)
     if weight.shape != (len(bias), sum(inputs)) or any(each.shape[2:] != (height, width) for each in sources):
         raise RuntimeError(f"weights of shape {tuple(weight.shape)} do not take {[each.shape for each in sources]}")
-    plan = PointwisePlan(runtime.host_processor(), 4, inputs, len(bias), slope is not None, onto is not None, as_planes)
+    variant = PointwiseVariant(
+        runtime.host_processor(), 4, inputs, len(bias), slope is not None, onto is not None, as_planes
+    )
     out = runtime.empty((batch, len(bias), height, width), torch.float32, channels_last=not as_planes)
-    layout = torch.channels_last if plan.from_features else torch.contiguous_format
+    layout = torch.channels_last if variant.from_features else torch.contiguous_format
     tensors = [each.contiguous(memory_format=layout) for each in sources]
     tensors += [out, out if onto is None else onto.expand_as(out).contiguous(memory_format=torch.channels_last)]
     numbers = [runtime.Flat(each.contiguous()) for each in (weight.T, bias, bias if slope is None else slope)]
-    runtime.run(pointwise_kernel, plan, [batch, height * width, *tensors, *numbers])
+    runtime.run(pointwise_kernel, variant, [batch, height * width, *tensors, *numbers])
     return out
 
 
-def pointwise_kernel(emit: Emitter, plan: PointwisePlan) -> None:
+def pointwise_kernel(emit: Emitter, variant: PointwiseVariant) -> None:
     count, pixels = emit.argument(), emit.argument()
-    *sources, out, onto = (TensorArgument(emit) for _ in range(len(plan.inputs) + 2))
+    *sources, out, onto = (TensorArgument(emit) for _ in range(len(variant.inputs) + 2))
     weight, bias, slope = (emit.pointer(emit.argument()) for _ in range(3))
-    lanes, tile, inputs = plan.lanes, _VECTORS * plan.lanes, sum(plan.inputs)
-    given, made = emit.scratch(inputs * tile), emit.scratch(plan.outputs * tile)  # For each channel, a tile's pixels.
+    lanes, tile, inputs = variant.lanes, _VECTORS * variant.lanes, sum(variant.inputs)
+    given, made = (
+        emit.scratch(inputs * tile),
+        emit.scratch(variant.outputs * tile),
+    )  # For each channel, a tile's pixels.
 
     def read_planes(image: Value, first: Value) -> None:
         done = 0
-        for source, channels in zip(sources, plan.inputs, strict=True):
+        for source, channels in zip(sources, variant.inputs, strict=True):
             with emit.loop(0, channels) as channel:
                 plane = source.at(image, channel, 0, 0) + first
                 for start in range(0, tile, lanes):
@@ -106,12 +111,12 @@ def pointwise_kernel(emit: Emitter, plan: PointwisePlan) -> None:
                 given[(channel + n) * tile + start] = emit.select(vector < 0.0, vector * slope.broadcast(), vector)
 
     def multiply() -> None:
-        for output, size in emit.groups(plan.outputs, plan.processor.registers // 4):
+        for output, size in emit.groups(variant.outputs, variant.processor.registers // 4):
             sums = [[Variable((bias + output + n).broadcast()) for _ in range(_VECTORS)] for n in range(size)]
             with emit.loop(0, inputs) as channel:
                 vectors = [given[channel * tile + start] for start in range(0, tile, lanes)]
                 for n, row in enumerate(sums):
-                    factor = (weight + channel * plan.outputs + output + n).broadcast()
+                    factor = (weight + channel * variant.outputs + output + n).broadcast()
                     for total, vector in zip(row, vectors, strict=True):
                         total.add_product(vector, factor)
             for n, row in enumerate(sums):
@@ -119,18 +124,18 @@ def pointwise_kernel(emit: Emitter, plan: PointwisePlan) -> None:
                     made[(output + n) * tile + index * lanes] = total.value
 
     def write_planes(image: Value, first: Value) -> None:
-        with emit.loop(0, plan.outputs) as channel, emit.loop(0, tile, lanes) as start:
+        with emit.loop(0, variant.outputs) as channel, emit.loop(0, tile, lanes) as start:
             (plane := out.at(image, channel, 0, 0) + first + start)[0] = made[channel * tile + start]
             (plane + _AHEAD).prefetch()
 
     def write_features(image: Value, first: Value) -> None:
-        with emit.loop(0, tile, lanes) as start, emit.loop(0, plan.outputs, lanes) as wanted:
-            channel = emit.min(wanted, plan.outputs - lanes)
+        with emit.loop(0, tile, lanes) as start, emit.loop(0, variant.outputs, lanes) as wanted:
+            channel = emit.min(wanted, variant.outputs - lanes)
             corners: list[Pointer] = [
-                each.at(image, 0, 0, 0) + (first + start) * plan.outputs + channel for each in (out, onto)
+                each.at(image, 0, 0, 0) + (first + start) * variant.outputs + channel for each in (out, onto)
             ]
             for n, vector in enumerate(emit.transpose([made[(channel + n) * tile + start] for n in range(lanes)])):
-                corners[0][n * plan.outputs] = vector + corners[1][n * plan.outputs] if plan.adds else vector
+                corners[0][n * variant.outputs] = vector + corners[1][n * variant.outputs] if variant.adds else vector
 
     run = 64 * tile  # Of pixels, that one thread takes at a time.
     runs = (pixels + (run - 1)) // run
@@ -138,6 +143,6 @@ def pointwise_kernel(emit: Emitter, plan: PointwisePlan) -> None:
         image, begin = item // runs, item % runs * run
         with emit.loop(begin, emit.min(begin + run, pixels), tile) as wanted:
             first = emit.min(wanted, pixels - tile)
-            (read_features if plan.from_features else read_planes)(image, first)
+            (read_features if variant.from_features else read_planes)(image, first)
             multiply()
-            (write_planes if plan.as_planes else write_features)(image, first)
+            (write_planes if variant.as_planes else write_features)(image, first)

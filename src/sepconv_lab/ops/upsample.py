@@ -10,7 +10,7 @@ from torch import Tensor
 
 from sepconv_lab.ops.compiler import runtime
 from sepconv_lab.ops.compiler.emitter import Emitter, TensorArgument
-from sepconv_lab.ops.compiler.processor import VectorPlan
+from sepconv_lab.ops.compiler.processor import VectorVariant
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Axis:
 
 
 @dataclass(frozen=True)
-class ResamplePlan(VectorPlan):
+class ResampleVariant(VectorVariant):
     channels: int
     taps: int
 
@@ -67,24 +67,26 @@ def _resample(source: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     (batch, channels, *_), height, (width, taps) = source.shape, rows.shape[0], columns.shape
     source = source if source.stride(1) == 1 else source.contiguous(memory_format=torch.channels_last)
     out = runtime.empty((batch, channels, height, width), torch.float32, channels_last=True)
-    plan = ResamplePlan(runtime.host_processor(), 4, channels, taps - 1)
-    runtime.run(resample_kernel, plan, [batch, height, width, source, out, runtime.Flat(rows), runtime.Flat(columns)])
+    variant = ResampleVariant(runtime.host_processor(), 4, channels, taps - 1)
+    runtime.run(
+        resample_kernel, variant, [batch, height, width, source, out, runtime.Flat(rows), runtime.Flat(columns)]
+    )
     return out
 
 
-def resample_kernel(emit: Emitter, plan: ResamplePlan) -> None:
+def resample_kernel(emit: Emitter, variant: ResampleVariant) -> None:
     batch, height, width = (emit.argument() for _ in range(3))
-    source, out, taps = TensorArgument(emit), TensorArgument(emit), range(plan.taps)
+    source, out, taps = TensorArgument(emit), TensorArgument(emit), range(variant.taps)
     rows, columns = (emit.pointer(emit.argument()) for _ in range(2))
     with emit.shared_loop(batch * height) as line:
         sample, y = line // height, line % height
-        row = rows + y * (plan.taps + 1)
+        row = rows + y * (variant.taps + 1)
         down = [(row + 1 + tap).broadcast() for tap in taps]
         with emit.loop(0, width) as x:
-            column = columns + x * (plan.taps + 1)
+            column = columns + x * (variant.taps + 1)
             across = [(column + 1 + tap).broadcast() for tap in taps]
             corner = source.at(sample, 0, row.integer(), column.integer())
-            for channel, count in emit.groups(plan.channels, plan.lanes):
+            for channel, count in emit.groups(variant.channels, variant.lanes):
                 lines = [emit.constant(0.0) for _ in taps]
                 for i, j in product(taps, taps):
                     pixel = (corner + channel + source.strides[2] * i + source.strides[3] * j).load_first(count)

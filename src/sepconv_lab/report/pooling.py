@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from sepconv_lab.report.records import ARCHIVE_SUFFIX, Run, grouped, read_archive, read_run
-from sepconv_lab.runs.probes import differing_parts
+from sepconv_lab.runs.migrations import training_kinds
 from sepconv_lab.runs.sweep_folder import SWEEP_FILE, read_outcomes
 from sepconv_lab.utils.errors import InputError
 
@@ -82,7 +82,9 @@ def _have_the_same_scores(first: Run, second: Run) -> bool:
 def _are_trained_alike(first: Run, second: Run) -> bool:
     """As far as their records show."""
     passes = {first.record.get("batch_norm_passes"), second.record.get("batch_norm_passes")} - {None}
-    return len(passes) < 2 and not differing_parts(first.record.get("probe", {}), second.record.get("probe", {}))
+    if len(passes) < 1 and first.record["identity"].get("revision") != second.record["identity"].get("revision"):
+        return False  # Releases before 0.2 numbered the runs of edited code so.
+    return len(passes) < 2 and training_kinds(first.record) == training_kinds(second.record)
 
 
 def _with_revisions_marked(runs: list[Run]) -> list[Run]:
@@ -90,8 +92,7 @@ def _with_revisions_marked(runs: list[Run]) -> list[Run]:
     revision_of: dict[int, int] = {}
     for seeds in grouped(runs, ()):
         kinds: list[list[Run]] = []
-        # One with no probe is like any other, and so must not be the first of a kind.
-        for run in sorted(seeds, key=lambda run: ("probe" not in run.record, run.started)):
+        for run in sorted(seeds, key=lambda run: run.started):
             kind = next((kind for kind in kinds if _are_trained_alike(kind[0], run)), None)
             if kind is None:
                 kinds.append([run])

@@ -74,15 +74,6 @@ class Run:
         return min((attempt.get("started", "") for attempt in self.record.get("attempts", ())), default="")
 
     @property
-    def code_versions(self) -> set[str]:
-        """The digests of our code that its weights and scores are known to hold under."""
-        checked = set(self.record.get("checked", {}).values())
-        if not checked or None in checked:
-            checked |= {attempt.get("code") for attempt in self.record.get("attempts", ())}
-        checked.add(self.record.get("unchecked_code"))
-        return set(filter(None, checked))
-
-    @property
     def trained(self) -> bool:
         return self.identity["task"] == "train"
 

@@ -32,6 +32,11 @@ class RunFolder:
         return self.path / "checkpoints"
 
     @property
+    def code(self) -> Path:
+        """Copies of the user's files, which nothing imports from here unless a command names this folder."""
+        return self.path / "code"
+
+    @property
     def log(self) -> Path:
         return self.path / "log.txt"
 
@@ -125,8 +130,10 @@ def find_folder(root: Path, run_id: str, name: str) -> RunFolder:
         return exact
     if by_hash := min(root.glob(f"*-{run_id}"), default=None):
         return RunFolder(by_hash)
-    holding = (folder for folder, record in records(root) if run_id in (record.get("id"), *record.get("also", ())))
-    return next(holding, exact)
+    for folder, record in records(root):
+        if run_id in (record.get("id"), *record.get("also", ()), *record.get("same_as", ())):
+            return folder
+    return exact
 
 
 def records(root: Path) -> Iterator[tuple[RunFolder, dict[str, Any]]]:

@@ -4,10 +4,11 @@ tests/fixtures/ holds such files. Nothing here is for programs or commands: CHAN
 """
 
 import contextlib
+import json
+import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
-
-import yaml
 
 _Stored = dict[str, Any]
 
@@ -75,12 +76,39 @@ def _renamed(section: _Stored, renames: dict[str, str]) -> _Stored:
     return {renames.get(key, key): value for key, value in section.items()}
 
 
+def with_earlier_digests(identity: _Stored, earlier: Mapping[str, str]) -> _Stored:
+    """Returns an identity as releases before 0.2 had it, which counted users' files by their bytes."""
+    return json.loads(re.sub(r"[0-9a-f]{16,}", lambda digest: earlier.get(digest[0], digest[0]), json.dumps(identity)))
+
+
 def was_not_recorded(key: str, flat_identity: _Stored) -> bool:
     """Identities once left out the files that a component's arguments name."""
     return key.endswith(".files") and key not in flat_identity
 
 
 # A run's records.
+
+
+def training_versions(record: _Stored) -> list[int]:
+    """Returns the versions of training that a run's weights have been through."""
+    return record.get("training_versions", [1])
+
+
+def training_kinds(record: _Stored) -> set[bool]:
+    """Returns what those versions did differently for its settings. Version 2 guards normalised kernels."""
+    identity = record["identity"]
+    has_guard = "kernel_norm" in identity.get("techniques", ()) and "kernel_norm" not in identity
+    return {has_guard and version >= 2 for version in training_versions(record)}
+
+
+def code_versions(record: _Stored) -> set[str]:
+    """Returns the digests of the code that made a run of a release before 0.2, whose edits went unrecorded."""
+    if "edits" in record:
+        return set()
+    checked = set(record.get("checked", {}).values())
+    if not checked or None in checked:
+        checked |= {attempt.get("code") for attempt in record.get("attempts", ()) if "source" not in attempt}
+    return set(filter(None, [*checked, record.get("unchecked_code")]))
 
 
 def validation_set(stored_identity: _Stored) -> _Stored:
@@ -107,6 +135,8 @@ def wandb_state(states: _Stored, ensemble: str, destination: str, config_file: P
     """What W&B had been sent was once kept by ensemble alone, for the project of the command that started the run."""
     if ensemble not in states:
         return {}
+    import yaml  # Late, since opening a checkpoint needs only torch.
+
     first_destination = destination
     with contextlib.suppress(Exception):  # The file is the user's to read, and perhaps to have changed.
         settings = yaml.safe_load(config_file.read_bytes())["wandb"]

@@ -1,7 +1,6 @@
 """What a run records about the software and hardware that made it."""
 
 import contextlib
-import functools
 import json
 import os
 import platform
@@ -14,7 +13,7 @@ from typing import Any
 import torch
 
 from sepconv_lab.inference.devices import processor_name
-from sepconv_lab.utils.user_code import code_digest, was_saved_since_import
+from sepconv_lab.utils.user_code import was_saved_since_import
 
 IS_CALLED_FROM_PYTHON = ContextVar("is_called_from_python", default=False)
 
@@ -51,23 +50,9 @@ def environment(device: torch.device, processes: int = 1) -> dict[str, Any]:
     return {"versions": versions, "git_commit": git_commit(), "hardware": hardware}
 
 
-@functools.cache
-def package_digest() -> str:
-    """Of our own Python and YAML files."""
-    in_a_checkout = _PACKAGE.parents[1].glob("conf/**/*.yaml")
-    return code_digest([*_PACKAGE.rglob("*.py"), *_PACKAGE.rglob("*.yaml"), *in_a_checkout])
-
-
 def edited_package_file() -> Path | None:
     """One that was saved after this process imported the package, and may so differ from the code that is running."""
     return next(filter(was_saved_since_import, _PACKAGE.rglob("*.py")), None)
-
-
-def digest_of_running_code() -> str | None:
-    """None where the files do not show what is running: after an edit, or in a caller's process, which may patch it."""
-    if IS_CALLED_FROM_PYTHON.get() or edited_package_file():
-        return None
-    return package_digest()
 
 
 def git_commit() -> str | None:

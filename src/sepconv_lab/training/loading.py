@@ -5,7 +5,6 @@ import multiprocessing
 import pickle
 import signal
 import sys
-import threading
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, is_dataclass
@@ -15,6 +14,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import torch
 from torch.utils.data import DataLoader
+from torch.utils.data._utils import signal_handling
 
 from sepconv_lab.data.pending import Pending, make
 from sepconv_lab.data.synthetic.opencv import end_opencv_threads
@@ -142,16 +142,15 @@ def _unchanged(sent: Any) -> Any:
 
 
 def _start(loader: DataLoader[Any]) -> tuple[Iterator[Any], set[BaseProcess]]:
-    """Its iterator, and its workers.
+    """Returns its iterator and its workers.
 
-    torch would raise an error in mid-step when one dies. Without its handler, the loader notices when it next waits.
+    torch would raise an error wherever the main thread is when one ends, even in a save. It is told to forget them, and
+    the loader then notices when it next waits.
     """
-    has_handler = hasattr(signal, "SIGCHLD") and threading.current_thread() is threading.main_thread()
-    handler = signal.getsignal(signal.SIGCHLD) if has_handler else None
     others = set(multiprocessing.active_children())
-    batches = iter(loader)
-    if has_handler:
-        signal.signal(signal.SIGCHLD, handler or signal.SIG_DFL)
+    batches: Any = iter(loader)
+    signal_handling._remove_worker_pids(id(batches))
+    batches._worker_pids_set = False
     return batches, set(multiprocessing.active_children()) - others
 
 

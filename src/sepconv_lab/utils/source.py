@@ -14,10 +14,13 @@ from typing import Any
 PACKAGE = Path(__file__).resolve().parents[1]
 MANIFEST = PACKAGE / "released.json"
 _NEITHER_TRAINS_NOR_SCORES = ("report", "convert", "cli")
+# Raise it in a release that changes what the same settings train, and say how in `runs.migrations.training_kinds`.
+TRAINING_VERSION = 2
 
 Edits = dict[str, str]  # The digest of each file that differs, by its path. That of a deleted one is empty.
 
 
+@functools.lru_cache(maxsize=1024)
 def syntax_digest(source: bytes) -> str:
     """Returns a digest of what Python code does, which is the same on every version of Python."""
     try:
@@ -73,6 +76,13 @@ def package_edits() -> Edits:
         if digest != released_syntax:
             edits[name] = digest
     return edits
+
+
+def source_digest() -> str:
+    """Returns one digest of all that trains and scores, whichever release it is and however it is edited."""
+    released = json.loads(MANIFEST.read_bytes())
+    digests = {name: both.split(" ")[1] for name, both in released.items()} | package_edits()
+    return hashlib.sha256(json.dumps(digests, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def manifest() -> dict[str, str]:

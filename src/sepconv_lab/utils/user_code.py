@@ -9,13 +9,16 @@ import sys
 import sysconfig
 import time
 import traceback
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from sepconv_lab.utils import storage
 from sepconv_lab.utils.errors import InputError, describe
+from sepconv_lab.utils.source import syntax_digest
 from sepconv_lab.utils.startup import IMPORTED_AT
 
 # Their versions are recorded, and a run may move between them.
@@ -38,6 +41,9 @@ class _Source:
 # Each file as it was imported. A run is filed under that, whatever has become of the file since.
 _sources: dict[Path, _Source] = {}
 _last_command = ""
+ACCEPTS_EDITS = ContextVar("accepts_edits", default=False)  # By a tool's --accept-changes.
+# For each digest that this process has made, that of releases before 0.2, which went by the files' bytes.
+earlier_digests: dict[str, str] = {}
 
 
 def add_to_path(folders: Iterable[Path]) -> None:
@@ -116,10 +122,50 @@ def _imported(path: Path, roots: list[Path], only_package: str | None) -> Iterat
                 yield from (file.absolute() for file in files if file.is_file())
 
 
+def files_of_target(path: str) -> list[Path]:
+    """Returns `source_files` for a `_target_` that has been imported."""
+    while path and path not in sys.modules:
+        path = path.rpartition(".")[0]
+    return source_files(sys.modules[path]) if path else []
+
+
 def code_digest(files: Iterable[Path]) -> str:
-    """The same wherever the files are, and whichever line ends Git gave them."""
-    digests = sorted({hashlib.sha256(as_imported(path).replace(b"\r\n", b"\n")).digest() for path in files})
-    return hashlib.sha256(b"".join(digests)).hexdigest()[:16]
+    """Returns a digest that is the same wherever the files are, and whatever their comments and layout."""
+    sources = [as_imported(path) for path in files]
+    digest = storage.digest(sorted(set(map(syntax_digest, sources))))[:16]
+    of_bytes = sorted({hashlib.sha256(source.replace(b"\r\n", b"\n")).digest() for source in sources})
+    earlier_digests[digest] = hashlib.sha256(b"".join(of_bytes)).hexdigest()[:16]
+    return digest
+
+
+def digest_with_code(stored: Sequence[Path], sources: Sequence[Path]) -> str:
+    """Returns one digest of some files' bytes and of what some Python files do."""
+    digest = storage.file_digest(*stored, then=code_digest(sources).encode() if sources else b"")
+    if sources:
+        earlier_digests[digest] = storage.file_digest(*stored, then=b"".join(map(as_imported, sources)))
+    return digest
+
+
+def file_digests(files: Iterable[Path]) -> dict[str, str]:
+    """Returns each file's digest, by the path that it is imported by."""
+    return {_importable_name(path): syntax_digest(as_imported(path)) for path in files}
+
+
+def _importable_name(path: Path) -> str:
+    roots = [Path(folder).absolute() for folder in sys.path if path.is_relative_to(Path(folder).absolute())]
+    return path.relative_to(max(roots, key=lambda root: len(root.parts), default=path.parent)).as_posix()
+
+
+def copy_files(files: Iterable[Path], folder: Path) -> None:
+    """Keeps the files as they were imported. Those of installed libraries are left out."""
+    for path in files:
+        if not _is_library(path):
+            storage.write_bytes(folder / _importable_name(path), as_imported(path))
+
+
+def edited_since(digests: Mapping[str, str], files: Iterable[Path]) -> list[Path]:
+    """Returns the files that do something else than any of those that `file_digests` was given."""
+    return [path for path in files if syntax_digest(as_imported(path)) not in digests.values()]
 
 
 # What is running, where that is not what the file now holds.
@@ -146,39 +192,33 @@ def _remember(path: Path, module: ModuleType | None) -> None:
 
 
 def was_saved_since_import(path: Path) -> bool:
-    """Of this package. A time in the future is from another clock, and says nothing."""
+    """Since this package was imported. A time in the future is from another clock, and says nothing."""
     return IMPORTED_AT < path.stat().st_mtime <= time.time()
 
 
-def forget_edited(command: str) -> None:
-    """Each command of a long-lived process takes the files as they are when it begins, and then keeps to that."""
+def refuse_edited(command: str) -> None:
+    """Each command of a long-lived process checks that it runs the files as they are, and then keeps to that."""
     global _last_command
     if command == _last_command:
         return
+    imported = _imported_modules() if _sources else {}
+    for path, source in list(_sources.items()):
+        if path not in imported or source.module not in (None, imported[path]):  # It will be read anew.
+            del _sources[path]
+        elif path.is_file() and syntax_digest(path.read_bytes()) != syntax_digest(source.content):
+            raise needs_restart(path)
     _last_command = command
-    if any(not path.is_file() or path.read_bytes() != source.content for path, source in _sources.items()):
-        _forget(list(_sources))  # All of them, since the others may hold names from the edited one.
 
 
-def forget_if_stale(thing: Any, imported_before: Iterable[str]) -> bool:
-    """For files that the caller imported, and saved again before we first saw them. Returns whether there were any."""
+def refuse_if_stale(thing: Any, imported_before: Iterable[str]) -> None:
+    """Refuses a file that the caller imported, and may have saved again before we first saw it."""
     seen_before = set(_sources)
-    files = source_files(thing)
-    for path in set(files) - seen_before:
+    for path in set(source_files(thing)) - seen_before:
         module = _sources[path].module
         if module is not None and module.__name__ in imported_before and was_saved_since_import(path):
-            _forget(files)
-            return True
-    return False
+            del _sources[path]
+            raise needs_restart(path)
 
 
-def _forget(files: list[Path]) -> None:
-    for path in files:
-        module = _sources[path].module
-        if module is not None and (module.__name__ == "__main__" or _is_library(path)):
-            continue  # Those cannot be imported twice.
-        del _sources[path]
-        if module is not None and sys.modules.get(module.__name__) is module:
-            del sys.modules[module.__name__]
-        with contextlib.suppress(OSError):  # Python's cache misses an edit within a second that keeps the size.
-            Path(importlib.util.cache_from_source(str(path))).unlink()
+def needs_restart(path: Path) -> InputError:
+    return InputError(f"{path} has been saved since this process began, which imported it: restart Python to run it")

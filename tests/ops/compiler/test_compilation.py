@@ -13,7 +13,7 @@ from sepconv_lab.ops.compiler import runtime
 from sepconv_lab.ops.compiler.processor import Processor
 from sepconv_lab.ops.separable.cpu.backward_kernels import kernel_gradients_kernel
 from sepconv_lab.ops.separable.cpu.forward_kernel import forward_kernel
-from sepconv_lab.ops.separable.cpu.plan import Plan
+from sepconv_lab.ops.separable.cpu.variant import Variant
 
 PROCESSORS = {
     "avx512": Processor("x86_64-unknown-linux-gnu", "skylake-avx512", "+avx,+avx2,+fma,+avx512f"),
@@ -55,13 +55,13 @@ def test_the_gpu_benchmarks_yardstick_is_right():
     ("kernel", "channels"), [(forward_kernel, 3), (kernel_gradients_kernel, 3), (kernel_gradients_kernel, 64)]
 )
 def test_hot_loops_stay_in_vector_registers(name, kernel, channels):
-    plan = Plan(PROCESSORS[name], 4, 51, channels)
-    machine = runtime.target_machine(plan.processor)
-    assembly = machine.emit_assembly(runtime.build_module(kernel, plan, machine)[0])
+    variant = Variant(PROCESSORS[name], 4, 51, channels)
+    machine = runtime.target_machine(variant.processor)
+    assembly = machine.emit_assembly(runtime.build_module(kernel, variant, machine)[0])
     loops = re.findall(r"(?m)^(\.LBB\d+_\d+):\n((?:\t.*\n)+?)(?=\t(?:j\w+|b\.\w+|cbnz\t\w+,)\s\1\n)", assembly)
     multiply_add = {"avx512": r"vfmadd.*zmm", "avx2": r"vfmadd.*ymm", "arm": r"fmla.*\.4s"}[name]
     hottest = max((body for _, body in loops), key=lambda body: len(re.findall(multiply_add, body)))
-    assert len(re.findall(multiply_add, hottest)) >= plan.rows * plan.group
+    assert len(re.findall(multiply_add, hottest)) >= variant.rows * variant.group
     assert not re.search(r"%rsp|\[sp", hottest)
 
 

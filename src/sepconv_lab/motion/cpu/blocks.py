@@ -17,7 +17,7 @@ from torch import Tensor
 from sepconv_lab.motion.lanczos import BORDER, PHASES, TAPS, lanczos_taps
 from sepconv_lab.ops.compiler import runtime
 from sepconv_lab.ops.compiler.emitter import Emitter, Pointer, TensorArgument, Value, Variable
-from sepconv_lab.ops.compiler.processor import VectorPlan
+from sepconv_lab.ops.compiler.processor import VectorVariant
 
 LANES = 8  # Two pixels, or the places of neighbouring cells.
 _PIXEL = 4
@@ -27,7 +27,7 @@ _CORNERS = tuple(product(range(2), repeat=2))
 
 
 @dataclass(frozen=True)
-class BlockPlan(VectorPlan):
+class BlockVariant(VectorVariant):
     fields: int = 1
     weighted: bool = False
     wide: bool = False
@@ -72,10 +72,10 @@ def sample(
     rimmed = images if weights is None else F.pad(weights, (1, 1, 1, 1), mode="replicate").contiguous()
     walk = _Walk.arguments(images, travel, share, corner, path_offsets)
     arguments = [*walk, images, runtime.Flat(_tap_table()), rimmed, out[:, 0], out.stride(1)]
-    plan = BlockPlan(
+    variant = BlockVariant(
         processor, 4, fields, weights is not None, wide, path_offsets is not None, merging * (weights is not None)
     )
-    runtime.run(sample_kernel, plan, arguments)
+    runtime.run(sample_kernel, variant, arguments)
 
 
 def compare(
@@ -92,7 +92,9 @@ def compare(
     walk = _Walk.arguments(images[:, 0], travel, shares, corner, path_offsets)
     arguments = [*walk, *images.unbind(1), *probes.unbind(1), out.stride(1), out[:, 0]]
     runtime.run(
-        compare_kernel, BlockPlan(runtime.host_processor(), 4, fields, path_offsets=path_offsets is not None), arguments
+        compare_kernel,
+        BlockVariant(runtime.host_processor(), 4, fields, path_offsets=path_offsets is not None),
+        arguments,
     )
     return out
 
@@ -114,12 +116,12 @@ class _Cells:
 
 
 class _Walk:
-    def __init__(self, emit: Emitter, plan: BlockPlan) -> None:
+    def __init__(self, emit: Emitter, variant: BlockVariant) -> None:
         self.emit = emit
         self.count, self.rows, self.columns, self.top, self.left = (emit.argument() for _ in range(5))
         self.sizes = [emit.argument() for _ in range(2)]
         self.shares, self.travel = TensorArgument(emit), [TensorArgument(emit) for _ in range(2)]
-        self.path_offsets = [TensorArgument(emit) for _ in range(2 * plan.path_offsets)]
+        self.path_offsets = [TensorArgument(emit) for _ in range(2 * variant.path_offsets)]
 
     @staticmethod
     def arguments(
@@ -172,36 +174,36 @@ def _sum_of_products(emit: Emitter, pairs: Sequence[tuple[Value, Value]]) -> Val
     return total
 
 
-def sample_kernel(emit: Emitter, plan: BlockPlan) -> None:
-    walk, images = _Walk(emit, plan), TensorArgument(emit)
+def sample_kernel(emit: Emitter, variant: BlockVariant) -> None:
+    walk, images = _Walk(emit, variant), TensorArgument(emit)
     table, weights, out = emit.pointer(emit.argument()), TensorArgument(emit), TensorArgument(emit)
-    lanes, channel_stride = plan.lanes, emit.argument()
-    notes = emit.scratch(plan.fields * 8 * lanes)  # For each field: x, y, their phases, and four pixels' weights.
+    lanes, channel_stride = variant.lanes, emit.argument()
+    notes = emit.scratch(variant.fields * 8 * lanes)  # For each field: x, y, their phases, and four pixels' weights.
     found = emit.scratch(lanes * _CELL)
 
     def is_near(places: list[Value], first: list[Value]) -> Value:
-        return emit.abs(places[0] - first[0]) + emit.abs(places[1] - first[1]) < plan.merging
+        return emit.abs(places[0] - first[0]) + emit.abs(places[1] - first[1]) < variant.merging
 
     def mean_of_near(cells: _Cells, first: list[Value]) -> list[Value]:
         total, *shifts = (Variable(emit.constant(0.0)) for _ in range(3))
-        with emit.loop(0, plan.fields) as field:
+        with emit.loop(0, variant.fields) as field:
             places, weight = walk.places(cells, field), weights.at(cells.image, field, cells.row + 1, cells.column + 1)
             share = emit.select(is_near(places, first), weight[0], 0.0)
             total.value += share
             for shift, place, start in zip(shifts, places, first, strict=True):
                 shift.add_product(place - start, share)
         # Limited, because weights may be anything, and an address is made of this.
-        shifted = [emit.limit(each.value / (total.value + 1e-20), -plan.merging, plan.merging) for each in shifts]
+        shifted = [emit.limit(each.value / (total.value + 1e-20), -variant.merging, variant.merging) for each in shifts]
         return [_to_phase(emit, start + shift) for start, shift in zip(first, shifted, strict=True)]
 
     def note_all(cells: _Cells) -> None:
-        if not plan.merging:
-            with emit.loop(0, plan.fields) as field:
+        if not variant.merging:
+            with emit.loop(0, variant.fields) as field:
                 note(cells, field, walk.places(cells, field))
             return
         mean = mean_of_near(cells, first := walk.places(cells, emit.integer(0)))
         note(cells, emit.integer(0), mean)
-        with emit.loop(1, plan.fields) as field:
+        with emit.loop(1, variant.fields) as field:
             page, near = notes + field * (8 * lanes), is_near(places := walk.places(cells, field), first)
             note(cells, field, [emit.select(near, *pair) for pair in zip(mean, places, strict=True)])
             page[0] = emit.select(near, -1.0, page[0])  # Its weights go to the first field, and it is passed over.
@@ -218,7 +220,7 @@ def sample_kernel(emit: Emitter, plan: BlockPlan) -> None:
         centre = weights.at(cells.image, field, cells.row + 1, cells.column + 1)
         for index, (y, x) in enumerate(_CORNERS):
             weight = inside[0][x] * inside[1][y]
-            if plan.weighted:
+            if variant.weighted:
                 near, far = (
                     row[0] * 0.75 + row[2 * x - 1] * 0.25 for row in (centre, centre + weights.strides[2] * (2 * y - 1))
                 )
@@ -250,12 +252,12 @@ def sample_kernel(emit: Emitter, plan: BlockPlan) -> None:
 
     with walk.cells() as cells:
         note_all(cells)
-        with emit.loop(0, 1 if plan.weighted else plan.fields) as result:
+        with emit.loop(0, 1 if variant.weighted else variant.fields) as result:
             with emit.loop(0, lanes) as lane:
                 sums = [Variable(emit.constant(0.0)) for _ in _CORNERS]
-                with emit.loop(result, plan.fields if plan.weighted else result + 1) as field:
+                with emit.loop(result, variant.fields if variant.weighted else result + 1) as field:
                     page = notes + field * (8 * lanes) + lane
-                    with emit.when(emit.integer(-1) < page.integer()) if plan.merging else contextlib.nullcontext():
+                    with emit.when(emit.integer(-1) < page.integer()) if variant.merging else contextlib.nullcontext():
                         add(sums, cells.image, page)
                 for first in range(0, len(sums), lanes // _PIXEL):
                     pixels = [each.value for each in sums[first : first + lanes // _PIXEL]]
@@ -263,8 +265,8 @@ def sample_kernel(emit: Emitter, plan: BlockPlan) -> None:
             store(out.at(cells.image, result, cells.row * 2, cells.column * 2))
 
 
-def compare_kernel(emit: Emitter, plan: BlockPlan) -> None:
-    walk = _Walk(emit, plan)
+def compare_kernel(emit: Emitter, variant: BlockVariant) -> None:
+    walk = _Walk(emit, variant)
     images, probes = ([TensorArgument(emit) for _ in range(2)] for _ in range(2))
     out_stride, out = emit.argument(), TensorArgument(emit)
     notes = [emit.scratch(6 * LANES) for _ in range(2)]  # For each frame: x, y, their fractions, and the cell's x, y.
@@ -281,7 +283,7 @@ def compare_kernel(emit: Emitter, plan: BlockPlan) -> None:
         x, y = ((page + n * LANES).integer() for n in (4, 5))
         return (probes[frame].at(image, y, 0, 0) + x * _PIXEL).load_first(_PIXEL)
 
-    with walk.cells() as cells, emit.loop(0, plan.fields) as field:
+    with walk.cells() as cells, emit.loop(0, variant.fields) as field:
         for frame, page in enumerate(notes):
             for axis, (place, size) in enumerate(zip(walk.places(cells, field, frame), walk.sizes, strict=True)):
                 page[axis * LANES] = whole = emit.whole_part(place)

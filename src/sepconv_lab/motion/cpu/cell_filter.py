@@ -13,7 +13,7 @@ from torch import Tensor
 
 from sepconv_lab.ops.compiler import runtime
 from sepconv_lab.ops.compiler.emitter import Emitter, Pointer, TensorArgument, Value, Variable
-from sepconv_lab.ops.separable.cpu.plan import Plan
+from sepconv_lab.ops.separable.cpu.variant import Variant
 from sepconv_lab.ops.separable.window import SMALLEST_DIVISOR
 
 # Four kernels must fill the widest vector, and one must stay in registers beside the sums of all channels.
@@ -33,20 +33,20 @@ def synthesize(frames: list[Tensor], taps: Tensor, shares: Tensor, normalize: bo
         shares: [B, 2, H, W], which multiply each frame's kernel.
     """
     count, channels, height, width = frames[0].shape
-    plan = Plan(runtime.host_processor(), 4, taps.shape[1] // 4, channels, normalize=normalize, kahan=kahan)
-    reach, spare = plan.taps // 2, -width % plan.lanes
+    variant = Variant(runtime.host_processor(), 4, taps.shape[1] // 4, channels, normalize=normalize, kahan=kahan)
+    reach, spare = variant.taps // 2, -width % variant.lanes
     frames = [F.pad(each, (reach, reach + spare, 0, 0), mode="replicate").contiguous() for each in frames]
     shares = (F.pad(shares, (0, spare)) if spare else shares).contiguous()
     taps = taps.contiguous(memory_format=torch.channels_last)
     out = runtime.empty((count, channels, height, width + spare), torch.float32)
-    runtime.run(cell_filter_kernel, plan, [count, height, width, *frames, taps, shares, out])
+    runtime.run(cell_filter_kernel, variant, [count, height, width, *frames, taps, shares, out])
     return out[..., :width].contiguous()
 
 
-def cell_filter_kernel(emit: Emitter, plan: Plan) -> None:
+def cell_filter_kernel(emit: Emitter, variant: Variant) -> None:
     count, height, width = (emit.argument() for _ in range(3))
     *frames, taps, shares, out = (TensorArgument(emit) for _ in range(5))
-    lanes, size = plan.lanes, plan.taps
+    lanes, size = variant.lanes, variant.taps
     kernels = emit.scratch(4 * size * lanes)  # For each tap, one vector of pixels.
 
     def enlarge(image: Value, y: Value, x: Value) -> None:
@@ -67,13 +67,13 @@ def cell_filter_kernel(emit: Emitter, plan: Plan) -> None:
             row = emit.fma(line[column], horizontal[column], row)
         term, previous = row * weight - lost.value, total.value
         total.value = previous + term
-        if plan.kahan:
+        if variant.kahan:
             lost.value = (total.value - previous) - term
 
     with emit.shared_loop(count * height) as item, emit.loop(0, width, lanes) as x:
         image, y = item // height, item % height
         enlarge(image, y, x)
-        totals, losses = ([Variable(emit.constant(0.0)) for _ in range(plan.channels)] for _ in range(2))
+        totals, losses = ([Variable(emit.constant(0.0)) for _ in range(variant.channels)] for _ in range(2))
         kernel_sum = Variable(emit.constant(0.0))
         for index, frame in enumerate(frames):
             horizontal = [kernels[((2 + index) * size + tap) * lanes] for tap in range(size)]
@@ -85,4 +85,4 @@ def cell_filter_kernel(emit: Emitter, plan: Plan) -> None:
                     add_row(*sums, frame.at(image, channel, emit.clamp(row, 0, height - 1), x), horizontal, weight)
         divisor = emit.select(emit.abs(kernel_sum.value) < SMALLEST_DIVISOR, 1.0, kernel_sum.value)
         for channel, total in enumerate(totals):
-            out.at(image, channel, y, x)[0] = total.value / divisor if plan.normalize else total.value
+            out.at(image, channel, y, x)[0] = total.value / divisor if variant.normalize else total.value

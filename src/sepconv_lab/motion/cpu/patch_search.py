@@ -16,7 +16,7 @@ from torch import Tensor
 
 from sepconv_lab.ops.compiler import runtime
 from sepconv_lab.ops.compiler.emitter import Emitter, Pointer, TensorArgument, Value, Variable
-from sepconv_lab.ops.compiler.processor import VectorPlan
+from sepconv_lab.ops.compiler.processor import VectorVariant
 
 SIDE, STRIDE = 8, 4
 _LINES = range(SIDE)
@@ -32,7 +32,7 @@ _WINDOW = (0.25, 0.6, 0.9, 1.0, 1.0, 0.9, 0.6, 0.25)
 
 
 @dataclass(frozen=True)
-class SearchPlan(VectorPlan):
+class SearchVariant(VectorVariant):
     @property
     def lanes(self) -> int:
         return SIDE
@@ -48,7 +48,7 @@ def search(source: Tensor, target: Tensor, start: Tensor, sweeps: int) -> Tensor
     motion = F.pad(start, (_RIM,) * 4, mode="replicate").contiguous()
     votes = source.new_zeros(count, 3, *source.shape[2:])
     arguments: list[int | Tensor] = [count, height, width, sweeps, source, target, motion, votes]
-    runtime.run(search_kernel, SearchPlan(runtime.host_processor(), 4), arguments)
+    runtime.run(search_kernel, SearchVariant(runtime.host_processor(), 4), arguments)
     votes = votes[..., _PAD:-_PAD, _PAD:-_PAD]
     return votes[:, :2] / votes[:, 2:]
 
@@ -160,7 +160,7 @@ class _Patch:
                 tally[0] = tally[0] + vote
 
 
-def search_kernel(emit: Emitter, _plan: SearchPlan) -> None:
+def search_kernel(emit: Emitter, _variant: SearchVariant) -> None:
     level = _Level(emit)
     rows, columns = ((side + (STRIDE - 1)) // STRIDE for side in (level.height, level.width))
     with emit.shared_loop(level.count) as image, emit.loop(0, level.sweeps) as sweep:

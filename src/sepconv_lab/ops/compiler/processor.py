@@ -23,7 +23,7 @@ class Processor:
 
 
 @dataclass(frozen=True)
-class VectorPlan:
+class VectorVariant:
     processor: Processor
     itemsize: int
 

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from sepconv_lab.ops.compiler.emitter import Emitter
-from sepconv_lab.ops.compiler.processor import Processor, VectorPlan
+from sepconv_lab.ops.compiler.processor import Processor, VectorVariant
 from sepconv_lab.utils import storage
 from sepconv_lab.utils.openmp import parallel_entry
 
@@ -49,15 +49,15 @@ def target_machine(processor: Processor) -> Any:
     return target.create_target_machine(cpu=processor.name, features=processor.features, opt=3, jit=True)
 
 
-def build_module(kernel: Kernel, plan: VectorPlan, machine: Any) -> tuple[Any, int]:
+def build_module(kernel: Kernel, variant: VectorVariant, machine: Any) -> tuple[Any, int]:
     """The kernel as an LLVM module, and the bytes of scratch memory that each thread needs."""
-    emit = Emitter(plan.lanes, plan.itemsize)
+    emit = Emitter(variant.lanes, variant.itemsize)
     emit.module.triple, emit.module.data_layout = machine.triple, str(machine.target_data)
-    kernel(emit, plan)
+    kernel(emit, variant)
     module = llvm.parse_assembly(emit.finish())
     module.verify()
     _tidy(module, machine)
-    return module, emit.scratch_floats * plan.itemsize
+    return module, emit.scratch_floats * variant.itemsize
 
 
 def _tidy(module: Any, machine: Any) -> None:
@@ -88,14 +88,14 @@ def _source_digest() -> str:
     return storage.file_digest(*sorted(path for folder in folders for path in folder.rglob("*.py")))
 
 
-def _machine_code(kernel: Kernel, plan: VectorPlan, machine: Any) -> tuple[bytes, int]:
-    key = storage.digest([kernel.__name__, repr(plan), _source_digest(), llvmlite.__version__])
+def _machine_code(kernel: Kernel, variant: VectorVariant, machine: Any) -> tuple[bytes, int]:
+    key = storage.digest([kernel.__name__, repr(variant), _source_digest(), llvmlite.__version__])
     path = storage.cache_root() / f"kernels-{_CACHE_FORMAT}" / f"{key[:32]}.bin"
     with contextlib.suppress(OSError):
         stored = path.read_bytes()  # A checksum, the scratch size, then an object file.
         if hashlib.sha256(stored[32:]).digest() == stored[:32]:
             return stored[40:], int.from_bytes(stored[32:40], "little")
-    module, scratch_bytes = build_module(kernel, plan, machine)
+    module, scratch_bytes = build_module(kernel, variant, machine)
     code = machine.emit_object(module)
     content = scratch_bytes.to_bytes(8, "little") + code
     with contextlib.suppress(OSError):  # A read-only cache only costs the next start a compilation.
@@ -111,10 +111,10 @@ class _Compiled:
 
 
 @functools.cache
-def _compile(kernel: Kernel, plan: VectorPlan) -> _Compiled:
+def _compile(kernel: Kernel, variant: VectorVariant) -> _Compiled:
     with _llvm_lock:
-        machine = target_machine(plan.processor)
-        code, scratch_bytes = _machine_code(kernel, plan, machine)
+        machine = target_machine(variant.processor)
+        code, scratch_bytes = _machine_code(kernel, variant, machine)
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()
@@ -151,13 +151,13 @@ def _scratch(size: int) -> tuple[Tensor, int]:
     return memory, memory.data_ptr()
 
 
-def run(kernel: Kernel, plan: VectorPlan, arguments: Sequence[int | Tensor | Flat]) -> None:
+def run(kernel: Kernel, variant: VectorVariant, arguments: Sequence[int | Tensor | Flat]) -> None:
     """Compiled code trusts what it is given, so anything but plain memory of its own float type stops here."""
     if torch._C._is_tracing():  # Sizes are tensors then, and the trace would not see what the kernel writes.
         raise TypeError("a compiled kernel cannot be traced")
-    compiled, threads = _compile(kernel, plan), torch.get_num_threads()
+    compiled, threads = _compile(kernel, variant), torch.get_num_threads()
     _memory, address = _scratch(threads * compiled.scratch_bytes)
-    words, dtype = [0, 0, address, compiled.scratch_bytes], torch.float32 if plan.itemsize == 4 else torch.float64
+    words, dtype = [0, 0, address, compiled.scratch_bytes], torch.float32 if variant.itemsize == 4 else torch.float64
     for argument in arguments:
         if isinstance(argument, int):
             words.append(argument)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from itertools import product
 
 from sepconv_lab.ops.compiler.emitter import Emitter, Pointer, TensorArgument, Value, Variable
-from sepconv_lab.ops.winograd.tiles import TILES, ConvPlan, Grid, Run, Squares
+from sepconv_lab.ops.winograd.tiles import TILES, ConvVariant, Grid, Run, Squares
 from sepconv_lab.ops.winograd.transforms import (
     both_axes,
     gradient_transform,
@@ -16,66 +16,66 @@ from sepconv_lab.ops.winograd.transforms import (
 _TAPS = list(product(range(3), repeat=2))
 
 
-def _store_weights(plan: ConvPlan, taps: list[Value], target: Pointer, channel: Value, output: Value) -> None:
+def _store_weights(variant: ConvVariant, taps: list[Value], target: Pointer, channel: Value, output: Value) -> None:
     """Into [36, block of outputs, input, output in the block]."""
-    block = plan.vectors(plan.outputs) * plan.lanes
-    target += output // block * (block * plan.inputs) + channel * block + output % block
+    block = variant.vectors(variant.outputs) * variant.lanes
+    target += output // block * (block * variant.inputs) + channel * block + output % block
     for position, vector in enumerate(both_axes(weight_transform, [taps[:3], taps[3:6], taps[6:]])):
-        target[position * plan.inputs * plan.whole(plan.outputs)] = vector
+        target[position * variant.inputs * variant.whole(variant.outputs)] = vector
 
 
-def _transform_weights(plan: ConvPlan, weight: TensorArgument, target: Pointer, vector: Value) -> None:
+def _transform_weights(variant: ConvVariant, weight: TensorArgument, target: Pointer, vector: Value) -> None:
     """Those of one vector of outputs."""
-    emit, lanes = target.emitter, plan.lanes
-    if plan.flipped:
+    emit, lanes = target.emitter, variant.lanes
+    if variant.flipped:
         # The last vector may be short, and a load's mask must be known now.
-        for count in {lanes, plan.outputs % lanes} - {0}:
-            is_short = emit.integer(plan.outputs) < (vector + 1) * lanes
+        for count in {lanes, variant.outputs % lanes} - {0}:
+            is_short = emit.integer(variant.outputs) < (vector + 1) * lanes
             with (
-                emit.when(is_short if count < lanes else vector < plan.outputs // lanes),
-                emit.loop(0, plan.inputs) as row,
+                emit.when(is_short if count < lanes else vector < variant.outputs // lanes),
+                emit.loop(0, variant.inputs) as row,
             ):
                 taps = [(weight.at(row, 0, 2 - y, 2 - x) + vector * lanes).load_first(count) for y, x in _TAPS]
-                _store_weights(plan, taps, target, row, vector * lanes)
+                _store_weights(variant, taps, target, row, vector * lanes)
         return
     # They are stored along their inputs and wanted along their outputs, so squares of them are transposed.
     turned = emit.scratch(9 * lanes * lanes)
-    for first, count in emit.groups(plan.inputs, lanes):
+    for first, count in emit.groups(variant.inputs, lanes):
         with emit.loop(0, 9) as tap:
-            outputs = (emit.min(vector * lanes + n, plan.outputs - 1) for n in range(lanes))
+            outputs = (emit.min(vector * lanes + n, variant.outputs - 1) for n in range(lanes))
             rows = [(weight.at(output, 0, tap // 3, tap % 3) + first).load_first(count) for output in outputs]
             for n, column in enumerate(emit.transpose(rows)[:count]):
                 (turned + tap * lanes)[n * 9 * lanes] = column
         with emit.loop(0, count) as channel:
             taps = [(turned + channel * (9 * lanes))[index * lanes] for index in range(9)]
-            _store_weights(plan, taps, target, first + channel, vector * lanes)
+            _store_weights(variant, taps, target, first + channel, vector * lanes)
 
 
-def weights_kernel(emit: Emitter, plan: ConvPlan) -> None:
+def weights_kernel(emit: Emitter, variant: ConvVariant) -> None:
     weight, target = TensorArgument(emit), emit.pointer(emit.argument())
-    with emit.shared_loop(emit.integer(plan.whole(plan.outputs) // plan.lanes)) as vector:
-        _transform_weights(plan, weight, target, vector)
+    with emit.shared_loop(emit.integer(variant.whole(variant.outputs) // variant.lanes)) as vector:
+        _transform_weights(variant, weight, target, vector)
 
 
-def convolution_kernel(emit: Emitter, plan: ConvPlan) -> None:
+def convolution_kernel(emit: Emitter, variant: ConvVariant) -> None:
     grid, features, out = Grid(emit), TensorArgument(emit), TensorArgument(emit)
-    if plan.is_narrow:
-        weight, weights = TensorArgument(emit), emit.scratch(plan.weight_floats)
-        with emit.loop(0, plan.whole(plan.outputs) // plan.lanes) as vector:
-            _transform_weights(plan, weight, weights, vector)
+    if variant.is_narrow:
+        weight, weights = TensorArgument(emit), emit.scratch(variant.weight_floats)
+        with emit.loop(0, variant.whole(variant.outputs) // variant.lanes) as vector:
+            _transform_weights(variant, weight, weights, vector)
     else:
         weights = emit.pointer(emit.argument())
-    if not plan.flipped:
+    if not variant.flipped:
         bias = emit.pointer(emit.argument())
-    if plan.activates or plan.gates:
+    if variant.activates or variant.gates:
         slope = emit.pointer(emit.argument()).broadcast()
-    if plan.gates:
+    if variant.gates:
         gate, slope_sums = TensorArgument(emit), emit.pointer(emit.argument())
-    inputs, outputs = Squares(emit, plan, plan.inputs), Squares(emit, plan, plan.outputs)
+    inputs, outputs = Squares(emit, variant, variant.inputs), Squares(emit, variant, variant.outputs)
     slope_sum = Variable(emit.constant(0.0))
 
     def add_bias(run: Run, channel: Value, count: int) -> Callable[[Value, int, Value], Value]:
-        vector = emit.constant(0.0) if plan.flipped else (bias + channel).load_first(count)
+        vector = emit.constant(0.0) if variant.flipped else (bias + channel).load_first(count)
         return lambda pixel, y, x: pixel + vector
 
     def through_gate(run: Run, channel: Value, count: int) -> Callable[[Value, int, Value], Value]:
@@ -94,40 +94,42 @@ def convolution_kernel(emit: Emitter, plan: ConvPlan) -> None:
     with emit.shared_loop(grid.groups) as group:
         with emit.when(grid.size(group) < TILES):
             inputs.memory.clear(36 * inputs.plane)  # A short group also multiplies tiles that it never wrote.
-        grid.read(features, group, range(-1, 5), input_transform, inputs, slope if plan.activates else None)
-        fetch_own = grid.prefetcher(group, [(each, plan.outputs) for each in ((out, gate) if plan.gates else (out,))])
-        fetch_next = grid.prefetcher(group + 1, [(features, plan.inputs)], below=1)
+        grid.read(features, group, range(-1, 5), input_transform, inputs, slope if variant.activates else None)
+        fetch_own = grid.prefetcher(
+            group, [(each, variant.outputs) for each in ((out, gate) if variant.gates else (out,))]
+        )
+        fetch_next = grid.prefetcher(group + 1, [(features, variant.inputs)], below=1)
         with emit.loop(0, 36) as position:
             with emit.when(position < TILES):
                 fetch_own()
             with emit.when(emit.integer(36 - TILES - 1) < position):
                 fetch_next()
-            matrix = weights + position * (plan.inputs * outputs.pitch)
-            _multiply(plan, inputs, matrix, outputs, position, grid.size(group))
+            matrix = weights + position * (variant.inputs * outputs.pitch)
+            _multiply(variant, inputs, matrix, outputs, position, grid.size(group))
         slope_sum.value = emit.constant(0.0)
-        grid.write(outputs, group, out, through_gate if plan.gates else add_bias)
-        if plan.gates:
-            slope_sums[group * plan.lanes] = slope_sum.value
+        grid.write(outputs, group, out, through_gate if variant.gates else add_bias)
+        if variant.gates:
+            slope_sums[group * variant.lanes] = slope_sum.value
 
 
 def _multiply(
-    plan: ConvPlan, inputs: Squares, matrix: Pointer, outputs: Squares, position: Value, count: Value
+    variant: ConvVariant, inputs: Squares, matrix: Pointer, outputs: Squares, position: Value, count: Value
 ) -> None:
     """[tile, input] times [input, output], the latter stored in blocks of columns."""
-    emit, vectors = matrix.emitter, plan.vectors(plan.outputs)
+    emit, vectors = matrix.emitter, variant.vectors(variant.outputs)
     tiles, result = inputs.memory + position * inputs.plane, outputs.memory + position * outputs.plane
-    block, together = vectors * plan.lanes, min(12, plan.processor.registers * 3 // 4 // vectors)
+    block, together = vectors * variant.lanes, min(12, variant.processor.registers * 3 // 4 // vectors)
     with emit.loop(0, outputs.pitch, block) as column, emit.loop(0, count, together) as first:
         sums = [[Variable(emit.constant(0.0)) for _ in range(vectors)] for _ in range(together)]
-        for start, channels in emit.groups(plan.inputs, 16 if vectors == 1 else 1):
-            row, scalars = matrix + column * plan.inputs + start * block, tiles + first * inputs.pitch + start
-            if plan.inputs * plan.outputs > 32 * 32:
+        for start, channels in emit.groups(variant.inputs, 16 if vectors == 1 else 1):
+            row, scalars = matrix + column * variant.inputs + start * block, tiles + first * inputs.pitch + start
+            if variant.inputs * variant.outputs > 32 * 32:
                 # A share of the next block of weights, which would otherwise miss the cache when its turn comes.
-                (row + block * plan.inputs + first * block // TILES).prefetch()
+                (row + block * variant.inputs + first * block // TILES).prefetch()
             for channel in range(channels):
                 _add_outer_product(sums, scalars + channel, inputs.pitch, row + channel * block)
         for tile, n in product(range(together), range(vectors)):
-            (result + first * outputs.pitch + column)[tile * outputs.pitch + n * plan.lanes] = sums[tile][n].value
+            (result + first * outputs.pitch + column)[tile * outputs.pitch + n * variant.lanes] = sums[tile][n].value
 
 
 def _add_outer_product(sums: list[list[Variable]], scalars: Pointer, stride: int, row: Pointer) -> None:
@@ -138,16 +140,16 @@ def _add_outer_product(sums: list[list[Variable]], scalars: Pointer, stride: int
             accumulator.add_product(value, vector)
 
 
-def weight_gradient_kernel(emit: Emitter, plan: ConvPlan) -> None:
+def weight_gradient_kernel(emit: Emitter, variant: ConvVariant) -> None:
     """Each share of the tiles has its own results: [output, 3, 3, input], and the bias's."""
     grid, shares, features, grad = Grid(emit), emit.argument(), TensorArgument(emit), TensorArgument(emit)
     slope, weights, biases = (emit.pointer(emit.argument()) for _ in range(3))
-    inputs, outputs = Squares(emit, plan, plan.inputs), Squares(emit, plan, plan.outputs)
-    matrix, lanes, vectors = plan.outputs * inputs.pitch + 16, plan.lanes, plan.vectors(plan.inputs)
+    inputs, outputs = Squares(emit, variant, variant.inputs), Squares(emit, variant, variant.outputs)
+    matrix, lanes, vectors = variant.outputs * inputs.pitch + 16, variant.lanes, variant.vectors(variant.inputs)
     totals, bias = emit.scratch(36 * matrix), emit.scratch(outputs.pitch)
 
     def add_products(position: Value, column: Value, count: Value) -> None:
-        for first, rows in emit.groups(plan.outputs, max(4, plan.processor.registers // 2 // vectors)):
+        for first, rows in emit.groups(variant.outputs, max(4, variant.processor.registers // 2 // vectors)):
             block = totals + position * matrix + first * inputs.pitch + column
             places = [[row * inputs.pitch + n * lanes for n in range(vectors)] for row in range(rows)]
             sums = [[Variable(block[place]) for place in line] for line in places]
@@ -165,22 +167,22 @@ def weight_gradient_kernel(emit: Emitter, plan: ConvPlan) -> None:
         bias.clear(outputs.pitch)
         with emit.loop(grid.groups * share // shares, grid.groups * (share + 1) // shares) as group:
             grid.read(
-                features, group, range(-1, 5), input_transform, inputs, slope.broadcast() if plan.activates else None
+                features, group, range(-1, 5), input_transform, inputs, slope.broadcast() if variant.activates else None
             )
             grid.read(grad, group, range(4), gradient_transform, outputs)
             with emit.loop(0, grid.size(group)) as tile, emit.loop(0, outputs.pitch, lanes) as column:
                 bias[column] += (outputs.memory + tile * outputs.pitch + column)[7 * outputs.plane]  # The tile's sum.
-            fetch_next = grid.prefetcher(group + 1, [(features, plan.inputs), (grad, plan.outputs)])
+            fetch_next = grid.prefetcher(group + 1, [(features, variant.inputs), (grad, variant.outputs)])
             with emit.loop(0, 36) as position:
                 with emit.when(position < TILES):
                     fetch_next()
                 with emit.loop(0, inputs.pitch, vectors * lanes) as column:
                     add_products(position, column, grid.size(group))
-        (biases + share * plan.outputs).copy_from(bias, emit.integer(plan.outputs))
-        with emit.loop(0, plan.outputs) as output:
-            for first, count in emit.groups(plan.inputs, lanes):
+        (biases + share * variant.outputs).copy_from(bias, emit.integer(variant.outputs))
+        with emit.loop(0, variant.outputs) as output:
+            for first, count in emit.groups(variant.inputs, lanes):
                 source = totals + output * inputs.pitch + first
                 square = [[source[(6 * y + x) * matrix] for x in range(6)] for y in range(6)]
-                target = weights + (share * plan.outputs + output) * (9 * plan.inputs) + first
+                target = weights + (share * variant.outputs + output) * (9 * variant.inputs) + first
                 for tap, vector in enumerate(both_axes(weight_gradient_transform, square)):
-                    (target + tap * plan.inputs).store_first(count, vector)
+                    (target + tap * variant.inputs).store_first(count, vector)

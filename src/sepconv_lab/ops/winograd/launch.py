@@ -12,7 +12,7 @@ from sepconv_lab.ops.compiler.processor import Processor
 from sepconv_lab.ops.compiler.runtime import Flat
 from sepconv_lab.ops.derivatives import differentiable_gradients
 from sepconv_lab.ops.winograd import kernels
-from sepconv_lab.ops.winograd.tiles import TILES, ConvPlan
+from sepconv_lab.ops.winograd.tiles import TILES, ConvVariant
 
 
 def conv3x3(features: Tensor, weight: Tensor, bias: Tensor, slope: Tensor | None = None) -> Tensor:
@@ -50,19 +50,19 @@ def _channels_last(tensor: Tensor) -> Tensor:
 
 
 @functools.cache
-def _plan(processor: Processor, inputs: int, outputs: int, activated: bool, flipped: bool = False) -> ConvPlan:
-    return ConvPlan(processor, 4, inputs, outputs, activated and not flipped, flipped, activated and flipped)
+def _variant(processor: Processor, inputs: int, outputs: int, activated: bool, flipped: bool = False) -> ConvVariant:
+    return ConvVariant(processor, 4, inputs, outputs, activated and not flipped, flipped, activated and flipped)
 
 
-def _launch(plan: ConvPlan, features: Tensor, weight: Tensor, *others: Tensor | Flat) -> Tensor:
+def _launch(variant: ConvVariant, features: Tensor, weight: Tensor, *others: Tensor | Flat) -> Tensor:
     batch, _, height, width = features.shape
-    out = runtime.empty((batch, plan.outputs, height, width), torch.float32, channels_last=True)
+    out = runtime.empty((batch, variant.outputs, height, width), torch.float32, channels_last=True)
     weights: Tensor | Flat = _channels_last(weight)
-    if not plan.is_narrow:
-        transformed = Flat(weight.new_empty(plan.weight_floats))
-        runtime.run(kernels.weights_kernel, plan, [weights, transformed])
+    if not variant.is_narrow:
+        transformed = Flat(weight.new_empty(variant.weight_floats))
+        runtime.run(kernels.weights_kernel, variant, [weights, transformed])
         weights = transformed
-    runtime.run(kernels.convolution_kernel, plan, [batch, height, width, features, out, weights, *others])
+    runtime.run(kernels.convolution_kernel, variant, [batch, height, width, features, out, weights, *others])
     return out
 
 
@@ -70,28 +70,28 @@ def _convolve(features: Tensor, weight: Tensor, bias: Tensor, slope: Tensor | No
     inputs, outputs = features.shape[1], bias.shape[0]
     if weight.shape != (outputs, inputs, 3, 3):
         raise RuntimeError(f"weights of shape {tuple(weight.shape)} do not take {inputs} channels to {outputs}")
-    plan = _plan(runtime.host_processor(), inputs, outputs, slope is not None)
-    return _launch(plan, features, weight, Flat(bias.contiguous()), *([] if slope is None else [Flat(slope)]))
+    variant = _variant(runtime.host_processor(), inputs, outputs, slope is not None)
+    return _launch(variant, features, weight, Flat(bias.contiguous()), *([] if slope is None else [Flat(slope)]))
 
 
 def _input_gradient(
     grad: Tensor, weight: Tensor, features: Tensor, slope: Tensor | None
 ) -> tuple[Tensor, Tensor | None]:
-    plan = _plan(runtime.host_processor(), grad.shape[1], features.shape[1], slope is not None, flipped=True)
+    variant = _variant(runtime.host_processor(), grad.shape[1], features.shape[1], slope is not None, flipped=True)
     if slope is None:
-        return _launch(plan, grad, weight), None
-    sums = grad.new_empty(_groups(features) * plan.lanes)  # Each group's share of the slope's gradient.
-    return _launch(plan, grad, weight, Flat(slope), features, Flat(sums)), sums.sum(0, keepdim=True)
+        return _launch(variant, grad, weight), None
+    sums = grad.new_empty(_groups(features) * variant.lanes)  # Each group's share of the slope's gradient.
+    return _launch(variant, grad, weight, Flat(slope), features, Flat(sums)), sums.sum(0, keepdim=True)
 
 
 def _weight_gradient(grad: Tensor, features: Tensor, slope: Tensor | None) -> tuple[Tensor, Tensor]:
     (batch, inputs, height, width), outputs = features.shape, grad.shape[1]
-    plan = _plan(runtime.host_processor(), inputs, outputs, slope is not None)
+    variant = _variant(runtime.host_processor(), inputs, outputs, slope is not None)
     shares = min(torch.get_num_threads(), _groups(features))
     weights = runtime.empty((shares * outputs, inputs, 3, 3), torch.float32, channels_last=True)
     biases = grad.new_empty(shares * outputs)
     arguments = features, grad, Flat(grad if slope is None else slope), Flat(weights), Flat(biases)
-    runtime.run(kernels.weight_gradient_kernel, plan, [batch, height, width, shares, *arguments])
+    runtime.run(kernels.weight_gradient_kernel, variant, [batch, height, width, shares, *arguments])
     if shares == 1:
         return weights, biases
     return weights.unflatten(0, (shares, -1)).sum(0), biases.view(shares, -1).sum(0)

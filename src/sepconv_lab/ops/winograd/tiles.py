@@ -8,14 +8,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from sepconv_lab.ops.compiler.emitter import Emitter, Pointer, TensorArgument, Value, Variable
-from sepconv_lab.ops.compiler.processor import VectorPlan
+from sepconv_lab.ops.compiler.processor import VectorVariant
 from sepconv_lab.ops.winograd.transforms import Transform, output_transform
 
 TILES = 24  # Transformed together, so that each load of a weight serves several.
 
 
 @dataclass(frozen=True)
-class ConvPlan(VectorPlan):
+class ConvVariant(VectorVariant):
     inputs: int
     outputs: int
     activates: bool = False  # The input passes through a leaky ReLU as it is read.
@@ -44,8 +44,8 @@ class ConvPlan(VectorPlan):
 class Squares:
     """[position in the square, tile, channel], in scratch memory."""
 
-    def __init__(self, emit: Emitter, plan: ConvPlan, channels: int) -> None:
-        self.channels, self.pitch = channels, plan.whole(channels)
+    def __init__(self, emit: Emitter, variant: ConvVariant, channels: int) -> None:
+        self.channels, self.pitch = channels, variant.whole(channels)
         self.plane = TILES * self.pitch + 16  # The extra line keeps the positions in different cache sets.
         self.memory = emit.scratch(36 * self.plane)
 

@@ -16,8 +16,18 @@ def score_cell(row: Row, column: Column, metric: str) -> str:
     if value is None:
         return "OOM" if row.out_of_memory(column) else "plateau" if row.left_out else GAP
     seeds = len(row.by_seed(column, metric))
-    marks = " ‡" * saw_neighbours(row, column) + f" (n={seeds})" * (seeds != len(row.scored))
-    return f"{value:.{digits_of(metric)}f}{marks}"
+    cell = f"{value:.{digits_of(metric)}f}"
+    if saw_neighbours(row, column):
+        cell += " ‡"
+    if was_trained_on(row, column):
+        cell += " ¶"
+    if seeds != len(row.scored):
+        cell += f" (n={seeds})"
+    return cell
+
+
+def was_trained_on(row: Row, column: Column) -> bool:
+    return any(run.scores(row.ensemble, column).get("trained_on") for run in row.scored)
 
 
 def saw_neighbours(row: Row, column: Column) -> bool:

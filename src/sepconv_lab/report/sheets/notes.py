@@ -1,9 +1,10 @@
 """The notes under a sheet of scores, which explain its marks."""
 
 from sepconv_lab.report.captions import metric_title
-from sepconv_lab.report.sheets.cells import GAP, digits_of, saw_neighbours, shared_seeds
+from sepconv_lab.report.sheets.cells import GAP, digits_of, saw_neighbours, shared_seeds, was_trained_on
 from sepconv_lab.report.statistics import Interval
 from sepconv_lab.report.table import Table
+from sepconv_lab.runs import migrations
 from sepconv_lab.runs.folder import fall_from_best
 
 
@@ -20,6 +21,8 @@ def footnotes(table: Table, metric: str, shows_published: bool) -> list[str]:
         notes.append("§: the variance is estimated from the interactions of three or more techniques.")
     if any(saw_neighbours(row, column) for row in table.rows for column in table.columns):
         notes.append("‡: saw four frames, the pair and its neighbours, where the sequence had them. The rest saw two.")
+    if any(was_trained_on(row, column) for row in table.rows for column in table.columns):
+        notes.append("¶: the model was trained on frames of this benchmark, so the score is no test of it.")
     if any(shared_seeds(effect, column, metric) for effect in table.effects for column in table.columns):
         notes.append("(n=): the seeds that a score is over, or that the rows of a gain share.")
     notes += _references(table)
@@ -60,7 +63,16 @@ def _code_notes(table: Table) -> list[str]:
         )
     if any("repeat" in run.marks for run in runs):
         notes.append("repeat: the same run was found twice, with different scores. Both are shown.")
-    versions = {version for run in runs for version in run.code_versions}
+    kinds = {kind for run in runs if "kernel_norm" in run.techniques for kind in migrations.training_kinds(run.record)}
+    if len(kinds) > 1:
+        notes.append(
+            "Normalised kernels were trained with the guard of release 0.2 in some of these runs, but not all."
+        )
+    for row in table.rows:
+        for run in row.scored:
+            if run.record.get("also"):
+                notes.append(f"Went on or was reused with changed code or data: {row.label}, seed {run.seed}.")
+    versions = {version for run in runs for version in migrations.code_versions(run.record)}
     if len(versions) > 1:
         notes.append(
             f"These runs come from {len(versions)} versions of sepconv-lab's code, not all checked against each other."
