@@ -24,6 +24,7 @@ from sepconv_lab.nn.batch import Batch
 from sepconv_lab.techniques.contextual import Contextual
 from sepconv_lab.training.losses import log_mse
 from sepconv_lab.training.module import SepConvModule
+from sepconv_lab.training.stream import crop_stream
 
 FULL = {"delayed_padding": True, "input_norm": True, "network": True, "kernel_norm": True, "motion_prior": True}
 
@@ -172,7 +173,7 @@ def test_other_precisions_stay_close():
 
 @pytest.fixture(scope="module")
 def batch():
-    return tiny_model(**FULL).training_crops(synthetic_data(12).train, 14, 0)[range(2)]
+    return crop_stream(tiny_model(**FULL), synthetic_data(12).train, 14, 0)[range(2)]
 
 
 def test_training_sees_what_inference_does():

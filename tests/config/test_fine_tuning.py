@@ -47,7 +47,7 @@ def test_init_starts_at_a_built_in_models_own_validation_score(smoke, name):
 
     smoke(f"init={name}", "trainer.max_steps=1", "batch_size=1", UNSCORED)
     model = sepconv_lab.load(name)
-    batch = model.training_crops(synthetic_data(12).validation, 16, 0)[range(4)]
+    batch = crop_stream(model, synthetic_data(12).validation, 16, 0)[range(4)]
     prediction = model.forward_batch(batch).prediction
     (folder,) = run_folders("runs")
     assert validations(folder)[0] == pytest.approx(PSNR()(prediction, batch.truth).item(), abs=1e-3)

@@ -151,3 +151,38 @@ def test_deep_frames_are_trained_on_at_their_depth(tmp_path, ffmpeg, kind):
     assert (data.bits, data.train.count) == (16, 3)
     assert np.array_equal(data.train.whole(0)[:, 1].mul(65535).round().numpy(), np.stack(frames[:3]))
     assert len(video_data(tmp_path / "clips", 16, short_side=24).train.whole(0).unique()) > 500
+
+
+@pytest.mark.parametrize("as_video", [True, False])
+def test_a_benchmarks_own_file_is_left_out_however_little_moves_in_it(tmp_path, as_video):
+    frames = [texture(0, 360, 640) for _ in range(7)]
+    for number, frame in enumerate(frames):
+        frame[100:108, 50 + 2 * number : 58 + 2 * number] = 255, 160, 0
+    own = save_clip(tmp_path / "test/a.mkv", frames) if as_video else save_frames(tmp_path / "test/a", frames)
+    (shutil.copy if as_video else shutil.copytree)(own, tmp_path / own.name.replace("a", "copy", 1))
+    save_frames(tmp_path / "other", pan(1, 5))
+    data = video_data(tmp_path, 16, None, 0, frames_of(tmp_path / "test"))
+    assert [clip.source.name for clip in data.train.clips] == ["other"]
+
+
+@pytest.mark.parametrize("source", ["videos", "arrays"])
+def test_a_score_on_a_runs_training_frames_is_marked(smoke, lab, own, source):
+    Path("data/arrays").mkdir(parents=True)
+    for seed in range(3):
+        frames = pan(seed, 7, step=3)
+        save_frames(Path("data/clips", str(seed)), frames)
+        np.save(f"data/arrays/{seed}.npy", np.stack(frames))
+        save_frames(Path("seen", str(seed)), frames[2:5])
+        save_frames(Path("unseen", str(seed)), pan(seed + 10, 3, step=3))
+    smoke(own(), f"data={source}", "benchmarks=[]", "run_root=first")
+    (first,) = run_folders("first")
+    shutil.rmtree("data")
+    for root, keys in (
+        ("scored", ["task=evaluate", f"checkpoint={first}"]),
+        ("tuned", [f"init={first}", "scale=smoke"]),
+    ):
+        done = lab(*keys, "benchmarks=[seen,unseen]", "wandb.mode=disabled", f"run_root={root}")
+        assert done.err.count("was trained on frames of") == done.out.count("(trained on its frames)") == 1
+        scores = read_json(run_folders(root)[0] / "results.json")["benchmarks"]
+        assert scores["seen"]["trained_on"] and "trained_on" not in scores["unseen"]
+        assert "¶: the model was trained on" in lab("report", root, "-o", f"{root}-report", "--pictures=0").out

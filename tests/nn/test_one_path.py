@@ -112,7 +112,7 @@ def trained_frame(model, frame0, frame1):
     if isinstance(model, MotionArchitecture):
         motion = model.estimate_motion(frame0, frame1)
         region = Alignment.at(motion[0].scene if isinstance(motion, list) else motion, 0.5)
-        inputs = model.training_crops(None, 8, 0).inputs(region)
+        inputs = model.crop_alignment()[1](region)
         batch.motion = AlignedCrops(inputs, region.warp())
     prediction = SepConvModule(model)(batch).prediction
     assert prediction.requires_grad

@@ -16,7 +16,6 @@ def test_a_run_of_format_1_is_continued_from_its_folder(lab):
     (unfinished,) = Path("runs").glob("*seed1*")
     err = lab(f"from_run={unfinished}").err
     assert "Continuing from step 2" in err
-    assert "its code cannot be checked" in err
 
 
 def test_a_checkpoint_of_format_2_still_opens():
@@ -47,7 +46,8 @@ def test_format_1_still_opens(smoke, lab):
 RELEASE = FIXTURES / "release2"
 RUN_NAMES, LOSSES = (read_json(RELEASE / name) for name in ("run_names.json", "losses.json"))
 # These two misstated their authors' recipes. The earlier settings, which a run's config.yaml holds, keep their names.
-# So does the baseline at `scale=paper`, with the padding that it had.
+# So does the baseline at `scale=paper`, with the padding and the start that it had.
+EARLIER_PAPER_SCALE = ["early_padding=always", "optimizer.warmup_steps=0", "model.head_init=centre"]
 EARLIER_RECIPES = {
     "architecture=dain scale=paper": "optimizer.halve_by=0.5",
     "architecture=rife scale=paper": "loss=l1 sampling.quarter_turns=false optimizer.lr=0.0001 "
@@ -70,7 +70,7 @@ def test_every_built_in_config_keeps_its_runs_name(exact_vgg, overrides, name):
     plan = experiment_of(
         *overrides.split(),
         *EARLIER_RECIPES.get(overrides, "").split(),
-        *["early_padding=always"] * ("scale=paper" in overrides and "task=evaluate" not in overrides),
+        *EARLIER_PAPER_SCALE * ("scale=paper" in overrides and "task=evaluate" not in overrides),
         exact_vgg,
         f"data_root={RELEASE}/data",
         UNSCORED,
@@ -164,3 +164,33 @@ def test_a_run_whose_technique_has_one_of_our_keys_as_its_flag_goes_on(lab, refu
     assert "Continuing from step 2" in err and "has changed" not in err
     assert run_folders("own") == [folder] and (folder / "results.json").exists()
     assert "rename the technique" in refused("+technique=brighter", flag)
+
+
+FOURTH = FIXTURES / "release4"
+FOURTHS_COMMAND = "+ablation=kernel_norm", "optimizer.name=adamax"
+
+
+def test_the_fourth_releases_files_open_and_its_runs_are_found_by_their_commands(smoke, lab):
+    frames = torch.linspace(0, 1, 2 * 3 * 6 * 7).view(2, 1, 3, 6, 7).mul(37).sin().abs()
+    found = sepconv_lab.load(FOURTH / "model.safetensors")(*frames).flatten().tolist()
+    torch.testing.assert_close(found, read_json(FOURTH / "output.json"), atol=1e-5, rtol=0)
+    for name in ("finished", "stopped"):
+        shutil.copytree(FOURTH / name, name)
+    (finished,), (stopped,) = run_folders("finished"), run_folders("stopped")
+    stored = read_json(finished / "results.json")
+    assert f"{stored['benchmarks']['synthetic']['psnr']:.2f}" in lab("report", FOURTH / "study.jsonl.xz").out
+    assert "Already trained" in smoke(*FOURTHS_COMMAND, "run_root=finished").err
+    assert read_json(finished / "results.json") == stored
+    assert "Continuing from step 3" in smoke(*FOURTHS_COMMAND, "run_root=stopped").err
+    torch.testing.assert_close(weights(stopped), weights(finished), rtol=0, atol=1e-3)
+    assert read_json(stopped / "run.json")["training_versions"] == [1, 2]
+
+
+def test_the_fourth_releases_run_of_a_users_technique_is_found_and_then_outlives_a_comment(smoke, own):
+    shutil.copytree(FOURTH / "own", "runs")
+    files = {name: (FOURTH / "mine" / name).read_text() for name in ("damp.py", "technique/damp.yaml")}
+    for code in (files["damp.py"], files["damp.py"] + "# A comment.\n"):
+        err = smoke(own(files | {"damp.py": code}), "+technique=damp").err
+        assert "Already trained" in err and "has changed" not in err
+    sepconv_lab.load(run_folders("runs")[0])
+    assert "is a new run" in smoke(own({"damp.py": files["damp.py"].replace("0.9", "0.8")}), "+technique=damp").err

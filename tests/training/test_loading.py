@@ -10,8 +10,8 @@ import pytest
 import torch
 from helpers import run_folders, tiny_model, weights
 
+from sepconv_lab.data import aligned
 from sepconv_lab.data.synthetic.opencv import opencv
-from sepconv_lab.motion import crops as aligned
 from sepconv_lab.nn.batch import Batch
 from sepconv_lab.training import TripletDataModule, loading
 from sepconv_lab.training.stream import Stage, TrainingStream

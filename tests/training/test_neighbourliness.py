@@ -12,11 +12,12 @@ from pathlib import Path
 import pytest
 import torch
 from helpers import COMMAND, pan, run_folders, save_clip, weights
+from torch.utils.data._utils import signal_handling
 
 from sepconv_lab.data.synthetic import synthetic_data
 from sepconv_lab.runs.folder import RunFolder
 from sepconv_lab.runs.status import status_of
-from sepconv_lab.training import loading, stopping
+from sepconv_lab.training import loading, resume, stopping
 from sepconv_lab.training.module import SepConvModule
 from sepconv_lab.training.stream import Stage, TrainingStream, crop_stream
 from sepconv_lab.utils import machine, openmp
@@ -68,6 +69,10 @@ def test_a_worker_that_dies_is_one_line_and_loses_nothing(smoke, refused, own):
 
 
 def test_a_stop_works_while_a_worker_hangs(smoke, own, monkeypatch):
+    """Any loader of the process installs torch's handler, which raises wherever it is when a known worker ends."""
+    signal_handling._set_SIGCHLD_handler()
+    check_finite = resume.check_finite
+    monkeypatch.setattr(resume, "check_finite", lambda *given: time.sleep(0.2) or check_finite(*given))
     monkeypatch.setattr(stopping, "_LEAST_PATIENCE_SECONDS", 0.2)
     code = BREAKS.format("time.sleep(1); os.kill(os.getppid(), signal.SIGTERM); time.sleep(600)")
     keys = own({"augmentation/hangs.yaml": "_target_: hangs.augment", "hangs.py": code}), "augmentation=hangs", *LONG

@@ -3,7 +3,6 @@
 import json
 import os
 from collections.abc import Mapping, Sequence
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,6 @@ from sepconv_lab.checkpoints.model_config import ModelConfig
 from sepconv_lab.nn.architecture import Architecture
 from sepconv_lab.nn.component import Component, T, defined, find, is_built_in, is_plain
 from sepconv_lab.nn.technique import Technique
-from sepconv_lab.runs import migrations
 from sepconv_lab.utils import hub, storage, user_code
 from sepconv_lab.utils.errors import InputError, first_line
 from sepconv_lab.utils.state_dicts import tensor_sets
@@ -58,7 +56,7 @@ def model_file(path: str | os.PathLike[str]) -> Path:
         return hub.download(path.as_posix().removeprefix(hub.PREFIX), ["model.safetensors", MODEL_FILE])
     if (name := str(path)) in BUILT_IN and not (path.is_file() or (path / MODEL_FILE).exists()):
         return Path(__file__).with_name(f"{name}.ckpt")
-    if not path.exists() and name.isidentifier() and name in released.releases():
+    if not path.exists() and name.isidentifier() and released.find_release(name):
         path = released.fetch_release(name)
     if path.is_dir() and not (path / MODEL_FILE).exists():
         if files := _released_files(path):
@@ -82,7 +80,7 @@ def model_digest(path: Path) -> str:
 
 def _read_released(path: Path, content: dict[str, Any]) -> tuple[ModelConfig, dict[str, Tensor]]:
     found = [{key.removeprefix("module."): each for key, each in tensors.items()} for tensors in tensor_sets(content)]
-    for state, architecture in product(found, defined(Architecture)):
+    for state, architecture in ((state, cls) for cls in released.architectures() for state in found):
         try:
             if "from_released" in vars(architecture) and (model := architecture.from_released(state)):
                 released.show_terms(architecture)
@@ -104,7 +102,7 @@ def read_model(path: Path, given: Mapping[str, Any] | None = None) -> tuple[Mode
     try:
         if HEADER_KEY not in content:
             return _read_released(path, content)
-        stored = migrations.checkpoint_header(content[HEADER_KEY])
+        stored = _in_todays_format(content[HEADER_KEY])
         techniques = [_restored(Technique, each, path, given or {}) for each in stored["techniques"]]
         model_config = ModelConfig(
             *_restored(Architecture, stored["architecture"], path, given or {}),
@@ -113,6 +111,22 @@ def read_model(path: Path, given: Mapping[str, Any] | None = None) -> tuple[Mode
         return model_config, _weights_in(content)
     except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:
         raise _mismatch_error(path, error) from error
+
+
+def _in_todays_format(header: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 held the paper's model alone: its sizes, each technique's flag, and their settings as `flag_setting`."""
+    if header["format"] != 1:
+        return header
+    fields = header["model"]
+    estimator = fields.get("estimator", "patches")
+    techniques = []
+    for flag in [name for name, value in fields.items() if value is True]:
+        prefix = f"{flag}_"
+        settings = {key.removeprefix(prefix): value for key, value in fields.items() if key.startswith(prefix)}
+        needs = {"estimator": estimator} if flag == "motion_prior" and estimator != "patches" else {}
+        techniques.append({"name": flag, "settings": settings, "needs": needs})
+    sizes = {key: fields[key] for key in ("width", "kernel_size", "max_width", "size_multiple") if key in fields}
+    return {"architecture": {"name": "sepconv", "settings": sizes, "needs": {}}, "techniques": techniques}
 
 
 def _weights_in(content: dict[str, Any]) -> dict[str, Tensor]:

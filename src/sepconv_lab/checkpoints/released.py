@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import torch
@@ -10,12 +10,23 @@ from torch import Tensor
 
 from sepconv_lab.checkpoints.model_config import ModelConfig
 from sepconv_lab.nn.architecture import Architecture, Release
-from sepconv_lab.nn.component import defined
+from sepconv_lab.nn.component import defined, find
 from sepconv_lab.utils import storage
 from sepconv_lab.utils.errors import InputError
 from sepconv_lab.utils.tensor_files import read_tensors
 
 logger = logging.getLogger(__name__)
+
+
+def architectures() -> Iterator[type[Architecture]]:
+    """Yields the paper's first, so that its files open where the others' dependencies are not installed."""
+    papers = find(Architecture, "sepconv")
+    yield from filter(None, [papers])
+    yield from (architecture for architecture in defined(Architecture) if architecture is not papers)
+
+
+def find_release(name: str) -> Release | None:
+    return next((cls.releases[name] for cls in architectures() if name in vars(cls).get("releases", {})), None)
 
 
 def releases() -> dict[str, Release]:
@@ -37,7 +48,8 @@ def how_to_get(name: str, cache: str | None = None) -> str:
 
 
 def fetch_release(name: str) -> Path:
-    release, path = releases()[name], kept_path(name)
+    release, path = find_release(name), kept_path(name)
+    assert release is not None
     if not (path.exists() or release.url):
         raise InputError(f"{name} has no direct download: {how_to_get(name)}")
     if release.url and not path.exists():

@@ -42,6 +42,14 @@ class MotionArchitecture(KernelArchitecture):
         """The network, and then `filter_aligned`."""
         raise NotImplementedError
 
+    def crop_alignment(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
+        """Returns what makes its training crops: the motion of two frames, and its inputs from an alignment."""
+        raise NotImplementedError
+
+    @classmethod
+    def cuts_its_own_crops(cls) -> bool:
+        return True
+
     # The path.
 
     def run_batch(self, batch: Batch) -> ModelOutput:

@@ -230,7 +230,7 @@ class Architecture(Component):
         return [2 * output.carry(first, nothing), 2 * output.carry(nothing, last)]
 
     def training_crops(self, triplets: Any, size: int, seed: int) -> Any:
-        """A stream of batches that it cuts in its own way. None takes the usual one."""
+        """Returns a stream of batches that it cuts in its own way. None takes the usual one."""
         return None
 
     @classmethod

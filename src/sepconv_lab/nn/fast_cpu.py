@@ -1,5 +1,6 @@
 """When a layer may take one of our compiled CPU kernels in place of torch's own, which computes the same."""
 
+import importlib.util
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from sepconv_lab.ops.derivatives import differentiable_gradients, is_counted, is_transformed
 from sepconv_lab.utils.memory import release_freed_memory
 
+_HAS_LLVM = importlib.util.find_spec("llvmlite") is not None
 FEWEST_VECTORISED_VALUES = 20_000  # Below this, a Python autograd function costs more than it saves.
 _FEWEST_BYTES_TO_MAKE_ROOM = 400 << 20
 _FEWEST_WINOGRAD_PIXELS = 1024
@@ -24,7 +26,7 @@ def is_eager_cpu(features: Tensor) -> bool:
 
 def is_plain_float32(features: Tensor) -> bool:
     """What our compiled layers take."""
-    if not is_eager_cpu(features) or torch.is_autocast_enabled("cpu"):
+    if not _HAS_LLVM or not is_eager_cpu(features) or torch.is_autocast_enabled("cpu"):
         return False
     return type(features) is Tensor and features.dtype == torch.float32
 

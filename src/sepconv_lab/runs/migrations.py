@@ -1,4 +1,4 @@
-"""All that files of earlier releases need, to be read as today's. docs/formats.md describes today's.
+"""All that files of earlier releases need, to be read as today's, but for the header of a checkpoint.
 
 tests/fixtures/ holds such files. Nothing here is for programs or commands: CHANGELOG.md has their upgrade steps.
 """
@@ -18,22 +18,6 @@ _BLURRED_BLEND_GAIN = 1.5  # In dB on Middlebury, a little more than blurring al
 
 
 # Checkpoints.
-
-
-def checkpoint_header(header: _Stored) -> _Stored:
-    """Format 1 held the paper's model alone: its sizes, each technique's flag, and their settings as `flag_setting`."""
-    if header["format"] != 1:
-        return header
-    fields = header["model"]
-    estimator = fields.get("estimator", "patches")
-    techniques = []
-    for flag in [name for name, value in fields.items() if value is True]:
-        prefix = f"{flag}_"
-        settings = {key.removeprefix(prefix): value for key, value in fields.items() if key.startswith(prefix)}
-        needs = {"estimator": estimator} if flag == "motion_prior" and estimator != "patches" else {}
-        techniques.append({"name": flag, "settings": settings, "needs": needs})
-    sizes = {key: fields[key] for key in ("width", "kernel_size", "max_width", "size_multiple") if key in fields}
-    return {"architecture": {"name": "sepconv", "settings": sizes, "needs": {}}, "techniques": techniques}
 
 
 def soap_state(state: _Stored) -> None:

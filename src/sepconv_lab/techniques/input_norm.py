@@ -1,15 +1,15 @@
 """Input normalisation (section 3.2): the network sees zero mean and unit deviation; kernels filter the raw frames."""
 
 from collections.abc import Sequence
-from typing import Annotated, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import torch
 import torch.nn.functional as F
-from annotated_types import Interval
 from torch import Tensor
 
 from sepconv_lab.nn.architecture import Architecture
 from sepconv_lab.nn.technique import Technique
+from sepconv_lab.utils.errors import InputError
 
 Mode = Literal["joint_channel", "joint_global", "frame_channel", "frame_global"]
 
@@ -36,11 +36,11 @@ class InputNorm(Technique):
         }
     }
 
-    def __init__(
-        self, mode: Mode = "joint_channel", window: Annotated[int, Interval(ge=2, le=4096)] | None = None
-    ) -> None:
+    def __init__(self, mode: Mode = "joint_channel", window: int | None = None) -> None:
         """With `window`, each pixel has the statistics of a square around it, as it had a crop's in training."""
         super().__init__()
+        if window is not None and not 2 <= window <= 4096:
+            raise InputError(f"input_norm.window={window}: should be from 2 to 4096")
         self.axes = _POOLED_AXES[mode]
         self.window = window
 

@@ -10,11 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sepconv_lab.data.aligned import AlignedStream
 from sepconv_lab.data.maps import Layout, Unpacked
 from sepconv_lab.data.pending import Pending, make
 from sepconv_lab.data.selection import Augmented, Hardest, Mixed, Turned
 from sepconv_lab.data.synthetic import synthetic_data
 from sepconv_lab.data.triplets import CropStream, TimedCropStream, Triplets, whole_triplet
+from sepconv_lab.motion.architecture import MotionArchitecture
 from sepconv_lab.nn.architecture import Architecture
 from sepconv_lab.nn.batch import Batch
 from sepconv_lab.training.settings import Sampling
@@ -42,6 +44,8 @@ def crop_stream(
 ) -> Crops:
     """As this model needs them. Without `timed`, they are at the midpoint even for one that takes a time."""
     crops: Crops = CropStream(triplets, crop, seed)
+    if isinstance(model, MotionArchitecture):
+        return AlignedStream(triplets, crop, seed, *model.crop_alignment())
     if model is not None:
         own_crops = model.training_crops(triplets, crop, seed)
         if own_crops is not None:

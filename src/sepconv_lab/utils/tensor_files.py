@@ -1,5 +1,6 @@
 """Torch and safetensors files, written atomically and read without running anything."""
 
+import hashlib
 import io
 import json
 import pickle
@@ -16,6 +17,7 @@ from sepconv_lab.utils.limits import MAX_CHECKPOINT_BYTES
 
 FORMAT = 2
 HEADER_KEY = "sepconv_lab"
+_DIGEST_KEY = "sepconv_lab_sha256"
 PREFIX = "model."  # The LightningModule's name for the model.
 
 
@@ -30,7 +32,17 @@ def write_safetensors(path: Path, header: dict[str, Any], weights: dict[str, tor
 
     # The format has neither strides nor tensors that share their memory.
     plain = {key: weight.clone(memory_format=torch.contiguous_format) for key, weight in weights.items()}
-    storage.write_bytes(path, save(plain, {"format": "pt", HEADER_KEY: json.dumps(header)}))
+    text = json.dumps(header)
+    storage.write_bytes(path, save(plain, {"format": "pt", HEADER_KEY: text, _DIGEST_KEY: _digest(text, plain)}))
+
+
+def _digest(header: str, weights: dict[str, torch.Tensor]) -> str:
+    """The format has no checksum of its own."""
+    state = hashlib.sha256(header.encode())
+    for key, weight in sorted(weights.items()):
+        state.update(f"{key} {weight.dtype} {list(weight.shape)}".encode())
+        state.update(weight.flatten().view(torch.uint8).numpy().data)
+    return state.hexdigest()
 
 
 def _read_safetensors(path: Path) -> dict[str, Any]:
@@ -39,7 +51,10 @@ def _read_safetensors(path: Path) -> dict[str, Any]:
 
     with safe_open(path, "pt") as file:
         weights = {key: file.get_tensor(key).clone() for key in file.keys()}  # noqa: SIM118  # It is no dictionary.
-        header = (file.metadata() or {}).get(HEADER_KEY)
+        metadata = file.metadata() or {}
+    header = metadata.get(HEADER_KEY)
+    if _DIGEST_KEY in metadata and metadata[_DIGEST_KEY] != _digest(header or "", weights):
+        raise InputError(f"{path} is damaged: its digest does not match")
     if header is None:
         return weights
     return {HEADER_KEY: json.loads(header), "state_dict": {PREFIX + key: weight for key, weight in weights.items()}}
@@ -60,6 +75,8 @@ def read_tensors(path: Path) -> dict[str, Any]:
                 content = _read_safetensors(path) if is_safetensors else _load(file, path.stat().st_size)
         except (InputError, MemoryError):
             raise
+        except ModuleNotFoundError as error:
+            raise InputError(f"{path} needs the package {error.name}, which is not installed") from error
         except Exception as error:  # Arbitrary bytes fail in arbitrary ways.
             raise InputError(f"{path} is not a checkpoint: it is damaged, or holds more than tensors") from error
     if not isinstance(content, dict):

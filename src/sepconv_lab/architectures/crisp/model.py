@@ -152,11 +152,9 @@ class Crisp(MotionArchitecture):
     def one_sided(self, output: ModelOutput) -> list[Tensor]:
         return []  # Its motion is found for it.
 
-    def training_crops(self, triplets: Any, size: int, seed: int) -> Any:
-        from sepconv_lab.motion.crops import AlignedStream
-
+    def crop_alignment(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
         # Not a bound method, or a loader's workers would be sent the model.
-        return AlignedStream(triplets, size, seed, partial(self._scene, estimator=self.estimator), network_inputs)
+        return partial(self._scene, estimator=self.estimator), network_inputs
 
     @staticmethod
     def _scene(frame0: Tensor, frame1: Tensor, estimator: Estimator) -> Scene:

@@ -1,6 +1,7 @@
 """The paper's U-Net and kernels, on frames that have been aligned to the time that is asked for."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -63,9 +64,5 @@ class MotionPrior(MotionArchitecture, SepConv):
     def compile_network(self, compiler: Compiler) -> None:
         self.network.features = compiler(self.network.features)  # type: ignore[method-assign]
 
-    def training_crops(self, triplets: Any, size: int, seed: int) -> Any:
-        from sepconv_lab.motion.crops import AlignedStream
-
-        return AlignedStream(
-            triplets, size, seed, functools.partial(Motion, estimator=self.estimator), Alignment.inputs
-        )
+    def crop_alignment(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
+        return functools.partial(Motion, estimator=self.estimator), Alignment.inputs

@@ -10,6 +10,7 @@ from sepconv_lab.data.synthetic.staged import staged_data
 from sepconv_lab.data.videos import video_data
 from sepconv_lab.data.vimeo import vimeo_data
 from sepconv_lab.motion.alignment import mix
+from sepconv_lab.training.stream import crop_stream
 
 
 def data_set(name, folder):
@@ -24,7 +25,7 @@ def data_set(name, folder):
 @pytest.mark.parametrize("name", ["synthetic", "staged", "videos", "vimeo90k"])
 def test_the_truth_is_where_and_when_the_alignment_says(name, tmp_path):
     """A flip, a reversal or a crop that reached only one of them would show as a large error."""
-    crops = tiny_model(motion_prior=True).training_crops(data_set(name, tmp_path).train, 16, 0)[range(12)]
+    crops = crop_stream(tiny_model(motion_prior=True), data_set(name, tmp_path).train, 16, 0)[range(12)]
     frames, shares = mix(crops.motion.inputs.logits, crops.motion.weighted)
     errors = ((frames * shares).sum(1) - crops.truth).abs().mean((1, 2, 3))
     assert errors.quantile(0.75) < {"synthetic": 0.02, "videos": 0.005}.get(name, 0.025)
@@ -34,7 +35,7 @@ def test_the_truth_is_where_and_when_the_alignment_says(name, tmp_path):
 
 def test_a_sample_depends_on_its_position_alone():
     def stream(seed=0):
-        return tiny_model(motion_prior=True).training_crops(staged_data(12).train, 9, seed)
+        return crop_stream(tiny_model(motion_prior=True), staged_data(12).train, 9, seed)
 
     positions = [5, 5 + 192, 5 + 192 * 20]  # One slot: twice the same window, and then another.
     together = stream()[positions]
