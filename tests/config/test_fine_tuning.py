@@ -7,6 +7,7 @@ import torch
 from helpers import UNSCORED, lively, read_json, run_folders, tiny_model, validations, weights
 
 import sepconv_lab
+from sepconv_lab.training.stream import crop_stream
 
 
 def test_init_takes_the_network_and_starts_at_its_score(smoke):
