@@ -46,10 +46,6 @@ class Handler(http.server.BaseHTTPRequestHandler):
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
         return gzip.decompress(body) if self.headers.get("Content-Encoding") == "gzip" else body
 
-    def do_HEAD(self):
-        self.server.may_answer.wait(60)
-        self.send_error(404)
-
     def do_PUT(self):
         _, _, project, name, path = self.path.split("/", 4)
         self.server.runs[project, name].files[path] = self.body()
@@ -57,6 +53,8 @@ class Handler(http.server.BaseHTTPRequestHandler):
 
     def do_POST(self):
         body = self.body()
+        self.path = re.sub(r"^http://[^/]+", "", self.path)  # As a proxy is asked.
+        self.server.may_answer.wait(60)
         if self.server.is_gone:
             return  # The connection closes with no answer.
         if stream := re.fullmatch(r"/files/\w+/(.+)/(.+)/file_stream", self.path):
@@ -79,6 +77,8 @@ class Handler(http.server.BaseHTTPRequestHandler):
             if key in self.server.deleted:
                 message = f"run {key[1]} was previously created and deleted; try a new run id"
                 return self.answer({"errors": [{"message": message}]}, 409)
+            if self.server.refuses_runs:
+                return self.answer({"errors": [{"message": "permission denied"}]}, 403)
             key = tuple(given["id"].split("/")) if given.get("id") else key
             is_new, run = key not in runs, runs.setdefault(key, Run())
             run.fields |= {name: value for name, value in given.items() if value is not None}
@@ -117,6 +117,15 @@ class Handler(http.server.BaseHTTPRequestHandler):
             spec = self.server.views.get(given["viewName"])
             edges = [{"node": {"id": "2", "displayName": "view", "spec": spec}}] if spec else []
             data = {"project": {"allViews": {"edges": edges}}}
+        elif re.search(r"\bruns\(filters", query):
+            ((field, wanted),) = json.loads(given["filters"]).items()
+            edges = []
+            for found, run in runs.items():
+                config = json.loads(run.fields.get("config", "{}"))
+                if found[0] == key[0] and config.get(field.removeprefix("config."), {}).get("value") == wanted:
+                    edges.append({"node": self.bucket(found), "cursor": found[1]})
+            listed = {"edges": edges, "pageInfo": {"endCursor": None, "hasNextPage": False}}
+            data = {"project": {"internalId": "1", "runCount": len(edges), "readOnly": False, "runs": listed}}
         elif re.search(r"\brun\(name", query):
             data = {"project": {"run": self.bucket(key)}}
         else:
@@ -146,6 +155,6 @@ def mock_wandb():
     with serving(Handler) as server:
         server.runs, server.deleted, server.is_gone, server.may_answer = {}, set(), False, threading.Event()
         server.artifacts, server.sweep, server.trials = [], "", []
-        server.views = {}
+        server.views, server.refuses_runs = {}, False
         server.may_answer.set()
         yield server

@@ -23,6 +23,7 @@ from sepconv_lab.config.compose import compose
 from sepconv_lab.config.parsing import parse
 from sepconv_lab.data.triplets import to_floats
 from sepconv_lab.experiment.building import make_experiment
+from sepconv_lab.jobs.store import find_run
 from sepconv_lab.media.video import decode_rgb
 from sepconv_lab.nn.neighbours import PairFlows
 from sepconv_lab.ops import sepconv
@@ -154,6 +155,7 @@ class Method(Estimator):
 @pytest.fixture
 def users_code(tmp_path, monkeypatch):
     (tmp_path / "on_a_gpu.py").write_text(USERS_CODE)
+    os.utime(tmp_path / "on_a_gpu.py", (0, 0))  # As a file that was saved before this process began.
     monkeypatch.syspath_prepend(tmp_path)
     yield importlib.import_module("on_a_gpu")
     del sys.modules["on_a_gpu"]
@@ -245,14 +247,14 @@ def test_a_gpu_without_triton_is_told_what_to_install(gpus, monkeypatch, caplog)
 
 def test_the_papers_scale_takes_tf32_unless_its_run_began_without(monkeypatch, tmp_path):
     def plan():
-        return make_experiment(parse(compose(["scale=paper", f"run_root={tmp_path}"])))
+        return find_run(make_experiment(parse(compose(["scale=paper", f"run_root={tmp_path}"]))))
 
-    on_cpu = plan()
+    folder, on_cpu = plan().folder, plan().experiment
     with mock_gpus(monkeypatch):
-        assert (on_cpu.precision, plan().precision) == ("float32", "tf32")
-        on_cpu.folder.path.mkdir(parents=True)
-        runs.write(on_cpu.folder.record, {"id": on_cpu.id, "identity": on_cpu.identity})
-        assert (plan().id, plan().precision) == (on_cpu.id, "float32")
+        assert (on_cpu.precision, plan().experiment.precision) == ("float32", "tf32")
+        folder.path.mkdir(parents=True)
+        runs.write(folder.record, {"id": on_cpu.id, "identity": on_cpu.identity})
+        assert (plan().experiment.id, plan().experiment.precision) == (on_cpu.id, "float32")
 
 
 def test_a_diverged_run_keeps_its_last_good_checkpoint(smoke, gpus, monkeypatch):

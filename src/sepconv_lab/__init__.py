@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from sepconv_lab.utils import startup  # noqa: F401  # It notes the time, by which a later edit is known.
 from sepconv_lab.utils.errors import InputError
+from sepconv_lab.utils.version import VERSION as __version__  # noqa: F401
 
 if TYPE_CHECKING:
     from collections.abc import Collection

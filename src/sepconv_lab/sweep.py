@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from hydra.core.config_store import ConfigStore
 from hydra.errors import HydraException
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, read_write
@@ -18,7 +19,7 @@ from sepconv_lab import runs
 from sepconv_lab.config.command import Command
 from sepconv_lab.config.compose import explain
 from sepconv_lab.config.hydra_internals import compose_job, grid_jobs
-from sepconv_lab.config.parsing import parse
+from sepconv_lab.config.parsing import parse, users_techniques
 from sepconv_lab.jobs import outcomes as job_outcomes
 from sepconv_lab.jobs.outcomes import is_grid, report_on_sweep
 from sepconv_lab.jobs.sweep_progress import note_results, record_jobs, telling_apart
@@ -53,6 +54,7 @@ class SweepCallback(Callback):
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
         with _errors_end_the_program():
             if is_grid(config.hydra):
+                _add_users_techniques(config)
                 _go_seed_by_seed(config)
                 self.jobs = _check_jobs(config)
             elif "direction" in config.hydra.sweeper:
@@ -84,6 +86,22 @@ class SweepCallback(Callback):
 
 
 # Before the jobs.
+
+
+def _add_users_techniques(config: DictConfig) -> None:
+    """Gives each of them the place that the paper's techniques have on the sweep's axes."""
+    axes = dict(config.hydra.sweeper.get("params") or {})
+    for flag in users_techniques(config.get("techniques"), Command.of(config.hydra)):
+        for group in ("without", "only"):
+            option = {"defaults": ["nothing", "_self_"]}  # `parse` does the rest.
+            ConfigStore.instance().store(flag, option, group, package="_global_")
+            if f"+{group}" in axes and flag not in str(axes[f"+{group}"]).split(","):
+                axes[f"+{group}"] += f",{flag}"
+        if config.get("table") == "factorial":
+            axes.setdefault(f"techniques.{flag}", "false,true")
+    if axes:
+        with read_write(config.hydra):
+            config.hydra.sweeper.params = axes
 
 
 def _go_seed_by_seed(config: DictConfig) -> None:

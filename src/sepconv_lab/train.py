@@ -208,7 +208,9 @@ def _load_initial_weights(model: Architecture, path: Path, objects: dict[str, An
     fresh = model.state_dict()
     # A technique that the checkpoint did not have keeps its new weights.
     weights = {key: weight for key, weight in fresh.items() if key.startswith("techniques.")}
-    weights |= read_model(path, objects)[1]
+    stored, stored_weights = read_model(path, objects)
+    weights |= stored_weights
+    model.only_midpoints = stored.only_midpoints
     problem = mismatch(weights, fresh)
     if problem:
         raise InputError(f"init={path} does not fit the network that these techniques make: {problem}")
@@ -283,7 +285,9 @@ def borrow_weights(experiment: Experiment, source: RunFolder, folder: RunFolder)
     """Puts another run's weights into the model that this run's settings make, which is then what is scored."""
     spec = experiment.training
     model = assemble(spec.architecture.target, spec.architecture.arguments(), spec.build_techniques())
-    model.load_state_dict(read_model(source.model, spec.objects())[1])
+    stored, weights = read_model(source.model, spec.objects())
+    model.load_state_dict(weights)
+    model.only_midpoints = stored.only_midpoints
     finishing.copy_curves(source, folder)
     save_model(folder.model, model)
 

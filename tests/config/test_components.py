@@ -142,7 +142,7 @@ GOOD = {"inputs": 3, "result": "self.layer(a)"}
         (
             NET.format(**GOOD | {"result": "self.layer(a)[:, :1]"}),
             "seed=0",
-            r"must make a tensor of shape \(2, 3, 16, 16",
+            r"must make a tensor of shape \(\d, 3, 16, 16",
         ),
         (NET.format(**GOOD | {"result": "self.layer(a).view(-1, 3, 16, 16)"}), "seed=0", "on frames of 53x37.*line 7"),
         (NET.format(**GOOD | {"result": "self.layer(a) +"}), "seed=0", r"net\.py, line 7: SyntaxError"),

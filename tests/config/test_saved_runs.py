@@ -20,5 +20,5 @@ def test_a_run_is_continued_or_varied_from_anywhere(smoke, lab, refused, own, at
     assert sorted(read_json(each / "run.json")["identity"]["steps"] for each in run_folders(folder.parent)) == [1, 4]
     assert "cannot be chosen again" in refused(*saved, "scale=small")
     own({"pseudo_huber.py": "def pseudo_huber(a, b, epsilon): return (a - b).abs().mean()"})
-    assert "since its loss changed" in refused(*saved)
+    assert "pseudo_huber.py) changed" in refused(*saved)
     assert not list(elsewhere.iterdir())

@@ -79,7 +79,8 @@ def test_every_built_in_config_keeps_its_runs_name(exact_vgg, overrides, name):
 
 
 def first_losses(lab, exact_vgg, row, stored):
-    lab(f"+ablation={row}", *stored["overrides"].split(), exact_vgg, UNSCORED, "wandb.mode=disabled")
+    as_released = ["kernel_norm.guard=false"] if row in ("kernel_norm", "contextual") else []
+    lab(f"+ablation={row}", *stored["overrides"].split(), *as_released, exact_vgg, UNSCORED, "wandb.mode=disabled")
     return list(validations(run_folders("runs")[0], "train/loss").values())
 
 

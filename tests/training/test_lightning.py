@@ -54,7 +54,6 @@ def test_one_batch_can_be_overfitted(smoke, monkeypatch):
         SepConvModule, "validation_step", lambda self, batch: seen.append(batch.triplets) or validate(self, batch)
     )
     smoke("+trainer.overfit_batches=1", "warm_up.steps=2", UNSCORED)
-    del seen[0]  # The run's probe.
     assert len(seen) == 6
     assert all(torch.equal(each, seen[0]) for each in seen)
 

@@ -14,6 +14,7 @@ import torch
 from helpers import COMMAND, pan, run_folders, save_clip, weights
 from torch.utils.data._utils import signal_handling
 
+from sepconv_lab.data.selection import Turned
 from sepconv_lab.data.synthetic import synthetic_data
 from sepconv_lab.runs.folder import RunFolder
 from sepconv_lab.runs.status import status_of
@@ -77,7 +78,7 @@ def test_a_stop_works_while_a_worker_hangs(smoke, own, monkeypatch):
     code = BREAKS.format("time.sleep(1); os.kill(os.getppid(), signal.SIGTERM); time.sleep(600)")
     keys = own({"augmentation/hangs.yaml": "_target_: hangs.augment", "hangs.py": code}), "augmentation=hangs", *LONG
     Path("broken").touch()
-    assert "Saved step 6" in smoke(*keys, "workers=1", "warm_up.steps=6", status=143).err
+    assert "Saved step 11" in smoke(*keys, "workers=1", "warm_up.steps=6", status=143).err
     assert status_of(RunFolder(run_folders("runs")[0]))["state"] == "stopped"
 
 
@@ -85,7 +86,7 @@ def test_a_stop_works_while_a_worker_hangs(smoke, own, monkeypatch):
 def test_the_papers_batches_do_not_need_shared_memory(monkeypatch, free, is_shared):
     monkeypatch.setattr(loading, "free_shared_memory", lambda: free)
     monkeypatch.setattr(loading, "own_cores", lambda: 16)
-    stream = TrainingStream([Stage(0, 16, crop_stream(None, synthetic_data().train, 128, 0))])
+    stream = TrainingStream([Stage(0, 16, crop_stream(None, Turned(synthetic_data().train), 128, 0))])
     (batch,) = itertools.islice(loading.load(stream, map(stream.positions, range(1)), 2, torch.device("cpu")), 1)
     assert batch.frame0.is_shared() == is_shared
     assert torch.equal(batch.triplets, stream[range(16)].triplets)

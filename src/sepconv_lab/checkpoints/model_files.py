@@ -1,5 +1,6 @@
 """A model to and from its checkpoint. docs/formats.md describes the file."""
 
+import dataclasses
 import json
 import os
 from collections.abc import Mapping, Sequence
@@ -25,7 +26,12 @@ BUILT_IN = (DEFAULT_MODEL, "crisp", "compact")  # Those inside the package.
 
 
 def header(model: Architecture) -> dict[str, Any]:
-    return {"format": FORMAT, "architecture": _stored(model), "techniques": list(map(_stored, model.attached))}
+    found = {"format": FORMAT, "architecture": _stored(model), "techniques": list(map(_stored, model.attached))}
+    if model.only_midpoints is not None and model.takes_time:
+        found["only_midpoints"] = bool(model.only_midpoints)
+    if model.attached and model.attached[0].progress < 1:
+        found["progress"] = model.attached[0].progress.item()
+    return found
 
 
 def _stored(component: Component) -> dict[str, Any]:
@@ -41,7 +47,7 @@ def _stored(component: Component) -> dict[str, Any]:
 
 
 def save_model(path: Path, model: Architecture) -> None:
-    weights = {key: weight.cpu() for key, weight in model.state_dict().items()}
+    weights = {key: weight.cpu() for key, weight in _uncompiled(model.state_dict()).items()}
     if path.suffix.lower() == ".safetensors":
         write_safetensors(path, header(model), weights)
     else:
@@ -107,9 +113,13 @@ def read_model(path: Path, given: Mapping[str, Any] | None = None) -> tuple[Mode
         model_config = ModelConfig(
             *_restored(Architecture, stored["architecture"], path, given or {}),
             [technique(**settings) for technique, settings in techniques],
+            only_midpoints=bool(stored.get("only_midpoints")),
+            progress=float(stored.get("progress", 1)),
         )
         return model_config, _weights_in(content)
-    except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError, RuntimeError) as error:
         raise _mismatch_error(path, error) from error
 
 
@@ -135,7 +145,12 @@ def _weights_in(content: dict[str, Any]) -> dict[str, Tensor]:
     for key, weight in content["state_dict"].items():
         if key.startswith(PREFIX):
             weights[key.removeprefix(PREFIX)] = weight
-    return weights | content.get("callbacks", {}).get("MovingAverage", {})
+    return _uncompiled(weights | content.get("callbacks", {}).get("MovingAverage", {}))
+
+
+def _uncompiled(weights: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Drops the name that `torch.compile` puts into the keys of whichever part it wraps."""
+    return {key.replace("_orig_mod.", ""): weight for key, weight in weights.items()}
 
 
 def _restored(
@@ -173,7 +188,7 @@ def load_model(
     techniques = [each for each in model_config.techniques if each.stored_name() not in changes]
     added = [find(Technique, flag) for flag, on in changes.items() if on]
     techniques += [each() for each in added if each and not each.is_inherent(model_config.architecture)]
-    model_config = ModelConfig(model_config.architecture, model_config.settings, techniques)
+    model_config = dataclasses.replace(model_config, techniques=techniques)
     try:
         # On meta, no memory is taken for sizes that the weights may not bear out. A subclass must say so for itself.
         is_light = vars(model_config.architecture).get("builds_on_meta", False)

@@ -15,20 +15,19 @@ def main(arguments: list[str]) -> None:
     options = parser.parse_intermixed_args(arguments)
 
     from sepconv_lab.report.archive import as_archive
-    from sepconv_lab.report.pooling import find_runs
-    from sepconv_lab.report.records import ARCHIVE_SUFFIX, read_archive
+    from sepconv_lab.report.pooling import finished_runs
+    from sepconv_lab.report.records import ARCHIVE_SUFFIX
 
     output = options.output.expanduser()
     if not output.name.endswith(ARCHIVE_SUFFIX):
         parser.error(f"{output} must end in {ARCHIVE_SUFFIX}")
-    runs = [run for run in find_runs(path.expanduser() for path in options.runs) if run.results or run.curves]
-    if not runs:
-        raise InputError(f"no finished runs in {', '.join(map(str, options.runs))}")
+    sources = [path.expanduser() for path in options.runs]
+    runs = finished_runs(sources)
     if output.exists() and not options.overwrite:  # An archive may be all that is left of a run.
-        lost = {run.record["id"] for run in read_archive(output)} - {run.record["id"] for run in runs}
-        if lost:
-            raise InputError(
-                f"{output} holds {len(lost)} other runs: name it among the sources too, or add --overwrite"
-            )
+        with_its_scores = finished_runs([*sources, output])
+        others = len(with_its_scores) - len(runs)
+        if others:
+            raise InputError(f"{output} holds {others} other runs: name it among the sources too, or add --overwrite")
+        runs = with_its_scores
     write_outputs({output: as_archive(runs)}, overwrite=True)
     print(f"Wrote {len(runs)} run{'s' * (len(runs) > 1)} to {output}")

@@ -1,6 +1,5 @@
 """`sepconv-lab figure`."""
 
-from collections import Counter
 from pathlib import Path
 
 from sepconv_lab.cli.arguments import Parser, import_plugins
@@ -29,15 +28,19 @@ def _parser() -> Parser:
 
 
 def _labels(models: list[str]) -> list[str]:
-    """As much of each run's name as tells it from the others."""
-    paths = [Path(each).parent if Path(each).name == "model.ckpt" else Path(each) for each in models]
-    names = [each.stem if each.is_file() else each.absolute().name for each in paths]
-    short = [
-        name.partition("-")[0] if (path / "run.json").is_file() else name
-        for path, name in zip(paths, names, strict=True)
-    ]
-    counts = Counter(short)
-    return [each if counts[each] == 1 else name for each, name in zip(short, names, strict=True)]
+    """Returns each run's row, or its folder's name where that would not tell it from the others."""
+    from sepconv_lab.runs import read
+    from sepconv_lab.runs.labels import row_label
+
+    names = []
+    rows = []
+    for model in models:
+        path = Path(model)
+        if path.name == "model.ckpt":
+            path = path.parent
+        names.append(path.stem if path.is_file() else path.absolute().name)
+        rows.append(row_label(read(path / "run.json")) if (path / "run.json").is_file() else names[-1])
+    return [row if rows.count(row) == 1 else name for row, name in zip(rows, names, strict=True)]
 
 
 def main(arguments: list[str]) -> None:

@@ -4,7 +4,6 @@ from pathlib import Path
 
 from sepconv_lab.cli.arguments import Parser
 from sepconv_lab.runs.tracking import account
-from sepconv_lab.utils.errors import InputError
 
 
 def main(arguments: list[str]) -> None:
@@ -15,10 +14,7 @@ def main(arguments: list[str]) -> None:
     options = parser.parse_intermixed_args(arguments)
 
     from sepconv_lab.jobs.upload import upload
-    from sepconv_lab.report.pooling import find_runs
+    from sepconv_lab.report.pooling import finished_runs
 
-    sources = [source.expanduser() for source in options.sources]
-    runs = [run for run in find_runs(sources) if run.results or run.curves]
-    if not runs:
-        raise InputError(f"no finished runs in {', '.join(map(str, sources))}")
+    runs = finished_runs([source.expanduser() for source in options.sources])
     upload(runs, account.Request("offline" if options.offline else "auto", options.project, options.entity))

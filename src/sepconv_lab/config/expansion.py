@@ -1,20 +1,26 @@
-"""Aliases of aliases multiply, as do interpolations, so a few lines can stand for billions of values.
+"""Aliases of aliases multiply, as do interpolations, so a few lines can stand for billions of values."""
 
-These count them without expanding them.
-"""
-
-import re
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import yaml
+from omegaconf.base import Container
+from omegaconf.errors import InterpolationResolutionError
 
 from sepconv_lab.utils.errors import InputError
-from sepconv_lab.utils.limits import MAX_CONFIG_DEPTH, MAX_CONFIG_VALUES
+from sepconv_lab.utils.limits import (
+    MAX_CONFIG_DEPTH,
+    MAX_CONFIG_VALUES,
+    MAX_INTERPOLATED_CHARACTERS,
+    MAX_INTERPOLATION_DEPTH,
+)
 
-_Key = tuple[str, ...]
+_LEAST_COST = 200  # In characters, of one interpolation: a short one takes time too.
 
 
 def check_aliases(text: str) -> None:
+    """Counts the values of a YAML text without expanding them."""
     total = 0
     sizes: dict[str | None, int] = {}  # By anchor.
     opened: list[tuple[str | None, int]] = []  # Each open collection's anchor, and the total before it.
@@ -32,40 +38,30 @@ def check_aliases(text: str) -> None:
             raise InputError(f"it expands past the limit of {MAX_CONFIG_VALUES:,} values or {MAX_CONFIG_DEPTH} levels")
 
 
-def check_interpolations(config: dict[Any, Any]) -> None:
-    """Of a config that is not resolved yet."""
-    sizes: dict[_Key, int] = {}
+@contextlib.contextmanager
+def limited_interpolations() -> Iterator[None]:
+    """Counts what OmegaConf expands while it does so, however that is spelt. It has no public hook for this."""
+    resolve = Container._resolve_interpolation_from_parse_tree
+    characters = 0
+    depth = 0
 
-    def size(key: _Key) -> int:
-        value: Any = config
-        for depth, name in enumerate(key):
-            if isinstance(value, str):  # It may lead on, through an interpolation.
-                return size(key[:depth])
-            value = _children(value).get(name)
-        if key not in sizes:
-            sizes[key] = 1  # OmegaConf reports a cycle.
-            inner_keys = [(*key, name) for name in _children(value)]
-            sizes[key] = 1 + sum(map(size, _interpolated(value, key) + inner_keys))
-        return sizes[key]
+    def counted(*arguments: Any, **named: Any) -> Any:
+        nonlocal characters, depth
+        if characters > MAX_INTERPOLATED_CHARACTERS or depth > MAX_INTERPOLATION_DEPTH:
+            raise InterpolationResolutionError(
+                f"its interpolations expand past the limit of {MAX_INTERPOLATED_CHARACTERS:,} characters "
+                f"or {MAX_INTERPOLATION_DEPTH} levels"
+            )
+        depth += 1
+        try:
+            resolved = resolve(*arguments, **named)
+        finally:
+            depth -= 1
+        characters += max(len(str(resolved)), _LEAST_COST)
+        return resolved
 
-    if size(()) > MAX_CONFIG_VALUES:
-        raise InputError(f"the config's interpolations expand past the limit of {MAX_CONFIG_VALUES:,} values")
-
-
-def _interpolated(value: Any, key: _Key) -> list[_Key]:
-    """The keys that the value at `key` refers to. Leading dots make one relative."""
-    if not isinstance(value, str):
-        return []
-    targets = []
-    for dots, target in re.findall(r"\$\{(\.*)([\w.]+)\}", value):
-        parent = key[: -len(dots)] if dots else ()
-        targets.append((*parent, *target.split(".")))
-    return targets
-
-
-def _children(value: Any) -> dict[str, Any]:
-    if isinstance(value, list):
-        value = dict(enumerate(value))
-    if not isinstance(value, dict):
-        return {}
-    return {str(name): child for name, child in value.items()}
+    Container._resolve_interpolation_from_parse_tree = counted  # type: ignore[method-assign]
+    try:
+        yield
+    finally:
+        Container._resolve_interpolation_from_parse_tree = resolve  # type: ignore[method-assign]

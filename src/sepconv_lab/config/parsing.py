@@ -1,5 +1,6 @@
 """From Hydra's composed config to a checked `Config`, or to one line on what is wrong."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ from omegaconf.errors import OmegaConfBaseException
 from pydantic import ValidationError
 
 from sepconv_lab.config.command import Command
-from sepconv_lab.config.expansion import check_interpolations
+from sepconv_lab.config.expansion import limited_interpolations
 from sepconv_lab.config.files import group_options, read_yaml, resource_root
 from sepconv_lab.config.messages import explain_problem, unknown_key
 from sepconv_lab.config.schema import Config
@@ -32,6 +33,7 @@ def parse(composed: DictConfig, command: Command = Command()) -> Config:
     _take_lightnings_precision(plain)
     _choose_task(plain)
     _prefer_the_commands_choices(plain, command)
+    _follow_the_sweeps_axis(plain, command)
     _add_targets(plain)
     _check_flags(plain)
     config = validated(plain)
@@ -66,10 +68,9 @@ def with_values(config: Config, values: dict[str, Any]) -> Config:
     return validated(plain)
 
 
+@limited_interpolations()
 def _resolved(composed: DictConfig) -> _Plain:
     """Without Hydra's own section, some of which cannot be resolved outside a job."""
-    unresolved: Any = OmegaConf.to_container(composed)
-    check_interpolations(unresolved | {"hydra": None})
     plain = {}
     try:
         for key in composed:
@@ -107,20 +108,38 @@ def _prefer_the_commands_choices(plain: _Plain, command: Command) -> None:
         plain["optimizer"]["name"] = command.choices["optimizer"]
 
 
+def users_techniques(flags: Any, command: Command) -> list[str]:
+    """Returns the flags that a user's files have turned on. One that the command itself sets is fixed."""
+    if not isinstance(flags, Mapping):
+        return []  # The schema says so.
+    built_in = group_options("technique")
+    switched_on = [flag for flag, is_on in flags.items() if is_on is True and flag not in built_in]
+    return [flag for flag in switched_on if f"techniques.{flag}" not in command.keys]
+
+
+def _follow_the_sweeps_axis(plain: _Plain, command: Command) -> None:
+    """Applies `+without=` and `+only=` to a user's techniques, whose files Hydra reads after those groups'."""
+    for flag in users_techniques(plain.get("techniques"), command):
+        is_left_out = command.choices.get("without") == flag
+        is_another_alone = plain.get("table") == "transfer" and command.choices.get("only", flag) != flag
+        if is_left_out or is_another_alone:
+            plain["techniques"][flag] = False
+
+
 def _add_targets(plain: _Plain) -> None:
     """A built-in loss or data set is known by its name, wherever in the package it is."""
     if isinstance(plain.get("loss"), str):
-        plain["loss"] = {"_target_": _built_in_target("loss", plain["loss"])}
+        plain["loss"] = _built_in("loss", plain["loss"])
     data = plain.get("data")
     if isinstance(data, dict) and str(data.get("_target_", "sepconv_lab.")).startswith("sepconv_lab."):
-        data["_target_"] = _built_in_target("data", str(data.get("name")))
+        data["_target_"] = _built_in("data", str(data.get("name")))["_target_"]
 
 
-def _built_in_target(group: str, name: str) -> str:
+def _built_in(group: str, name: str) -> _Plain:
     options = group_options(group)
     if name not in options:
         raise InputError(f"{group}={name}: choose from {', '.join(options)}, or give a _target_ of your own")
-    return read_yaml(options[name])["_target_"]
+    return read_yaml(options[name])
 
 
 def _check_flags(plain: _Plain) -> None:

@@ -134,11 +134,17 @@ def _without_benchmark_frames(clip: Clip, benchmark_frames: BenchmarkFrames) -> 
         return clip
     # A video is one file, which stands for all its frames.
     is_same_file = np.array([benchmark_frames.has_file(path) for path in files_of(clip.source)])
-    copies = np.flatnonzero(benchmark_frames.among(clip.signatures()) | np.resize(is_same_file, clip.frames))
+    is_same_file = np.resize(is_same_file, clip.frames)
     middles = clip.starts + 1
-    copies_before = np.searchsorted(copies, middles - _NEARBY_FRAMES)
-    copies_up_to = np.searchsorted(copies, middles + _NEARBY_FRAMES, "right")
-    return dataclasses.replace(clip, starts=clip.starts[copies_before == copies_up_to])
+    # The same file may be a black frame or a title card, and so says nothing about the frames around it.
+    is_left_out = _is_near(middles, is_same_file, 1)
+    is_left_out |= _is_near(middles, benchmark_frames.among(clip.signatures()), _NEARBY_FRAMES)
+    return dataclasses.replace(clip, starts=clip.starts[~is_left_out])
+
+
+def _is_near(places: np.ndarray, is_marked: np.ndarray, reach: int) -> np.ndarray:
+    marked = np.flatnonzero(is_marked)
+    return np.searchsorted(marked, places - reach) < np.searchsorted(marked, places + reach, "right")
 
 
 def _described(clip: Clip, whole: Clip) -> tuple[object, ...]:

@@ -47,6 +47,8 @@ class Lpips(nn.Module):
         assert package is not None and package.origin is not None
         linear = read_tensors(Path(package.origin).parent / "functional/image/lpips_models/alex.pth")
         self.linear = nn.ParameterList(linear[f"lin{n}.model.1.weight"] for n in range(5))
+        self.shift = nn.Parameter(torch.tensor(_SHIFT).view(3, 1, 1))
+        self.scale = nn.Parameter(torch.tensor(_SCALE).view(3, 1, 1))
         self.requires_grad_(False)
 
     def identity(self) -> str:
@@ -62,11 +64,9 @@ class Lpips(nn.Module):
         return torch.stack(distances).sum(0)
 
     def _features(self, frames: Tensor) -> Iterator[Tensor]:
-        shift = frames.new_tensor(_SHIFT)[:, None, None]
-        scale = frames.new_tensor(_SCALE)[:, None, None]
-        x = (2 * frames - 1 - shift) / scale
+        x = (2 * frames - 1 - self.shift) / self.scale
         for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             if layer in _POOLED_BEFORE:
                 x = F.max_pool2d(x, 3, 2)
             x = F.conv2d(x, weight, bias, _STRIDES[layer], _PADDINGS[layer]).relu()
-            yield x / (x.norm(dim=1, keepdim=True) + 1e-10)
+            yield x / (x.norm(dim=1, keepdim=True) + 1e-10)  # Unlike a root of squares, `norm` has a gradient at 0.

@@ -1,7 +1,7 @@
 """The scores as torchmetrics metrics, for validation and for benchmarks alike.
 
-Each takes a prediction and its truth, [B, 3, H, W] in 0..1, and the bits to round them to.
-torchmetrics' own PSNR and SSIM follow other protocols.
+Each takes a prediction and its truth, [B, 3, H, W], and the bits to round them to. Floats are in 0..1, and integers
+are levels. torchmetrics' own PSNR and SSIM follow other protocols.
 """
 
 from collections.abc import Callable
@@ -11,6 +11,7 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from sepconv_lab.evaluation import protocol
+from sepconv_lab.utils.errors import InputError
 
 __all__ = ["IE", "MAE", "PSNR", "SSIM"]
 
@@ -19,22 +20,44 @@ class _MeanOverImages(Metric):
     is_differentiable = False
     full_state_update = False
     score: Callable[[Tensor, Tensor], Tensor]
-    total: Tensor
     count: Tensor
 
     def __init__(self, sync_on_compute: bool = True) -> None:
         super().__init__(sync_on_compute=sync_on_compute)
-        self.add_state("total", torch.zeros((), dtype=torch.float64), "sum")
+        # A `MetricCollection` merges metrics whose states have the same names and, after one batch, the same values.
+        self.total = f"total_{type(self).__name__.lower()}"
+        self.add_state(self.total, torch.zeros((), dtype=torch.float64), "sum")
         self.add_state("count", torch.zeros((), dtype=torch.int64), "sum")
 
-    def update(self, prediction: Tensor, truth: Tensor, bits: int = 8) -> None:
+    def update(self, prediction: Tensor, truth: Tensor, bits: int | None = None) -> None:
+        bits = bits or (16 if truth.dtype == torch.uint16 else 8)
+        prediction = _as_floats(prediction, bits)
+        truth = _as_floats(truth, bits)
+        _check_range(truth, bits)
+
         device = protocol.scoring_device(prediction.device)
         scores = self.score(protocol.quantise(prediction, device, bits), protocol.quantise(truth, device, bits))
-        self.total += scores.sum().to(self.total)
+        total = getattr(self, self.total)
+        total += scores.sum().to(total)
         self.count += len(truth)
 
     def compute(self) -> Tensor:
-        return self.total / self.count
+        return getattr(self, self.total) / self.count
+
+
+def _as_floats(frames: Tensor, bits: int) -> Tensor:
+    if frames.is_floating_point():
+        return frames
+    depth = {torch.uint8: 8, torch.uint16: 16}.get(frames.dtype, bits)
+    return frames.float() / (2**depth - 1)
+
+
+def _check_range(truth: Tensor, bits: int) -> None:
+    """A prediction is clipped, but a truth that needs clipping is on another scale."""
+    half_a_level = 0.5 / (2**bits - 1)
+    low, high = truth.aminmax()
+    if low < -half_a_level or high > 1 + half_a_level:
+        raise InputError(f"the truth spans {low:.4g} to {high:.4g} of white: give floats in 0..1, or uint8 or uint16")
 
 
 class PSNR(_MeanOverImages):

@@ -15,7 +15,7 @@ def at_time(method: Method, first: Tensor, last: Tensor, t: float) -> tuple[Meth
     """The arguments of `Ensemble.predict`. A method that makes only midpoints halves its way there."""
     if t == 0.5:
         return method, first, last, None
-    if getattr(method, "takes_time", False):
+    if getattr(method, "takes_time", False) and not getattr(method, "only_midpoints", False):
         return method, first, last, t
 
     def halved(firsts: Tensor, lasts: Tensor, times: Tensor) -> Tensor:

@@ -79,7 +79,7 @@ def _trace(model: Architecture) -> torch.export.ExportedProgram:
     from torch.fx.experimental import _config
 
     free = dict.fromkeys((0, 2, 3), torch.export.Dim.DYNAMIC)
-    examples = torch.zeros(_TRACED_SHAPE), torch.zeros(_TRACED_SHAPE), *[torch.ones(1) / 2] * model.takes_time
+    examples = torch.zeros(_TRACED_SHAPE), torch.zeros(_TRACED_SHAPE), *[torch.ones(1) / 2] * model.makes_any_time
     with _config.patch(backed_size_oblivious=True):  # type: ignore[attr-defined]  # Sizes may then be 1 too.
         return torch.export.export(_AnySize(model).eval(), examples, dynamic_shapes=(free, free, None)[: len(examples)])
 
@@ -129,7 +129,9 @@ def _check(model: Architecture, run: Callable[..., Tensor]) -> float:
         # A smooth pan: on noise, a trained model's kernels can add up to nearly nothing, which magnifies rounding.
         coarse = torch.rand(batch, channels, height // 4 + 2, width // 4 + 2, generator=generator)
         scene = nn.functional.interpolate(coarse, (height, width + 2), mode="bilinear")
-        frames = scene[..., :-2].contiguous(), scene[..., 2:].contiguous(), *[torch.tensor([0.3])] * model.takes_time
+        frames = [scene[..., :-2].contiguous(), scene[..., 2:].contiguous()]
+        if model.makes_any_time:
+            frames.append(torch.tensor([0.3]))
         expected, found = model(*frames), run(*frames)
         error = (found - expected).abs().max().item() if found.shape == expected.shape else float("inf")
         if not error <= TOLERANCE * max(1.0, expected.abs().max().item()):

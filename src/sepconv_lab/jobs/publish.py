@@ -83,7 +83,7 @@ class Publisher:
         if mode == "offline" or (is_offline and mode != "online"):
             return False
         with contextlib.suppress(Exception), account.using_wandb():
-            return account.choose_mode(self.request) == "online" and account.is_missing(self.request, state["id"])
+            return account.choose_mode(self.request) == "online" and account.has_run(self.request, state["id"]) is False
         return False
 
     @contextlib.contextmanager

@@ -71,32 +71,38 @@ def log_summary(
 ) -> Tracker:
     """The same rows have the same W&B run, whatever their seeds, so more seeds bring it up to date."""
     run_id = storage.digest(sorted({content.setting_digest(run.identity) for run in runs}))[:12]
-    config = {"row": "tables", "runs": [run.record["id"] for run in runs]}
-    options: dict[str, Any] = {"name": "tables", "group": group, "job_type": "summary", "config": config}
+    study = _study_name(runs, run_id)
+    config = {"row": f"tables of {study}", "study": study, "runs": [run.record["id"] for run in runs]}
+    options: dict[str, Any] = {"name": config["row"], "group": group, "job_type": "summary", "config": config}
     set_offline_logs_aside(folder, run_id)
-    # With `was_started`, one that has been deleted comes back under another id.
-    with tracked(request, folder, was_started=True, is_quiet=True, id=run_id, **options) as tracker:
-        tracker.send(lambda run: tracker.add_row(run, _row(sections)))
+    with tracked(request, folder, is_quiet=True, id=run_id, **options) as tracker:
+        tracker.send(lambda run: tracker.add_row(run, _row(sections, study)))
     return tracker
 
 
-def _row(sections: list[Section]) -> dict[str, Any]:
+def _study_name(runs: Sequence[Run], run_id: str) -> str:
+    """Returns a name such as videos-w32k51-5f2c1a, from the data and sizes of its trainings."""
+    settings = [run.name.partition("-")[2] for run in runs if run.trained]
+    return f"{min(settings, default='methods')}-{run_id[:6]}"
+
+
+def _row(sections: list[Section], study: str) -> dict[str, Any]:
     import wandb
 
-    panels = {key: value for section in sections for key, value in _panels(section).items()}
+    panels = {key: value for section in sections for key, value in _panels(section, study).items()}
     return panels | {"report": wandb.Html(page(sections), inject=False), "step": 0}
 
 
-def _panels(section: Section) -> dict[str, Any]:
+def _panels(section: Section, study: str) -> dict[str, Any]:
     import wandb
 
     most_rows = wandb.Table.MAX_ARTIFACT_ROWS  # It refuses more. report.csv has all.
     panels: dict[str, Any] = {}
     for sheet in sheets(section.table):
         headings, rows = formats.as_numbers(sheet)
-        panels[sheet.title.lower()] = wandb.Table(list(headings), rows[:most_rows])
+        panels[sheet.title.lower()] = wandb.Table([*headings, "study"], [[*row, study] for row in rows[:most_rows]])
     lines = formats.csv_rows(section.table)[:most_rows]
-    panels["numbers"] = wandb.Table(list(formats.CSV_FIELDS), [list(line.values()) for line in lines])
+    panels["numbers"] = wandb.Table([*formats.CSV_FIELDS, "study"], [[*line.values(), study] for line in lines])
     for name, png in section.figures.items():
         panels[name.removeprefix(f"{section.name}-").removesuffix(".png")] = wandb.Image(Image.open(io.BytesIO(png)))
 
@@ -107,4 +113,8 @@ def _panels(section: Section) -> dict[str, Any]:
             wandb.Image(pixels, caption=f"{sample.title}: {name}") for name, pixels in pictures
         ]
         panels[f"sample_{number}_errors"] = [wandb.Image(row["error"], caption=row["label"]) for row in sample.rows]
-    return {f"{section.name}/{key}": value for key, value in panels.items()}
+
+    keys = {f"{section.name}/{key}": value for key, value in panels.items()}
+    for key in panels.keys() & {"psnr", "gains"}:  # A panel joins all runs that have its key. These are the study's.
+        keys[f"{section.name}/{study}/{key}"] = panels[key]
+    return keys

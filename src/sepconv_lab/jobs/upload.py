@@ -7,6 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock
+
 from sepconv_lab.data.benchmarks.catalogue import NAMES
 from sepconv_lab.jobs.summary import log_summary, without_private
 from sepconv_lab.report.build import make_sections
@@ -27,8 +29,12 @@ def upload(runs: Sequence[Run], request: account.Request) -> None:
     if request.mode == "disabled":
         raise InputError("W&B is disabled, by WANDB_MODE or its own settings")
     folder = account.upload_folder()
-    runs = list(map(without_private, runs))
+    (folder / "wandb").mkdir(parents=True, exist_ok=True)
+    with FileLock(folder / "wandb/.upload.lock"):  # A second upload replaces the first one's logs, once they are whole.
+        _upload(list(map(without_private, runs)), request, folder)
 
+
+def _upload(runs: list[Run], request: account.Request, folder: Path) -> None:
     # A run's own offline log has its pictures too. One from before `logged_keys` may hold private ones.
     logged_as_it_went = [run.folder.path for run in runs if (run.folder.path / logged_keys.FILE).exists()]
     logs = unsent_logs(logged_as_it_went)
@@ -56,15 +62,23 @@ def _sync(logs: list[Path], request: account.Request) -> None:
     with account.using_wandb():  # A log names a destination too, which may be someone else's.
         destination = ["--project", account.project_of(request), "--entity", account.entity_of(request)]
     command = [sys.executable, "-m", "wandb", "sync", *destination]
-    for log in progress(
-        logs, desc="Sending offline logs", unit="log"
-    ):  # One at a time keeps a run's attempts in order.
+    # One at a time keeps a run's attempts in order.
+    for log in progress(logs, desc="Sending offline logs", unit="log"):
         done = subprocess.run(
             [*command, str(log)], stdin=subprocess.DEVNULL, capture_output=True, text=True, check=False
         )
-        if done.returncode:
-            cause = done.stderr.strip().rpartition("\n")[2]
-            raise InputError(f"W&B did not take {log}: {cause}")
+        # `wandb sync` exits with 0 whatever happened, so the server is asked.
+        with account.using_wandb():
+            is_there = any(log.glob("*.wandb.synced")) and account.has_run(request, _id_of_log(log))
+        if not is_there:
+            for mark in log.glob("*.wandb.synced"):
+                mark.unlink()
+            errors = [line for line in done.stderr.splitlines() if "ERROR" in line]
+            raise InputError(f"W&B did not take {log}: {errors[0] if errors else 'the server does not have the run'}")
+
+
+def _id_of_log(log: Path) -> str:
+    return next(log.glob("run-*.wandb")).stem.removeprefix("run-")
 
 
 def _id_of(run: Run, ensemble: EnsembleKey, request: account.Request) -> str:

@@ -23,6 +23,7 @@ from sepconv_lab.ops.triton_guard import following
 
 class MotionArchitecture(KernelArchitecture):
     takes_time = True
+    learns_time = False
     estimator: Estimator = staticmethod(patches)
     obstacle_to_export = (
         "its motion prior searches patch by patch in compiled code, which a graph of tensors cannot hold"
@@ -51,6 +52,11 @@ class MotionArchitecture(KernelArchitecture):
         return True
 
     # The path.
+
+    def forward(self, frame0: Tensor, frame1: Tensor, t: Time = 0.5) -> Tensor:
+        if torch.compiler.is_compiling():  # Its search and its kernels are compiled already, and not by torch.
+            return torch.compiler.disable(super().forward)(frame0, frame1, t)
+        return super().forward(frame0, frame1, t)
 
     def run_batch(self, batch: Batch) -> ModelOutput:
         with following(self.backend):

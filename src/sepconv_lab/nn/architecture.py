@@ -46,6 +46,7 @@ class Architecture(Component):
     """
 
     takes_time: ClassVar[bool] = False
+    learns_time: ClassVar[bool] = True  # Or else other times follow from the motion, whatever it was trained on.
     normalises_inputs: ClassVar[bool] = False
     network_sees_frames: ClassVar[bool] = True  # Or else `Technique.prepare` has nothing to change.
     builds_on_meta: ClassVar[bool] = False  # Whether all its tensors are in its state dict, which makes loading quick.
@@ -56,6 +57,7 @@ class Architecture(Component):
     padding_mode = "replicate"
     sees_neighbours = False  # Whether it takes the fields of `Neighbours` by name.
     obstacle_to_export: str | None = None
+    only_midpoints: bool | Tensor | None = None  # Whether it has seen no other time. None before any training.
     strip_rows: int | None = None  # The height of a large frame's strips. None chooses by the frame and the device.
 
     # Two techniques switch these. None is for an architecture that has no kernels.
@@ -98,7 +100,7 @@ class Architecture(Component):
 
     def forward(self, frame0: Tensor, frame1: Tensor, t: Time = 0.5) -> Tensor:
         """Training enters at `forward_batch`, and refuses a model for which this gives another frame."""
-        checks.check_inputs(frame0, frame1, t, self.takes_time)
+        checks.check_inputs(frame0, frame1, t, self.makes_any_time)
         if frame0.shape[1] > 3 and not self.moves_pixels():
             return self._paint_each_channel(frame0, frame1, t)
         output = self.forward_batch(Batch(frame0, frame1, t))
@@ -183,6 +185,11 @@ class Architecture(Component):
             grey1 = frame1[:, channel : channel + 1].expand(-1, 3, -1, -1)
             channels.append(Architecture.forward(self, grey0, grey1, t).mean(1, keepdim=True))
         return torch.cat(channels, 1)
+
+    @property
+    def makes_any_time(self) -> bool:
+        """Whether it may be asked for a time other than the midpoint."""
+        return self.takes_time and not self.only_midpoints
 
     @classmethod
     def moves_pixels(cls) -> bool:

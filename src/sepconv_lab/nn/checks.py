@@ -22,7 +22,7 @@ def check_inputs(frame0: Tensor, frame1: Tensor, t: Time = 0.5, takes_time: bool
     if takes_time:
         _check_times(t, frame0.shape[0])
     elif not _is_midpoint(t):
-        raise InputError("this model makes only the midpoint: other times need one that takes a time")
+        raise InputError("this model makes only the midpoint: other times need one that takes a time, and saw others")
 
 
 def _is_midpoint(t: Time) -> bool:

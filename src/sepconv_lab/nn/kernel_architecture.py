@@ -85,7 +85,7 @@ class KernelArchitecture(Architecture):
 
     def kernels(self, frame0: Tensor, frame1: Tensor, t: Time = 0.5) -> list[Tensor]:
         """The four [B, K, H, W] that `model(frame0, frame1, t)` applies, before any division by their sum."""
-        checks.check_inputs(frame0, frame1, t, self.takes_time)
+        checks.check_inputs(frame0, frame1, t, self.makes_any_time)
         return list(self.plan(Batch(frame0, frame1, t)))
 
     def one_sided(self, output: ModelOutput) -> list[Tensor]:

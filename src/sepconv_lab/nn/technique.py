@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
 from sepconv_lab.nn.architecture import Architecture, LossTerms
 from sepconv_lab.nn.batch import ModelOutput
@@ -25,8 +26,12 @@ class Technique(Component):
     # The rows on either side that `adjust_kernels` looks at. With a number, it may be given strips of a large frame.
     kernel_reach: int | None = None
 
+    # The share of the training that is done, as one number, for a hook that anneals. It is 1 in a finished model.
+    progress: Tensor
+
     def __init__(self) -> None:
         super().__init__()
+        self.register_buffer("progress", torch.ones(()), persistent=False)
 
     # The hooks, in the order in which they are called.
 
@@ -98,9 +103,14 @@ class Technique(Component):
     def _refusal(self, architecture: type[Architecture], reason: str) -> DoesNotApplyError:
         return DoesNotApplyError(f"{self.name} does not apply to {architecture.name}: {reason}")
 
+    @property
+    def module_name(self) -> str:
+        """Its name as a submodule, which torch refuses to be that of a method, such as `half`."""
+        return f"{self.name}_" if hasattr(nn.ModuleDict(), self.name) else self.name
+
     def add_to(self, model: Architecture) -> None:
         if self.changes_model():
-            model.techniques[self.name] = self
+            model.techniques[self.module_name] = self
             self.attach(model)
 
 

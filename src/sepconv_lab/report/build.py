@@ -4,7 +4,6 @@ import base64
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
-from importlib import metadata
 from pathlib import Path
 
 import jinja2
@@ -19,6 +18,7 @@ from sepconv_lab.report.sheets import sheets
 from sepconv_lab.report.table import Table
 from sepconv_lab.runs.provenance import git_commit
 from sepconv_lab.utils.outputs import write_outputs
+from sepconv_lab.utils.version import VERSION
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,9 @@ def make_sections(
     seen = Counter[str]()
     for table in chosen_tables(runs, list(kinds), ranks, choices or Choices()):
         seen[table.kind] += 1
-        name = table.kind + (f"-{seen[table.kind]}" if seen[table.kind] > 1 else "")
+        name = table.kind
+        if seen[table.kind] > 1:
+            name += f"-{seen[table.kind]}"
         drawn = {f"{name}-{file}": content for file, content in plots.figures(table).items()}
         sections.append(Section(name, table, drawn, compare(table, data_root, pictures, device, backend)))
     return sections
@@ -78,9 +80,9 @@ def page(sections: list[Section], command: str = "") -> str:
         loader=jinja2.PackageLoader(__package__, "page"), autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters |= {"data_url": _data_url, "sheets": sheets}
-    runs = [run for section in sections for row in section.table.rows for run in row.runs]
+    runs = [run for section in sections for run in section.table.runs]
     commits = {attempt.get("git_commit") for run in runs for attempt in run.record.get("attempts", ())}
-    version = metadata.version("sepconv-lab")
+    version = VERSION
     own_commit = git_commit()
     if own_commit:
         version += f" at commit {_shortened(own_commit)}"

@@ -21,11 +21,12 @@ from sepconv_lab.inference.ensemble import Ensemble, Method, predict_members
 from sepconv_lab.media.images import read_rgb
 from sepconv_lab.motion.flow import Flow
 from sepconv_lab.report.records import Column, Run
-from sepconv_lab.report.table import Row, Table
+from sepconv_lab.report.table import Row, Table, shared_seeds
 from sepconv_lab.utils.errors import InputError
 from sepconv_lab.utils.progress import progress
 
-_CROP, _MOST_ROWS = 128, 12
+_CROP = 128
+_MOST_ROWS = 12
 _WINDOW = 384  # Larger frames are predicted only where they change most, so that a report is quick on any machine.
 
 logger = logging.getLogger(__name__)
@@ -41,30 +42,36 @@ class Comparison:
 
 
 def compare(table: Table, data_root: Path | None, count: int, device_name: str, backend: str) -> list[Comparison]:
-    """Of one seed. Rows whose weights or saved predictions are not at hand are left out."""
-    rows = [row for row in table.rows if row.scored]
-    rows = (
-        rows
-        if len(rows) <= _MOST_ROWS
-        else [rows[round(n * (len(rows) - 1) / (_MOST_ROWS - 1))] for n in range(_MOST_ROWS)]
-    )
+    """Returns pictures of one seed. Rows whose weights or saved predictions are not at hand are left out."""
+    rows = table.scored_rows
+    if len(rows) > _MOST_ROWS:
+        rows = [rows[round(place)] for place in np.linspace(0, len(rows) - 1, _MOST_ROWS)]
     if not rows or not count:
         return []
-    seed = min(set.intersection(*({run.seed for run in row.scored} for row in rows)), default=None)
-    chosen = [(row, min(row.scored, key=lambda run: (run.seed != seed, run.seed))) for row in rows]
+    chosen = _one_seed(rows)
     device = choose_device(device_name)
-    methods = {run.folder: _method(run, device, backend) for _, run in chosen}
-    found: list[Comparison] = []
-    with torch.no_grad():
-        for spread, column, sample in progress(
-            _most_different(table, chosen, data_root)[:count], desc="Making pictures"
-        ):
-            found += filter(None, [_comparison(spread, column, sample, chosen, methods, device)])
-    return found
+    methods = {run.folder: _method(run, device, backend) for run in chosen.values()}
+
+    comparisons = []
+    samples = _most_different(table, chosen, data_root)[:count]
+    for spread, column, sample in progress(samples, desc="Making pictures"):
+        comparison = _comparison(spread, column, sample, chosen, methods, device)
+        if comparison:
+            comparisons.append(comparison)
+    return comparisons
+
+
+def _one_seed(rows: list[Row]) -> dict[Row, Run]:
+    """Returns each row's run of the lowest seed that all have, or else of its own lowest."""
+    by_seed = {}
+    for row in rows:
+        by_seed[row] = {run.seed: run for run in row.scored}
+    shared = shared_seeds(by_seed)
+    return {row: runs[min(shared or runs)] for row, runs in by_seed.items()}
 
 
 def _method(run: Run, device: torch.device, backend: str) -> Method | None:
-    """A user's own model is never imported by a report."""
+    """Returns what makes a run's frames, if it is at hand. A report never imports a user's own model."""
     described = run.identity.get("method", {})
     if described.get("name") in baselines.BASELINES:
         return baselines.BASELINES[described["name"]]
@@ -84,79 +91,85 @@ def _method(run: Run, device: torch.device, backend: str) -> Method | None:
         return None
 
 
-def _most_different(
-    table: Table, chosen: list[tuple[Row, Run]], data_root: Path | None
-) -> list[tuple[float, Column, Sample]]:
-    roots = (
-        [data_root]
-        if data_root
-        else sorted({Path(each["data_root"]) for _, run in chosen for each in run.record["attempts"]})
-    )
+def _most_different(table: Table, chosen: dict[Row, Run], data_root: Path | None) -> list[tuple[float, Column, Sample]]:
+    """Returns the samples, each with the spread of the rows' PSNR on it, from the widest."""
+    roots = set()
+    for run in chosen.values():
+        roots |= {data_root or Path(attempt["data_root"]) for attempt in run.record["attempts"]}
     candidates = []
     for column in table.columns:
-        scored = [samples for row, run in chosen if (samples := run.scores(row.ensemble, column).get("samples"))]
-        for sample in _samples(column, roots) if scored else ():
+        entries = [run.scores(row.ensemble, column) for row, run in chosen.items()]
+        scored = [entry["samples"] for entry in entries if entry.get("samples")]
+        if not scored:
+            continue
+        for sample in _samples(column, sorted(roots)):
             values = [samples[sample.name]["psnr"] for samples in scored]
-            # Above 40 dB, a wide spread is a difference that nobody can see.
-            candidates.append((min(values) < 40, max(values) - min(values), column, sample))
-    return [each[1:] for each in sorted(candidates, key=lambda each: each[:2], reverse=True)]
+            is_visible = min(values) < 40  # Above that, nobody can see a difference.
+            candidates.append((is_visible, max(values) - min(values), column, sample))
+    candidates.sort(key=lambda candidate: candidate[:2], reverse=True)
+    return [candidate[1:] for candidate in candidates]
 
 
 def _samples(column: Column, roots: list[Path]) -> list[Sample]:
     for root in roots:
         try:
-            if (benchmark := open_benchmark(column.folder or column.name, root)).fingerprint == column.fingerprint:
-                return benchmark.samples
+            benchmark = open_benchmark(column.folder or column.name, root)
         except (InputError, KeyError):
             continue
+        if benchmark.fingerprint == column.fingerprint:
+            return benchmark.samples
     logger.info("No pictures of %s: its samples were not found, so give --data-root", column.name)
     return []
 
 
+@torch.no_grad()
 def _comparison(
     spread: float,
     column: Column,
     sample: Sample,
-    chosen: list[tuple[Row, Run]],
+    chosen: dict[Row, Run],
     methods: dict[Any, Method | None],
     device: torch.device,
 ) -> Comparison | None:
     triplet = to_floats(sample.load()).to(device)
     window = pictures.busiest(triplet[0] - triplet[2], _WINDOW)
-    first, truth, last = (frame[window] for frame in triplet)
-    members: dict[Any, list[Tensor]] = {}
-    shown = []
-    for row, run in sorted(
-        chosen, key=lambda each: -each[0].ensemble[0]
-    ):  # The largest ensemble's members serve the rest.
-        saved = run.folder.results(*row.ensemble).parent / "predictions" / column.name / f"{sample.name}.png"
-        if method := methods[run.folder]:
-            if run.folder not in members:
-                method, frame0, frame1, t = at_time(method, first[None], last[None], sample.t)
-                members[run.folder] = list(predict_members(method, frame0, frame1, row.ensemble[0], t))
-            shown.append((row, run, Ensemble(*row.ensemble).combine(members[run.folder])[0]))  # type: ignore[arg-type]
+    first, truth, last = triplet[(slice(None), *window)]
+
+    members: dict[Any, list[Tensor]] = {}  # The largest ensemble comes first, and its members serve the rest.
+    predictions: dict[Row, Tensor] = {}
+    for row in sorted(chosen, key=lambda row: -row.ensemble[0]):
+        folder = chosen[row].folder
+        method = methods[folder]
+        saved = folder.results(*row.ensemble).parent / "predictions" / column.name / f"{sample.name}.png"
+        if method and folder not in members:
+            method, frame0, frame1, t = at_time(method, first[None], last[None], sample.t)
+            members[folder] = list(predict_members(method, frame0, frame1, row.ensemble[0], t))
+        if method:
+            predictions[row] = Ensemble(*row.ensemble).combine(members[folder])[0]  # type: ignore[arg-type]
         elif saved.is_file():
-            shown.append((row, run, to_floats(read_rgb(saved)).to(device)[window]))
-    if not shown:
+            predictions[row] = to_floats(read_rgb(saved)).to(device)[window]
+    if not predictions:
         return None
-    shown.sort(key=lambda each: [row for row, _ in chosen].index(each[0]))
-    predictions = torch.stack([prediction.clamp(0, 1) for *_, prediction in shown])
-    crop = pictures.busiest(predictions.amax(0) - predictions.amin(0) if len(shown) > 1 else first - last, _CROP)
+
+    difference = first - last
+    if len(predictions) > 1:
+        stacked = torch.stack(list(predictions.values())).clamp(0, 1)
+        difference = stacked.amax(0) - stacked.amin(0)
+    crop = pictures.busiest(difference, _CROP)
     points = [(y + crop[1].start, x + crop[2].start) for y, x in pictures.busiest_points(first[crop], last[crop])]
-    rows = [
-        {
+
+    rows = []
+    for row, run in chosen.items():
+        if row not in predictions:
+            continue
+        scores = run.scores(row.ensemble, column).get("samples", {})
+        shown = {
             "label": row.label,
-            "psnr": run.scores(row.ensemble, column).get("samples", {}).get(sample.name, {}).get("psnr"),
-            "prediction": pictures.to_pixels(prediction[crop]),
-            "error": pictures.error_map(prediction[crop], truth[crop]),
+            "psnr": scores.get(sample.name, {}).get("psnr"),
+            "prediction": pictures.to_pixels(predictions[row][crop]),
+            "error": pictures.error_map(predictions[row][crop], truth[crop]),
             "kernels": pictures.kernel_picture(methods[run.folder], first, last, points),
         }
-        for row, run, prediction in shown
-    ]
-    return Comparison(
-        f"{column.name} {sample.name}",
-        spread,
-        pictures.to_pixels((first + last)[crop] / 2),
-        pictures.to_pixels(truth[crop]),
-        rows,
-    )
+        rows.append(shown)
+    overlaid = pictures.to_pixels((first + last)[crop] / 2)
+    return Comparison(f"{column.name} {sample.name}", spread, overlaid, pictures.to_pixels(truth[crop]), rows)

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import combinations, product
-from math import prod
 from typing import Any
 
 from sepconv_lab.nn.architecture import Architecture
@@ -15,269 +14,356 @@ from sepconv_lab.report.records import OF_EIGHT, PLAIN, Run, grouped
 from sepconv_lab.report.search import ranked, search
 from sepconv_lab.report.table import Effect, Row, Table
 
-PAPERS = [each for each in built_in_techniques() if each.section]
-NAMES = {each.name: each.label for each in PAPERS}
-_OF_SCORING = frozenset(each.name for each in PAPERS if each.members > 1)  # They share the training of the row without.
+PAPERS = [technique for technique in built_in_techniques() if technique.section]  # In the order of its Table 1.
+NAMES = {technique.name: technique.label for technique in PAPERS}
+# These change only scoring, and so share the training of the row without them.
+_OF_SCORING = frozenset(technique.name for technique in PAPERS if technique.members > 1)
 
 
-def _flags(runs: Iterable[Run]) -> list[str]:
-    """A run has a technique's settings under its flag, and only while it is on."""
+# Families: trained runs in which only the techniques vary.
+
+
+def _families(runs: list[Run]) -> Iterator[list[Run]]:
+    """Yields one for each choice of the techniques' settings. A run without a technique fits any setting of it."""
+    keys = _settings_of_techniques(runs)
+    for group in grouped(_trained(runs), ("techniques", *keys)):
+        for values in product(*(_values_of(key, group) for key in keys)):
+            settings = dict(zip(keys, values, strict=True))
+            yield [run for run in group if _fits(run, settings)]
+
+
+def _trained(runs: list[Run]) -> list[Run]:
+    return [run for run in runs if run.trained]
+
+
+def _flags(runs: list[Run]) -> list[str]:
+    """Returns the techniques that are on in any of these runs."""
     return sorted({flag for run in runs for flag in run.techniques})
 
 
-def _labels(runs: Iterable[Run]) -> dict[str, str]:
-    recorded = {flag: run.record.get("labels", {}).get(flag, flag) for run in runs for flag in run.techniques}
-    return recorded | {each.name: each.label for each in built_in_techniques()}
+def _users_flags(runs: list[Run]) -> list[str]:
+    return [flag for flag in _flags(runs) if flag not in NAMES]
 
 
-def _settings_of_techniques(runs: Iterable[Run]) -> list[str]:
+def _settings_of_techniques(runs: list[Run]) -> list[str]:
+    """Returns their keys in an identity, which has a technique's settings under its flag while it is on."""
     return [*_flags(runs), "early_padding", "revision"]
 
 
 def _setting(run: Run, key: str) -> Any:
-    """None if the run has no use for it."""
+    """Returns None if the run has no use for it."""
     if key == "early_padding" and "delayed_padding" not in run.techniques:
         return run.identity.get(key, "always")
     return run.identity.get(key)
 
 
-def _families(runs: list[Run]) -> Iterator[list[Run]]:
-    """Sets of trained runs in which only the techniques vary. A run without a technique fits any setting of it."""
-    keys = _settings_of_techniques(runs)
-    for group in grouped((run for run in runs if run.trained), ("techniques", *keys)):
-        choices = []
-        for key in keys:
-            values = [_setting(run, key) for run in group]
-            distinct = {repr(value): value for value in values if value is not None}
-            choices.append(list(distinct.values()) or [None])
-        for chosen in product(*choices):
-            settings = dict(zip(keys, chosen, strict=True))
-            yield [run for run in group if all(_setting(run, key) in (None, settings[key]) for key in keys)]
+def _values_of(key: str, runs: list[Run]) -> list[Any]:
+    values = []
+    for run in runs:
+        value = _setting(run, key)
+        if value is not None and value not in values:
+            values.append(value)
+    return values or [None]
 
 
-def _mix(label: str, family: list[Run], techniques: Iterable[str], **options: Any) -> Row:
+def _fits(run: Run, settings: dict[str, Any]) -> bool:
+    return all(_setting(run, key) in (None, value) for key, value in settings.items())
+
+
+def _labels(runs: list[Run]) -> dict[str, str]:
+    """Returns each flag's name in tables."""
+    labels = {}
+    for run in runs:
+        for flag in run.techniques:
+            labels[flag] = run.record.get("labels", {}).get(flag, flag)
+    for technique in built_in_techniques():
+        labels[technique.name] = technique.label
+    return labels
+
+
+def _row(label: str, family: list[Run], techniques: Iterable[str], reference: Row | None = None) -> Row:
+    """Returns the row of the runs that have exactly these techniques."""
     wanted = frozenset(techniques)
     runs = [run for run in family if run.techniques == wanted - _OF_SCORING]
-    return Row(label, runs, OF_EIGHT if wanted & _OF_SCORING else PLAIN, **options)
+    ensemble = OF_EIGHT if wanted & _OF_SCORING else PLAIN
+    return Row(label, runs, ensemble, reference)
 
 
 def _published(runs: list[Run], figures: published.Published) -> published.Published:
-    """The paper's figures say nothing about another architecture."""
-    return {} if any("architecture" in run.identity for run in runs) else figures
+    """Returns the paper's figures, unless the runs are of another architecture."""
+    if any("architecture" in run.identity for run in runs):
+        return {}
+    return figures
+
+
+# The designs.
 
 
 def ablation(runs: list[Run]) -> Iterator[Table]:
+    """Yields Table 1, in which each row adds one technique to the row before."""
     for family in _families(runs):
-        rows = [_mix("baseline", family, (), published=_published(family, published.ABLATION["baseline"]))]
-        for count, technique in enumerate(PAPERS, 1):
-            figures = _published(family, published.ABLATION[technique.section])
-            rows.append(
-                _mix(f"+ {technique.label}", family, list(NAMES)[:count], reference=rows[-1], published=figures)
-            )
-        rows += _rows_beyond_the_paper(family, rows)
+        ladder = [_row("baseline", family, ())]
+        ladder[0].published = _published(family, published.ABLATION["baseline"])
+        switched_on = []
+        for technique in PAPERS:
+            switched_on.append(technique.name)
+            row = _row(f"+ {technique.label}", family, switched_on, reference=ladder[-1])
+            row.published = _published(family, published.ABLATION[technique.section])
+            ladder.append(row)
+
+        rows = list(ladder)
+        for mix in sorted({run.techniques for run in family}, key=sorted):
+            row_beyond = _row_beyond_the_paper(mix, family, ladder)
+            if row_beyond:
+                rows.append(row_beyond)
         yield Table("ablation", "Ablation (the paper's Table 1)", setting(family), rows, warning=warning(family))
 
 
-def _rows_beyond_the_paper(family: list[Run], ladder: list[Row]) -> list[Row]:
-    """Each is measured from the last of the paper's rows that it has been added to."""
-    rows, labels = [], _labels(family)
-    for mix in sorted({run.techniques for run in family if run.techniques - NAMES.keys()}, key=sorted):
-        others = sorted(mix - NAMES.keys())
-        steps = [count for count in range(len(ladder)) if set(list(NAMES)[:count]) - _OF_SCORING == mix & NAMES.keys()]
-        found = {count: _mix("", family, [*list(NAMES)[:count], *others], reference=ladder[count]) for count in steps}
-        if steps:
-            count = max(
-                steps, key=lambda count: (any(found[count].ensemble in run.results for run in found[count].runs), count)
-            )
-            base = "" if count == len(NAMES) else f", on {ladder[count].label.removeprefix('+ ')}"
-            found[count].label = "+ " + " + ".join(labels[flag] for flag in others) + base
-            rows.append(found[count])
-    return rows
+def _row_beyond_the_paper(mix: frozenset[str], family: list[Run], ladder: list[Row]) -> Row | None:
+    """Returns the row of a mix that adds other techniques to one of the paper's rows, and is measured from that."""
+    added = sorted(mix - NAMES.keys())
+    labels = _labels(family)
+    candidates = []
+    for count, base in enumerate(ladder):
+        papers = list(NAMES)[:count]
+        if not added or set(papers) - _OF_SCORING != mix & NAMES.keys():
+            continue
+        label = "+ " + " + ".join(labels[flag] for flag in added)
+        if base is not ladder[-1]:
+            label += f", on {base.label.removeprefix('+ ')}"
+        candidates.append(_row(label, family, [*papers, *added], reference=base))
+
+    # The last two rows of the ladder share a training. The ensemble's is taken if it was scored.
+    for row in reversed(candidates):
+        if any(row.ensemble in run.results for run in row.runs):
+            return row
+    return candidates[-1] if candidates else None
 
 
 def leave_one_out(runs: list[Run]) -> Iterator[Table]:
     for family in _families(runs):
-        everything, labels = [*NAMES, *(flag for flag in _flags(family) if flag not in NAMES)], _labels(family)
-        if not _mix("", family, everything).runs:
+        labels = _labels(family)
+        everything = [*NAMES, *_users_flags(family)]
+        if not _row("", family, everything).runs:
             everything = list(NAMES)
-        full = _mix("all techniques", family, everything)
-        rows = [
-            _mix(f"without {labels[name]}", family, set(everything) - {name}, reference=full) for name in everything
-        ]
-        yield Table("leave_one_out", "Leaving one technique out", setting(family), [full, *rows])
-
-
-def _factorial_effect(names: tuple[str, ...], cells: dict[frozenset[str], Row], factors: dict[str, str]) -> Effect:
-    """An interaction is how much one technique's gain changes when the other is on."""
-
-    def terms(chosen: Iterable[str]) -> list[tuple[float, Row]]:
-        signs = (prod(1 if name in on else -1 for name in chosen) for on in cells)
-        return [(sign * 2 ** len(names) / len(cells), row) for sign, row in zip(signs, cells.values(), strict=True)]
-
-    # The ensemble shares its training with the row without it, so its effects vary far less than the others.
-    trained, shared = [name for name in factors if name not in _OF_SCORING], tuple(_OF_SCORING.intersection(names))
-    higher = (chosen for order in range(3, len(trained) + 1) for chosen in combinations(trained, order))
-    label = " x ".join(factors[name] for name in names)
-    return Effect(label, terms(names), [Effect("", terms(chosen + shared)) for chosen in higher])
+        rows = [_row("all techniques", family, everything)]
+        for flag in everything:
+            rows.append(_row(f"without {labels[flag]}", family, set(everything) - {flag}, reference=rows[0]))
+        yield Table("leave_one_out", "Leaving one technique out", setting(family), rows)
 
 
 def factorial(runs: list[Run]) -> Iterator[Table]:
+    """Yields every mix of the techniques that vary, with their main effects and the interactions of two."""
     for family in _families(runs):
-        always = frozenset.intersection(*(run.techniques for run in family))
-        varied = frozenset.union(*(run.techniques for run in family)) - always
-        varied |= _OF_SCORING if any(OF_EIGHT in run.results for run in family) else set()
-        labels = _labels(family)
-        factors = {
-            name: labels[name] for name in [*(each for each in NAMES if each in varied), *sorted(varied - set(NAMES))]
-        }
+        mixes = [run.techniques for run in family]
+        always = frozenset.intersection(*mixes)
+        varied = frozenset.union(*mixes) - always
+        if any(OF_EIGHT in run.results for run in family):
+            varied |= _OF_SCORING
+        factors = [flag for flag in [*NAMES, *_users_flags(family)] if flag in varied]
+
         cells = {}
         for levels in product((False, True), repeat=len(factors)):
-            on = [name for name, level in zip(factors, levels, strict=True) if level]
-            cells[frozenset(on)] = _mix(" + ".join(on) or "none", family, always | set(on))
-        effects = [
-            _factorial_effect(names, cells, factors) for order in (1, 2) for names in combinations(factors, order)
-        ]
-        shared = setting(family) + (f"; always on: {', '.join(sorted(always))}" if always else "")
+            switched_on = [flag for flag, is_on in zip(factors, levels, strict=True) if is_on]
+            cells[frozenset(switched_on)] = _row(" + ".join(switched_on) or "none", family, always.union(switched_on))
+
+        labels = _labels(family)
+        effects = []
+        for flags in [*combinations(factors, 1), *combinations(factors, 2)]:
+            label = " x ".join(labels[flag] for flag in flags)
+            effects.append(Effect(label, _contrast(flags, len(flags), cells), _noise(flags, factors, cells)))
+
+        shared = setting(family)
+        if always:
+            shared += f"; always on: {', '.join(sorted(always))}"
         yield Table("factorial", "All mixes of techniques", shared, list(cells.values()), effects)
 
 
+def _contrast(flags: tuple[str, ...], order: int, cells: dict[frozenset[str], Row]) -> list[tuple[float, Row]]:
+    """Returns the weight of each cell in the interaction of these flags, on the scale of an effect of this order."""
+    terms = []
+    for switched_on, row in cells.items():
+        switched_off = len(set(flags) - switched_on)
+        terms.append(((-1) ** switched_off * 2**order / len(cells), row))
+    return terms
+
+
+def _noise(flags: tuple[str, ...], factors: list[str], cells: dict[frozenset[str], Row]) -> list[Effect]:
+    """Returns the interactions of three or more trained techniques, which should be zero."""
+    trained = [flag for flag in factors if flag not in _OF_SCORING]
+    # The ensemble shares its training with the row without it, so its effects vary far less than the others.
+    of_scoring = tuple(_OF_SCORING.intersection(flags))
+    effects = []
+    for order in range(3, len(trained) + 1):
+        for chosen in combinations(trained, order):
+            effects.append(Effect("", _contrast(chosen + of_scoring, len(flags), cells)))
+    return effects
+
+
 def variants(technique: type[Technique], runs: list[Run]) -> Iterator[Table]:
-    """Mixes that have the technique in one kind alone, as a factorial's do, give way to those that compare kinds."""
-    flag, ((key, labels),) = technique.name, technique.variants.items()
+    """Yields the kinds of one technique side by side, for each mix of the others."""
+    flag = technique.name
+    ((key, labels),) = technique.variants.items()
     tables = []
-    for group in grouped((run for run in runs if run.trained), ("techniques", flag)):
+    with_several_kinds = []
+    for group in grouped(_trained(runs), ("techniques", flag)):
         for others in sorted({run.techniques - {flag} for run in group}, key=sorted):
             family = [run for run in group if run.techniques - {flag} == others]
-            rows = [_mix("none", family, others)]
+            rows = [_row("none", family, others)]
             for value, label in labels.items():
-                rows.append(
-                    Row(label, [run for run in family if run.identity.get(flag) == {key: value}], reference=rows[0])
-                )
+                of_this_kind = [run for run in family if run.identity.get(flag) == {key: value}]
+                rows.append(Row(label, of_this_kind, reference=rows[0]))
             shared = f"{setting(family, flag)}; always on: {', '.join(sorted(others)) or 'nothing'}"
             tables.append(Table(flag, f"Kinds of {technique.label}", shared, rows))
-    yield from [table for table in tables if sum(bool(row.runs) for row in table.rows[1:]) > 1] or tables
+            if sum(bool(row.runs) for row in rows[1:]) > 1:
+                with_several_kinds.append(tables[-1])
+    yield from with_several_kinds or tables  # A factorial's mixes have one kind alone.
 
 
 def warm_up(runs: list[Run]) -> Iterator[Table]:
-    for group in grouped(
-        (run for run in runs if run.trained), ("techniques", "warm_up", *_settings_of_techniques(runs))
-    ):
+    """Yields each mix that was trained both with and without the motion curriculum."""
+    varying = ("techniques", "warm_up", *_settings_of_techniques(runs))
+    for group in grouped(_trained(runs), varying):
         rows = []
-        for same in sorted(grouped(group, ("warm_up",)), key=lambda same: len(same[0].techniques)):
-            name = same[0].name.partition("-")[0]
-            cold = Row(f"{name}, no curriculum", [run for run in same if "warm_up" not in run.identity])
-            warmed = grouped((run for run in same if "warm_up" in run.identity), ())
-            if cold.runs and warmed:
-                labels = (f"{name}, curriculum of {each[0].identity['warm_up']['steps']:,}" for each in warmed)
-                rows += [cold, *(Row(label, each, reference=cold) for label, each in zip(labels, warmed, strict=True))]
+        for mix in sorted(grouped(group, ("warm_up",)), key=lambda mix: len(mix[0].techniques)):
+            name = mix[0].row_label
+            without = Row(f"{name}, no curriculum", [run for run in mix if "warm_up" not in run.identity])
+            curricula = grouped([run for run in mix if "warm_up" in run.identity], ())
+            if not without.runs or not curricula:
+                continue
+            rows.append(without)
+            for seeds in curricula:
+                steps = seeds[0].identity["warm_up"]["steps"]
+                rows.append(Row(f"{name}, curriculum of {steps:,}", seeds, reference=without))
         if rows:
             yield Table("warm_up", "With and without the motion curriculum", setting(group, "warm_up"), rows)
 
 
 def transfer(runs: list[Run]) -> Iterator[Table]:
+    """Yields each technique alone, for each architecture."""
     for family in _families(runs):
-        name, labels = family[0].identity.get("architecture", {}).get("name"), _labels(family)
-        architecture, rows, reasons = find(Architecture, name or ""), [_mix("baseline", family, ())], []
+        name = family[0].architecture
+        architecture = find(Architecture, name)
+        rows = [_row("baseline", family, ())]
+        reasons = []
         for technique in PAPERS:
             obstacle = architecture and technique.obstacle(architecture)
-            reasons += [f"No {technique.label}: {obstacle}."] if obstacle else []
-            rows += [] if obstacle else [_mix(f"+ {technique.label}", family, [technique.name], reference=rows[0])]
-        rows += [
-            _mix(f"+ {labels[flag]}", family, [flag], reference=rows[0]) for flag in _flags(family) if flag not in NAMES
-        ]
-        yield Table("transfer", f"Each technique alone on {name or 'sepconv'}", setting(family), rows, notes=reasons)
+            if obstacle:
+                reasons.append(f"No {technique.label}: {obstacle}.")
+            else:
+                rows.append(_row(f"+ {technique.label}", family, [technique.name], reference=rows[0]))
+        labels = _labels(family)
+        for flag in _users_flags(family):
+            rows.append(_row(f"+ {labels[flag]}", family, [flag], reference=rows[0]))
+        yield Table("transfer", f"Each technique alone on {name}", setting(family), rows, notes=reasons)
 
 
 def ensemble(runs: list[Run]) -> Iterator[Table]:
-    for group in grouped(runs, ()):
-        rows = [single := Row("single", group, published=_published(group, published.ENSEMBLE[PLAIN]))]
-        for reduction, size in product(("mean", "median"), (2, 4, 8, 16)):
-            key = size, reduction
-            rows.append(
-                Row(
-                    f"{reduction} of {size}",
-                    group,
-                    key,
-                    single if size == 2 else rows[-1],
-                    _published(group, published.ENSEMBLE[key]),
-                )
-            )
-        shared = f"{group[0].name}; {setting(group)}" if group[0].trained else setting(group)
-        yield Table("ensemble", "Self-ensembling (the paper's Table 2)", shared, rows, warning=warning(group))
+    """Yields Table 2, in which each size is measured from the one before."""
+    for seeds in grouped(runs, ()):
+        single = Row("single", seeds, published=_published(seeds, published.ENSEMBLE[PLAIN]))
+        rows = [single]
+        for reduction in ("mean", "median"):
+            before = single
+            for size in (2, 4, 8, 16):
+                figures = _published(seeds, published.ENSEMBLE[size, reduction])
+                before = Row(f"{reduction} of {size}", seeds, (size, reduction), before, figures)
+                rows.append(before)
+        shared = setting(seeds)
+        if seeds[0].trained:
+            shared = f"{seeds[0].title}; {shared}"
+        yield Table("ensemble", "Self-ensembling (the paper's Table 2)", shared, rows, warning=warning(seeds))
 
 
 def methods(runs: list[Run]) -> Iterator[Table]:
-    rows, groups = [], grouped(runs, ())
-    labels = [group[0].name for group in groups]
-    for label, group in zip(labels, groups, strict=True):
-        label += f" ({group[0].key})" if labels.count(label) > 1 else ""
-        rows += [single := Row(label, group), Row(f"{label}, mean of 8", group, OF_EIGHT, single)]
-    yield Table(
-        "methods",
-        "Methods (the paper's Tables 3 to 5)",
-        "each method alone, and as the mean of 8",
-        rows,
-        warning=warning(runs),
-    )
+    """Yields Tables 3 to 5, with two rows for each method."""
+    groups = grouped(runs, ())
+    labels = [seeds[0].title for seeds in groups]
+    rows = []
+    for label, seeds in zip(labels, groups, strict=True):
+        if labels.count(label) > 1:
+            label += f" ({seeds[0].key})"
+        single = Row(label, seeds)
+        rows += [single, Row(f"{label}, mean of 8", seeds, OF_EIGHT, single)]
+    shared = "each method alone, and as the mean of 8"
+    yield Table("methods", "Methods (the paper's Tables 3 to 5)", shared, rows, warning=warning(runs))
 
 
 def comparison(runs: list[Run]) -> Table:
-    """Any runs at all. Trainings are named by what differs between them."""
-    trained = [run for run in runs if run.trained]
-    table = ranked(trained, None) if trained else Table("", "", "", [])
-    rows = sorted(table.rows, key=lambda row: row.label)
-    rows += [row for each in methods([run for run in runs if not run.trained]) for row in each.rows if row.scored]
-    return Table("comparison", "Comparison", table.setting or "methods that were scored, and not trained, here", rows)
+    """Returns one table of any runs at all. Trainings are named by what differs between them."""
+    rows = []
+    shared = ""
+    if _trained(runs):
+        trainings = ranked(_trained(runs), None)
+        rows = sorted(trainings.rows, key=lambda row: row.label)
+        shared = trainings.setting
+    (others,) = methods([run for run in runs if not run.trained])
+    rows += [row for row in others.rows if row.scored]
+    return Table("comparison", "Comparison", shared or "methods that were scored, and not trained, here", rows)
 
 
-def _filled(table: Table) -> int:
-    return sum(bool(row.scored or row.left_out) for row in table.rows)
+# Choosing among them.
 
-
-# Each design, and when it is worth showing unasked.
-DESIGNS: dict[str, tuple[Callable[[list[Run]], Iterator[Table]], Callable[[Table], bool]]] = {
-    "ablation": (ablation, lambda table: _filled(table) >= 3),
-    "ensemble": (ensemble, lambda table: _filled(table) >= 3),
-    "leave_one_out": (leave_one_out, lambda table: _filled(table) >= 4),
-    "factorial": (factorial, lambda table: _filled(table) == len(table.rows) >= 4),
-    **{each.name: (partial(variants, each), lambda table: _filled(table) >= 3) for each in PAPERS if each.variants},
-    "warm_up": (warm_up, lambda _: True),
-    "transfer": (transfer, lambda table: "architecture" in table.setting and _filled(table) >= 3),
-    "search": (search, lambda _: True),
-    "methods": (methods, lambda _: True),
+DESIGNS: dict[str, Callable[[list[Run]], Iterator[Table]]] = {
+    "ablation": ablation,
+    "ensemble": ensemble,
+    "leave_one_out": leave_one_out,
+    "factorial": factorial,
+    **{technique.name: partial(variants, technique) for technique in PAPERS if technique.variants},
+    "warm_up": warm_up,
+    "transfer": transfer,
+    "search": search,
+    "methods": methods,
 }
 
 
-def _tells_something(table: Table) -> bool:
-    """Why a technique does not apply, a run that plateaued or is unfinished, or a gain."""
-    return (
-        bool(table.notes)
-        or any(row.left_out or not all(run.results for run in row.runs) for row in table.rows)
-        or any(effect.interval(column, "psnr") for effect in table.effects for column in table.columns)
-    )
-
-
-def _asked_for(kind: str, runs: list[Run]) -> list[Table]:
-    """Where one setting fills the table, those that were never meant for it get no empty one."""
-    tables = list(DESIGNS[kind][0](runs))
-    return list(filter(_tells_something, tables)) or tables
-
-
 def build_tables(runs: list[Run], kinds: Iterable[str] = (), ranks: bool = False) -> list[Table]:
-    """The tables asked for, or else those that the runs fill. `ranks` adds a search over all trainings.
+    """Returns the tables of these kinds, or else those that the runs fill.
 
     Runs that fit no table are a search if all are trainings, and are otherwise listed as methods.
+
+    Args:
+        ranks: add a search over all trainings.
     """
+    tables = []
     if kinds:
-        return [table for kind in kinds for table in _asked_for(kind, runs)]
-    tables = [
-        table
-        for kind, (design, worthwhile) in DESIGNS.items()
-        if kind not in ("methods", "search")
-        for table in design(runs)
-        if worthwhile(table)
-    ]
-    shown = {id(run) for table in tables for row in table.rows for run in row.runs if run.trained}
+        for kind in kinds:
+            # Where one setting fills the table, those that were never meant for it get no empty one.
+            candidates = list(DESIGNS[kind](runs))
+            tables += list(filter(_tells_something, candidates)) or candidates
+        return tables
+
+    for kind, design in DESIGNS.items():
+        if kind not in ("methods", "search"):
+            tables += filter(_is_worth_showing, design(runs))
+    shown = {id(run) for table in tables for run in _trained(table.runs)}
     rest = [run for run in runs if id(run) not in shown]
-    is_search = all(run.trained for run in rest)
-    return [*tables, *search(runs if ranks else rest if is_search else []), *([] if is_search else methods(rest))]
+    are_all_trained = all(run.trained for run in rest)
+    if ranks:
+        tables += search(runs)
+    elif are_all_trained:
+        tables += search(rest)
+    if not are_all_trained:
+        tables += methods(rest)
+    return tables
+
+
+def _is_worth_showing(table: Table) -> bool:
+    """Says whether enough of its rows are filled to show it unasked."""
+    filled = sum(bool(row.scored or row.left_out) for row in table.rows)
+    if table.kind == "warm_up":
+        return True
+    if table.kind == "factorial":
+        return filled == len(table.rows) >= 4
+    if table.kind == "leave_one_out":
+        return filled >= 4
+    if table.kind == "transfer" and "architecture" not in table.setting:
+        return False
+    return filled >= 3
+
+
+def _tells_something(table: Table) -> bool:
+    """Says whether it has a gain, a reason why a technique does not apply, or a run that plateaued or is unfinished."""
+    if table.notes or any(row.left_out for row in table.rows) or not all(run.results for run in table.runs):
+        return True
+    return bool(table.intervals("psnr"))

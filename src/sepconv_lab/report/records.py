@@ -13,6 +13,7 @@ from typing import Any
 from sepconv_lab import runs
 from sepconv_lab.runs import migrations
 from sepconv_lab.runs.folder import came_apart, final_validation, is_plateaued, validation_psnr
+from sepconv_lab.runs.labels import row_label
 from sepconv_lab.utils import storage
 from sepconv_lab.utils.errors import InputError
 from sepconv_lab.utils.limits import MAX_RECORDS_BYTES
@@ -42,12 +43,12 @@ class Column:
 
     @property
     def label(self) -> str:
-        is_whole = self.count in (None, self.published_count)
-        return (
-            self.name
-            + f" [{self.which}]" * bool(self.which)
-            + f" ({self.count} of {self.published_count})" * (not is_whole)
-        )
+        label = self.name
+        if self.which:
+            label += f" [{self.which}]"
+        if self.count not in (None, self.published_count):
+            label += f" ({self.count} of {self.published_count})"
+        return label
 
 
 @dataclass(frozen=True)
@@ -99,15 +100,39 @@ class Run:
     @functools.cached_property
     def unfinished_points(self) -> list[dict[str, float]]:
         """Its curves as far as its newest checkpoint. They are drawn, and never ranked."""
-        for path in [] if self.curves else sorted(self.folder.checkpoints.glob("step-*.ckpt"), reverse=True):
+        if self.curves:
+            return []
+        for path in sorted(self.folder.checkpoints.glob("step-*.ckpt"), reverse=True):
             with contextlib.suppress(InputError, OSError, KeyError):  # Its job may be replacing it.
                 return read_tensors(path)["callbacks"]["Curves"]["points"]
         return []
 
     @property
     def name(self) -> str:
-        """What the seeds of one setting share."""
-        return self.record["label"].removesuffix(f"-seed{self.seed}") if self.trained else self.record["label"]
+        """The part of its folder's name that the seeds of one setting share."""
+        if not self.trained:
+            return self.record["label"]
+        return self.record["label"].removesuffix(f"-seed{self.seed}")
+
+    @property
+    def row_label(self) -> str:
+        return row_label(self.record)
+
+    @property
+    def title(self) -> str:
+        """Its row, with the data and the sizes of a training."""
+        row, _, sizes = self.name.partition("-")
+        if not self.trained or row == self.row_label:
+            return self.name
+        return f"{self.row_label} ({sizes})"
+
+    @property
+    def architecture(self) -> str:
+        return self.identity.get("architecture", {}).get("name", "sepconv")
+
+    @property
+    def points(self) -> list[dict[str, float]]:
+        return self.curves.get("points", [])
 
     def steps_to_reach(self, psnr: float) -> int | None:
         return next((step for step, score in self.validation if score >= psnr), None)
@@ -115,13 +140,13 @@ class Run:
     @property
     def validation_key(self) -> str:
         """The score of whole frames where there is one, and otherwise that of crops."""
-        has_frames = any("validation/frame_psnr" in point for point in self.curves.get("points", []))
+        has_frames = any("validation/frame_psnr" in point for point in self.points)
         return "validation/frame_psnr" if has_frames else "validation/psnr"
 
-    @property
+    @functools.cached_property
     def validation(self) -> list[tuple[int, float]]:
         key = self.validation_key
-        return [(point["step"], point[key]) for point in self.curves.get("points", []) if key in point]
+        return [(int(point["step"]), point[key]) for point in self.points if key in point]
 
     @property
     def validation_set(self) -> dict[str, Any]:
@@ -131,21 +156,27 @@ class Run:
     def entries(self, ensemble: EnsembleKey) -> Iterator[tuple[str, dict[str, Any]]]:
         results = self.results.get(ensemble, {})
         yield from results.get("benchmarks", {}).items()
-        yield from ((name, entry) for name, entries in results.get("superseded", {}).items() for entry in entries)
+        for name, entries in results.get("superseded", {}).items():
+            for entry in entries:
+                yield name, entry
 
     @property
     def score_count(self) -> int:
         return sum(1 for ensemble in self.results for _ in self.entries(ensemble))
 
     def scores(self, ensemble: EnsembleKey, column: Column) -> dict[str, Any]:
-        matching = (entry for _, entry in self.entries(ensemble) if entry["fingerprint"] == column.fingerprint)
-        return next(matching, {})
+        for _, entry in self.entries(ensemble):
+            if entry["fingerprint"] == column.fingerprint:
+                return entry
+        return {}
 
 
 def _run(path: Path, record: dict[str, Any], results: list[dict[str, Any]], curves: dict[str, Any]) -> Run:
     try:
         record["identity"]["task"], record["id"]
-        by_ensemble = {(each["ensemble"]["size"], each["ensemble"]["reduction"]): each for each in results}
+        by_ensemble = {}
+        for stored in results:
+            by_ensemble[stored["ensemble"]["size"], stored["ensemble"]["reduction"]] = stored
     except (KeyError, TypeError) as error:
         raise InputError(f"{path} is not a whole run: it lacks {error}") from error
     return Run(runs.RunFolder(path), record, by_ensemble, curves)
@@ -157,40 +188,56 @@ def read_run(path: Path) -> Run:
 
 
 def read_archive(path: Path) -> list[Run]:
-    """The records of a study, with no weights: one compressed line of JSON for each run."""
+    """Reads the records of a study, which has no weights: one compressed line of JSON for each run."""
     try:
         with lzma.open(path) as file:
-            if len(content := file.read(MAX_RECORDS_BYTES + 1)) > MAX_RECORDS_BYTES:
-                raise InputError(f"{path} unpacks to more than the limit of {MAX_RECORDS_BYTES >> 20} MiB")
-        lines = [json.loads(line) for line in content.splitlines()]
-        for line in lines:
+            content = file.read(MAX_RECORDS_BYTES + 1)
+        if len(content) > MAX_RECORDS_BYTES:
+            raise InputError(f"{path} unpacks to more than the limit of {MAX_RECORDS_BYTES >> 20} MiB")
+        found = []
+        for line in map(json.loads, content.splitlines()):
+            storage.check_depth(path, line)
             storage.check_format(path, line["format"], runs.FORMAT)
-        return [_run(path / line["name"], line["run"], line["results"], line["curves"]) for line in lines]
-    except (lzma.LZMAError, EOFError, json.JSONDecodeError, UnicodeError, KeyError, TypeError) as error:
+            found.append(_run(path / line["name"], line["run"], line["results"], line["curves"]))
+        return found
+    except (lzma.LZMAError, EOFError, json.JSONDecodeError, UnicodeError, KeyError, TypeError, RecursionError) as error:
         raise InputError(f"{path} is not an archive of run records, or is damaged") from error
 
 
 def score_rows(found: Iterable[Run]) -> Iterator[dict[str, Any]]:
-    """One for each run, ensemble and benchmark, with plain values alone."""
+    """Yields a row of plain values for each run, ensemble and benchmark."""
     for run in found:
-        settings = {key: each for key, each in storage.flattened(run.identity) if key not in ("seed", "techniques")}
-        settings = {key: json.dumps(each) if isinstance(each, list) else each for key, each in settings.items()}
-        for (size, reduction), results in sorted(run.results.items()):
-            for benchmark, entry in results["benchmarks"].items():
-                about = {"run": run.folder.path.name, "row": run.name, "seed": run.seed, "benchmark": benchmark}
-                about |= {"techniques": "+".join(run.identity.get("techniques", ())), "ensemble": size}
-                numbers = {key: each for key, each in entry.items() if isinstance(each, int | float) or key == "error"}
-                numbers |= {f"psnr, {part}": each["psnr"] for part, each in entry.get("splits", {}).items()}
-                numbers |= {key: results.get(key) for key in ("parameters", "training_seconds")}
-                numbers |= {"validation_psnr": validation_psnr(run.curves), "plateaued": run.is_plateaued}
-                numbers["came_apart"] = run.came_apart
-                own = about | {"reduction": reduction} | numbers
-                yield own | {key: each for key, each in settings.items() if key not in own}
+        for ensemble, results in sorted(run.results.items()):
+            for benchmark in results["benchmarks"]:
+                yield _score_row(run, ensemble, benchmark)
+
+
+def _score_row(run: Run, ensemble: EnsembleKey, benchmark: str) -> dict[str, Any]:
+    results = run.results[ensemble]
+    entry = results["benchmarks"][benchmark]
+    row: dict[str, Any] = {"run": run.folder.path.name, "row": run.name, "seed": run.seed, "benchmark": benchmark}
+    row["techniques"] = "+".join(run.identity.get("techniques", ()))
+    row["ensemble"], row["reduction"] = ensemble
+    for key, value in entry.items():
+        if isinstance(value, int | float) or key == "error":
+            row[key] = value
+    for part, scores in entry.get("splits", {}).items():
+        row[f"psnr, {part}"] = scores["psnr"]
+    row["parameters"] = results.get("parameters")
+    row["training_seconds"] = results.get("training_seconds")
+    row["validation_psnr"] = validation_psnr(run.curves)
+    row["plateaued"] = run.is_plateaued
+    row["came_apart"] = run.came_apart
+    for key, value in storage.flattened(run.identity):
+        row.setdefault(key, json.dumps(value) if isinstance(value, list) else value)
+    return row
 
 
 def grouped(runs: Iterable[Run], varying: Iterable[str]) -> list[list[Run]]:
-    """Those that differ in nothing but the seed and these keys of their identity."""
-    groups, ignored = defaultdict(list), {"seed", *varying}
+    """Returns the groups of runs that differ in nothing but the seed and these keys of their identity."""
+    ignored = {"seed", *varying}
+    groups = defaultdict(list)
     for run in runs:
-        groups[storage.digest({key: value for key, value in run.identity.items() if key not in ignored})].append(run)
+        shared = {key: value for key, value in run.identity.items() if key not in ignored}
+        groups[storage.digest(shared)].append(run)
     return list(groups.values())

@@ -34,26 +34,29 @@ class Interval:
 
 def t_interval(differences: Sequence[float], paired_by: Literal["seed", "image"]) -> Interval:
     count = len(differences)
-    margin = float(stdtrit(count - 1, 0.975)) * stdev(differences) / math.sqrt(count) if count > 1 else None
-    deviation = stdev(differences) if count > 1 and paired_by == "seed" else None
-    return Interval(fmean(differences), margin, paired_by, count, deviation)
+    if count == 1:
+        return Interval(fmean(differences), None, paired_by, count)
+    deviation = stdev(differences)
+    margin = float(stdtrit(count - 1, 0.975)) * deviation / math.sqrt(count)
+    return Interval(fmean(differences), margin, paired_by, count, deviation if paired_by == "seed" else None)
 
 
 def from_noise(mean: float, noise: Sequence[float], seeds: int = 1) -> Interval:
-    """For a factorial: each seed's interactions of three or more techniques estimate the variance between runs.
+    """Returns a factorial's interval, whose variance comes from the interactions of three or more techniques.
 
     Pairing by seed would leave two seeds one degree of freedom, and so a far wider interval than one seed has.
     """
-    deviation = math.sqrt(fmean(each**2 for each in noise))
+    deviation = math.sqrt(fmean(term**2 for term in noise))
     margin = float(stdtrit(len(noise), 0.975)) * deviation / math.sqrt(seeds)
     return Interval(mean, margin, "run", seeds, deviation, len(noise) // seeds)
 
 
 def power(gain: float, deviation: float, seeds: int, noise_terms: int = 0) -> float:
-    """The chance that so many seeds give an interval that excludes zero, or that is negligible."""
+    """Returns the chance that so many seeds give an interval that excludes zero, or that is negligible."""
     if deviation == 0:
         return 1.0
-    error, quantiles = deviation / math.sqrt(seeds), (np.arange(400) + 0.5) / 400
+    error = deviation / math.sqrt(seeds)
+    quantiles = (np.arange(400) + 0.5) / 400
     freedom = noise_terms * seeds or seeds - 1
     margins = stdtrit(freedom, 0.975) * error * np.sqrt(chdtri(freedom, quantiles) / freedom)
 
@@ -65,7 +68,7 @@ def power(gain: float, deviation: float, seeds: int, noise_terms: int = 0) -> fl
 
 
 def seeds_for_a_verdict(interval: Interval) -> int | None:
-    """In all, for 80% power, if the gain and its variance are as measured. None is past `MOST_SEEDS`."""
+    """Returns the seeds in all that give 80% power if the gain and its variance are as measured, to `MOST_SEEDS`."""
     assert interval.deviation is not None
     chance = partial(power, interval.mean, interval.deviation, noise_terms=interval.noise_terms)
     counts = range(interval.count + 1, MOST_SEEDS + 1)
@@ -74,15 +77,19 @@ def seeds_for_a_verdict(interval: Interval) -> int | None:
 
 
 def contrast(terms: Sequence[tuple[float, BySeed]]) -> Interval | None:
-    """A weighted sum of rows, such as one minus another, over the seeds that all of them have.
+    """Returns the interval of a weighted sum of rows, such as one minus another, over the seeds that all have.
 
     With one seed the pairs are test images. That interval says nothing about how training varies.
     """
     seeds = sorted(set.intersection(*(set(scores) for _, scores in terms)))
     if not seeds:
         return None
-    by_image = [
-        [math.fsum(weight * scores[seed][image] for weight, scores in terms) for image in terms[0][1][seed]]
-        for seed in seeds
-    ]
-    return t_interval(list(map(fmean, by_image)), "seed") if len(seeds) > 1 else t_interval(by_image[0], "image")
+    by_seed = []
+    for seed in seeds:
+        by_image = []
+        for image in terms[0][1][seed]:
+            by_image.append(math.fsum(weight * scores[seed][image] for weight, scores in terms))
+        by_seed.append(fmean(by_image))
+    if len(seeds) == 1:
+        return t_interval(by_image, "image")
+    return t_interval(by_seed, "seed")

@@ -14,12 +14,12 @@ import torch
 
 from sepconv_lab.inference.devices import processor_name
 from sepconv_lab.utils.user_code import was_saved_since_import
+from sepconv_lab.utils.version import VERSION
 
 IS_CALLED_FROM_PYTHON = ContextVar("is_called_from_python", default=False)
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 _LIBRARIES = (
-    "sepconv-lab",
     "torch",
     "pytorch-lightning",
     "hydra-core",
@@ -34,7 +34,7 @@ _LIBRARIES = (
 
 
 def environment(device: torch.device, processes: int = 1) -> dict[str, Any]:
-    versions = {"python": platform.python_version()}
+    versions = {"python": platform.python_version(), "sepconv-lab": VERSION}
     for name in _LIBRARIES:
         with contextlib.suppress(metadata.PackageNotFoundError):
             versions[name] = metadata.version(name)

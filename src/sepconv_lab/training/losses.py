@@ -1,12 +1,14 @@
 """The built-in losses, of a prediction and its truth, [B, 3, H, W]."""
 
+from pathlib import Path
 from typing import Annotated
 
 import torch
 import torch.nn.functional as F
 from annotated_types import Ge
-from torch import Tensor
+from torch import Tensor, nn
 
+from sepconv_lab.evaluation import lpips
 from sepconv_lab.utils.errors import InputError
 
 _SMALL_ERROR = 0.005
@@ -19,6 +21,18 @@ def l1(prediction: Tensor, truth: Tensor, border: Annotated[int, Ge(0)] = 0) -> 
     if 2 * border >= min(truth.shape[2:]):
         raise InputError(f"loss.border={border} leaves nothing of a crop of {min(truth.shape[2:])}")
     return (prediction - truth)[:, :, border:-border, border:-border].abs().mean()
+
+
+class Lpips(nn.Module):
+    """L1, plus `weight` times the LPIPS of scoring. `weights` is a file of AlexNet's, which is otherwise downloaded."""
+
+    def __init__(self, weight: Annotated[float, Ge(0)] = 0.1, weights: Path | None = None) -> None:
+        super().__init__()
+        self.weight = weight
+        self.distance = lpips.Lpips(weights)
+
+    def forward(self, prediction: Tensor, truth: Tensor) -> dict[str, Tensor]:
+        return {"l1": l1(prediction, truth), "distance": self.weight * self.distance(prediction, truth).mean()}
 
 
 def log_mse(prediction: Tensor, truth: Tensor) -> Tensor:

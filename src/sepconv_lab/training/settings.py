@@ -16,11 +16,11 @@ class _Checked:
 
 @dataclass(frozen=True)
 class Schedule:
-    """The learning rate. The defaults are those of `scale=paper`."""
+    """The learning rate. The defaults are the paper's."""
 
     lr: float = 1e-3
     steps: int | None = None  # None asks the Trainer.
-    warmup_steps: int = 500  # Without it, normalised kernels collapse in the first steps.
+    warmup_steps: int = 0
     halve_at: tuple[float, ...] = (0.6, 0.8)  # Shares of the steps.
     decay_share: float = 0.0  # Of the steps, at the end, over which the rate falls linearly to zero.
     halve_by: float = 0.5

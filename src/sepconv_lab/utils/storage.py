@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from sepconv_lab.utils.errors import InputError, first_line
+from sepconv_lab.utils.limits import MAX_RECORD_DEPTH
 
 _WINDOWS_RETRY_SECONDS = (0.02, 0.1, 0.3, 1, 3)
 
@@ -73,12 +74,28 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 def read_json(path: Path, newest_format: int) -> dict[str, Any]:
     try:
         content = json.loads(path.read_bytes())
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is damaged: {first_line(error)}") from error
     if not isinstance(content, dict) or not isinstance(content.get("format"), int):
         raise InputError(f"{path} was not written by sepconv-lab: it has no format version")
     check_format(path, content["format"], newest_format)
+    check_depth(path, content)
     return content
+
+
+def check_depth(path: Path, content: Any) -> None:
+    """Refuses JSON that is nested too deeply for the functions that walk it."""
+    level = [content]
+    for _ in range(MAX_RECORD_DEPTH):
+        below: list[Any] = []
+        for value in level:
+            if isinstance(value, dict):
+                below += value.values()
+            elif isinstance(value, list):
+                below += value
+        level = below
+    if level:
+        raise InputError(f"{path} is nested past the limit of {MAX_RECORD_DEPTH} levels")
 
 
 class NewerFormatError(InputError):

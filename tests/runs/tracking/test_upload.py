@@ -2,11 +2,15 @@
 
 import json
 import lzma
+import os
+import re
 import shlex
+import socket
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from helpers import pan, read_json, read_wandb, run_folders, save_clip, wandb_table
+from helpers import pan, read_json, read_wandb, run_command, run_folders, save_clip, wandb_table
 from mock_wandb import KEY, mock_wandb
 
 import sepconv_lab
@@ -62,7 +66,8 @@ def assert_shows_only_what_is_there(spec, histories, configs, summaries):
     assert all("row" in config for config in configs)
     assert "summary:plateaued" in settings.pinned_columns
     assert any("plateaued" in summary for summary in summaries)
-    assert [keys_of(panel) for panel in workspace.sections[0].panels] == [["ablation/psnr"], ["ablation/gains"]]
+    ((table,), (gains,)) = map(keys_of, workspace.sections[0].panels)
+    assert re.fullmatch(r"ablation/(.*/)?psnr", table) and gains == table.replace("psnr", "gains")
     assert workspace.sections[1].name.startswith("Curves")
     return workspace
 
@@ -154,3 +159,80 @@ def test_a_run_that_stays_on_the_plateau_says_so_everywhere(smoke, lab, at_step,
     smoke("trainer.max_steps=8")
     curves = read_json(folder / "curves.json")
     assert curves["points"][-1]["validation/motion_gain"] == pytest.approx(curves["motion_gain"], abs=1e-4)
+
+
+BLEND = "task=evaluate", "method=blend"
+
+
+def summaries(server):
+    return {key: run for key, run in server.runs.items() if run.fields["jobType"] == "summary"}
+
+
+@pytest.mark.slow
+def test_an_upload_that_the_server_refuses_is_no_success(smoke, lab, refused, log_in):
+    smoke(*BLEND, "wandb.mode=offline")
+    server = log_in()
+    server.refuses_runs = True
+    assert "W&B did not take runs/" in refused("upload", "runs")
+    server.refuses_runs = False
+    lab("upload", "runs")
+    assert len(server.runs) == 2
+
+
+@pytest.mark.slow
+def test_deleted_tables_come_back_every_time(smoke, lab, log_in):
+    smoke(*BLEND)
+    server = log_in()
+    for _ in range(3):
+        lab("upload", "runs")
+        (key,) = summaries(server)
+        server.deleted.add(key)
+        del server.runs[key]
+
+
+@pytest.mark.slow
+def test_two_studies_in_one_project_stay_apart(smoke, lab, log_in):
+    for width in (2, 3):
+        smoke(*SWEEP[:2], f"model.width={width}", f"run_root=w{width}")
+    server = log_in()
+    lab("upload", "w2")
+    lab("upload", "w3")
+    studies = [json.loads(run.fields["config"])["study"]["value"] for run in summaries(server).values()]
+    assert ["w2k" in studies[0], "w3k" in studies[1]] == [True, True]
+    sections = workspace_of(server.views["nw-sepconvlab-v"]).sections
+    for study, section, run in zip(studies, sections, summaries(server).values(), strict=False):
+        assert study in section.name and study in run.fields["displayName"]
+        (key,) = keys_of(section.panels[0])
+        assert [other for other in summaries(server).values() if key in other.summary] == [run]
+
+
+@pytest.mark.slow
+def test_wandbs_own_proxy_decides_whether_there_is_a_connection(smoke, log_in, monkeypatch):
+    server = log_in()
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        monkeypatch.setenv("WANDB_BASE_URL", f"http://127.0.0.1:{unused.getsockname()[1]}")
+        monkeypatch.setenv("WANDB_HTTP_PROXY", server.url)
+        assert "offline" not in smoke(*BLEND, "wandb.mode=auto").err
+    assert len(server.runs) == 1
+
+
+@pytest.mark.slow
+def test_an_upload_from_a_read_only_folder_names_the_true_one(smoke, lab, monkeypatch):
+    smoke(*BLEND)
+    access = os.access
+    monkeypatch.setattr(os, "access", lambda path, mode, **named: path != Path() and access(path, mode, **named))
+    named = re.search(r"files are in (\S+)\. ", lab("upload", "runs", "--offline").out)[1]
+    assert len(read_wandb(named)) == 2 and not Path("wandb").exists()
+
+
+@pytest.mark.slow
+def test_two_uploads_at_once_leave_one_log_of_each_run(smoke, monkeypatch):
+    smoke(*BLEND)
+    monkeypatch.delenv("WANDB_MODE")
+    with ThreadPoolExecutor() as pool:
+        assert [done.returncode for done in pool.map(lambda _: run_command("upload", "runs", "--offline"), "ab")] == [
+            0,
+            0,
+        ]
+    assert len(list(Path("wandb").glob("offline-run-*/*.wandb"))) == 2

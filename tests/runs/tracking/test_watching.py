@@ -36,7 +36,8 @@ def test_every_series_is_there_and_watching_changes_nothing(smoke, own, monkeypa
     terms = [series(f"loss/{name}") for name in ("both.mean", "both.square", "contextual")]
     assert series("loss/one_sided").keys() == {1} and series("train/motion_curriculum") == {1: 1, 2: 0, 3: 0, 4: 0}
     assert [sum(each[n] for each in terms) for n in (2, 3, 4)] == pytest.approx(list(series("train/loss").values())[1:])
-    assert list(series("train/gradient_norm").values()) == pytest.approx([each.item() for each in norms], rel=1e-4)
+    # The first two steps are the trial of the user's loss.
+    assert list(series("train/gradient_norm").values()) == pytest.approx([each.item() for each in norms[2:]], rel=1e-4)
     assert len(rates := series("speed/samples_per_second")) == 4 and min(rates.values()) > 0
     assert all(0 < series("speed/data_wait")[n] < 1 for n in rates)
     for kind in ("prediction", "error", "kernels"):

@@ -137,7 +137,7 @@ class Engine:
 
     def between(self, own: Span, before: Span | None, after: Span | None) -> Between:
         model, frames = self.method, _once(lambda: [each.to(self.device) for each in own.frames])
-        if not (isinstance(model, Architecture) and model.takes_time):
+        if not (isinstance(model, Architecture) and model.makes_any_time):
             frame0, frame1 = frames()
             return RecursiveInterpolator(
                 frame0, frame1, lambda *pair: self._predict(self.ensemble.predict, model, *pair)

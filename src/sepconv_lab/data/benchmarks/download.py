@@ -5,8 +5,10 @@ import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 
+from sepconv_lab.data.lists import read_list
 from sepconv_lab.utils import fetch
 from sepconv_lab.utils.errors import InputError
+from sepconv_lab.utils.progress import progress
 
 logger = logging.getLogger(__name__)
 
@@ -28,6 +30,7 @@ ARCHIVES = {
     "vimeo90k": [Archive(f"{_TOFU}dataset/vimeo_triplet.zip", "vimeo_triplet", "vimeo_triplet")],
     "vimeo90k_test": [Archive(f"{_TOFU}testset/vimeo_interp_test.zip", "vimeo_interp_test", "vimeo_interp_test")],
 }
+VIMEO_TRAINING_TRIPLETS = 51_312
 XIPH_URL = "https://media.xiph.org/video/derf"
 _BENCHMARK_OF = {
     "middlebury": "middlebury",
@@ -48,16 +51,45 @@ def download(name: str, root: Path) -> None:
         _ucf101(root)
     for archive in ARCHIVES.get(name, ()):
         if not (root / archive.target).exists():
-            file = fetch.download(archive.url, root / ".downloads" / archive.url.rpartition("/")[2], check=_check_zip)
-            try:
-                fetch.unpack(file, archive.member, root / archive.target)
-            except fetch.DamagedArchiveError:
-                file.unlink()
-                raise
-            file.unlink()
-    if name in _BENCHMARK_OF and (shortfall := _shortfall(name, root)):
+            _get(archive, root)
+    shortfall = _shortfall(name, root) if name in _BENCHMARK_OF else None
+    if name == "vimeo90k":
+        shortfall = shortfall or _missing_from_training(root / "vimeo_triplet")
+    if shortfall:
         raise InputError(f"{name} in {root} {shortfall}: move its folder away, and download it again")
     logger.info("%s is ready in %s", name, root)
+
+
+def _get(archive: Archive, root: Path) -> None:
+    """Unpacks the user's own copy if there is one, which is kept, and otherwise a download."""
+    own_copy = root / archive.url.rpartition("/")[2]
+    if own_copy.is_file():
+        fetch.unpack(own_copy, archive.member, root / archive.target)
+        return
+    try:
+        file = fetch.download(archive.url, root / ".downloads" / own_copy.name, check=_check_zip)
+    except InputError as error:
+        raise InputError(
+            f"{error}. A copy from elsewhere can go at {own_copy}, or unpacked at {root / archive.target}, "
+            "where this command will check it"
+        ) from error
+    try:
+        fetch.unpack(file, archive.member, root / archive.target)
+    except fetch.DamagedArchiveError:
+        file.unlink()
+        raise
+    file.unlink()
+
+
+def _missing_from_training(folder: Path) -> str | None:
+    if not (folder / "tri_trainlist.txt").is_file():
+        return "has no tri_trainlist.txt"
+    listed = read_list(folder / "tri_trainlist.txt", folder / "sequences")
+    whole = 0
+    for entry in progress(listed, desc="Checking sequences"):
+        whole += all((folder / "sequences" / entry / f"im{number}.png").is_file() for number in (1, 2, 3))
+    wanted = max(len(listed), VIMEO_TRAINING_TRIPLETS)
+    return None if whole == wanted else f"has {whole:,} of its {wanted:,} training triplets"
 
 
 def _shortfall(name: str, root: Path) -> str | None:

@@ -1,22 +1,30 @@
 """Tables as rows of plain text, which every format then escapes in its own way."""
 
-from sepconv_lab.report.sheets.analyses import effects_sheet, learning_sheets, split_sheets, verdict_sheets
-from sepconv_lab.report.sheets.cells import GAP
-from sepconv_lab.report.sheets.costs import cost_sheet, with_cost
-from sepconv_lab.report.sheets.scores import methods_sheet, search_sheet, steps_sheet
-from sepconv_lab.report.sheets.sheet import Sheet, with_best
+from sepconv_lab.report.sheets import analyses, costs, scores
+from sepconv_lab.report.sheets.cells import GAP, Sheet, with_best
 from sepconv_lab.report.table import Table
 
 __all__ = ["GAP", "Sheet", "sheets"]
 
 
 def sheets(table: Table) -> list[Sheet]:
-    """PSNR first."""
+    """Returns a sheet for each metric, PSNR first, and then the analyses."""
     found = []
     for metric, is_higher_better in table.metrics.items():
-        sheet = {"methods": methods_sheet, "search": search_sheet}.get(table.kind, steps_sheet)(table, metric)
-        sheet = with_best(sheet, metric, is_higher_better, len(table.rows) // (2 if table.kind == "methods" else 1))
-        found.append(with_cost(sheet, table) if table.shows_cost else sheet)
-        found += [effects_sheet(table, metric)] if table.factorial_effects else []
-        found += verdict_sheets(table) if metric == "psnr" else []
-    return [*found, *split_sheets(table), *learning_sheets(table), cost_sheet(table)]
+        measured = len(table.rows)
+        if table.kind == "methods":
+            sheet = scores.methods_sheet(table, metric)
+            measured //= 2  # A method and its ensemble share a line.
+        elif table.kind == "search":
+            sheet = scores.search_sheet(table, metric)
+        else:
+            sheet = scores.steps_sheet(table, metric)
+        sheet = with_best(sheet, metric, is_higher_better, measured)
+        if table.shows_cost:
+            sheet = costs.with_cost(sheet, table)
+        found.append(sheet)
+        if table.factorial_effects:
+            found.append(analyses.effects_sheet(table, metric))
+        if metric == "psnr":
+            found += analyses.verdict_sheets(table)
+    return [*found, *analyses.split_sheets(table), *analyses.learning_sheets(table), costs.cost_sheet(table)]

@@ -4,13 +4,13 @@ import contextlib
 import logging
 import os
 import sys
-import urllib.error
-import urllib.request
+import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from sepconv_lab.utils import storage
 from sepconv_lab.utils.errors import first_line
 
 DEFAULT_PROJECT = "sepconv-lab"
@@ -44,8 +44,11 @@ class Request:
 
 
 def upload_folder() -> Path:
-    """Where W&B itself keeps its `wandb` folder, for logs that belong to no run's folder."""
-    return Path(os.environ.get("WANDB_DIR") or ".").expanduser()
+    """Where W&B itself keeps its `wandb` folder, for logs that belong to no run's folder, or else the cache."""
+    folder = Path(os.environ.get("WANDB_DIR") or ".").expanduser()
+    if folder.exists() and not os.access(folder, os.W_OK):
+        return storage.cache_root() / "uploads"
+    return folder
 
 
 def agents_trial() -> str | None:
@@ -116,11 +119,9 @@ def obstacle_to_going_online() -> str | None:
     except Exception as error:  # A malformed key, URL or settings file.
         return f"its settings are wrong ({first_line(error)})"
     try:
-        urllib.request.urlopen(urllib.request.Request(url, method="HEAD"), timeout=_ANSWER_SECONDS).close()
-    except urllib.error.HTTPError:
-        pass  # Any answer shows that the server is there.
-    except Exception:
-        return f"{url} does not answer"
+        _api().default_entity  # noqa: B018  # Its own client asks, with its own proxy and TLS settings.
+    except Exception as error:
+        return f"{url} does not answer, or refuses the login ({first_line(error)[:200]})"
     return None
 
 
@@ -136,11 +137,21 @@ def choose_mode(request: Request) -> str:
     return "online"
 
 
-def is_missing(request: Request, run_id: str) -> bool:
-    """Whether the server says that it has no such run. A deleted run's id is refused for good."""
+def has_run(request: Request, run_id: str) -> bool | None:
+    """Asks the server. Returns None if it gives no clear answer. A deleted run's id is refused for good."""
     try:
         _api().run(f"{entity_of(request)}/{project_of(request)}/{run_id}")
     except Exception as error:  # The client raises its transport's errors as they come.
         logger.debug("W&B's answer about run %s", run_id, exc_info=True)
-        return "could not find" in str(error).lower()
-    return False
+        return False if "could not find" in str(error).lower() else None
+    return True
+
+
+def find_or_make_id(request: Request, key: str, value: str) -> str:
+    """Returns the id of the server's run that has this in its config, or else one that no run has had."""
+    try:
+        for run in _api().runs(f"{entity_of(request)}/{project_of(request)}", {f"config.{key}": value}):
+            return run.id
+    except Exception:  # There is no such project yet, for one.
+        logger.debug("W&B's answer about %s=%s", key, value, exc_info=True)
+    return uuid.uuid4().hex[:12]

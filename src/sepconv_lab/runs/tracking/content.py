@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from sepconv_lab.runs.labels import row_label
 from sepconv_lab.utils import storage
 
 _SCORES = ("psnr", "ssim", "ie", "mae")
@@ -20,7 +21,7 @@ def description(record: Mapping[str, Any], ensemble: EnsembleKey) -> dict[str, A
     identity = record["identity"]
     size, reduction = ensemble
     is_trained = identity["task"] == "train"
-    row = record["label"].partition("-")[0] if is_trained else record["label"]
+    row = row_label(record)
     tags = list(identity.get("techniques", ()))
     if size > 1:
         row += f", {reduction} of {size}"

@@ -52,11 +52,13 @@ def build_workspace(entity: str, project: str, keys: Collection[str], tables: Co
     sections: dict[str, list[Any]] = {}
     scores = [key.removesuffix("/psnr") for key in sorted(keys) if re.fullmatch(r"[^/]+/psnr", key)]
     for name in scores:
-        if re.sub(r"-\d+$", "", name) in tables:
-            shown: list[Any] = [panels.WeavePanelSummaryTable(table_name=f"{name}/psnr")]
-            if f"{name}/gains" in keys:
-                shown.append(panels.MediaBrowser(title="Gains, with 95% intervals", media_keys=[f"{name}/gains"]))
-            sections[_table_title(name)] = shown
+        if re.sub(r"-\d+$", "", name) not in tables:
+            continue
+        for title, prefix in _studies(name, keys).items():
+            sections[title] = [panels.WeavePanelSummaryTable(table_name=f"{prefix}/psnr")]
+            if f"{prefix}/gains" in keys:
+                gains = panels.MediaBrowser(title="Gains, with 95% intervals", media_keys=[f"{prefix}/gains"])
+                sections[title].append(gains)
     sections = dict(sorted(sections.items(), key=lambda section: not section[0].startswith("Table 1")))
 
     sections["Curves: the mean of each row's seeds, and their range"] = curves(_CURVES)
@@ -94,6 +96,16 @@ def build_workspace(entity: str, project: str, keys: Collection[str], tables: Co
         settings=ws.WorkspaceSettings(x_axis="step", max_runs=50),
         runset_settings=runs,
     )
+
+
+def _studies(name: str, keys: Collection[str]) -> dict[str, str]:
+    """Returns a title and the start of the keys for each study that has this table."""
+    studies = {}
+    for key in sorted(keys):
+        match = re.fullmatch(rf"{re.escape(name)}/([^/]+)/psnr", key)
+        if match:
+            studies[f"{_table_title(name)}: {match[1]}"] = f"{name}/{match[1]}"
+    return studies or {_table_title(name): name}
 
 
 def _table_title(name: str) -> str:

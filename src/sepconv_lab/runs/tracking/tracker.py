@@ -136,7 +136,9 @@ class Tracker:
             options["tags"] = list(dict.fromkeys([*theirs, *(each[:MOST_TAG] for each in options.get("tags", ()))]))
             options |= {key: options[key][:MOST_NAME] for key in ("name", "group") if options.get(key)}
             if mode == "online":
-                if was_started and account.is_missing(request, options["id"]):
+                if "study" in options.get("config", {}):  # Nothing here remembers which of its runs were deleted.
+                    options["id"] = account.find_or_make_id(request, "study", options["config"]["study"])
+                elif was_started and account.has_run(request, options["id"]) is False:
                     options["id"], self.rows = storage.digest(options["id"])[: len(options["id"])], 0
                 try:
                     self.run = start()

@@ -1,0 +1,3 @@
+"""The release. The wheel takes its version from here."""
+
+VERSION = "0.2.0"
