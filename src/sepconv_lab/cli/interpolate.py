@@ -46,7 +46,7 @@ def _parser() -> Parser:
     add("--start", metavar="TIME", help="begin here: seconds, MM:SS or HH:MM:SS")
     add("--end", metavar="TIME", help="stop here")
     add("--time", metavar="T", help="for two images: from 0 to 1 (default 0.5)")
-    add("--input-fps", metavar="RATE", default="25", help="the rate of input images (default 25)")
+    add("--input-fps", metavar="RATE", help="the rate of input images (default: an EXR's own, or 25)")
 
     add = parser.add_argument_group("footage").add_argument
     add("--dedup", action="store_true", help="even out repeated frames: animation, captures, film on video")

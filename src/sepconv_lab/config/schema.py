@@ -306,7 +306,7 @@ class Config(Open):
         for name in key.split("."):
             if not isinstance(found, dict | BaseModel):
                 return None
-            found = dict(found).get(name)
+            found = (found if isinstance(found, dict) else dict(iter(found))).get(name)  # A flag may be `keys`.
         return found
 
     @property

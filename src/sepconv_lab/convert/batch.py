@@ -52,14 +52,15 @@ def convert_all(
     """An output is done if we made it from this input, as it is now, and with these `settings`."""
     failures, skipped = [], 0
     for number, (source, target) in enumerate(zip(sources, targets, strict=True), 1):
-        made_with = settings | {"input": stamp(source), "source": str(source.resolve())}
+        made_with = settings | {"input": stamp(source)}
         try:
-            if target.exists() and not overwrite and _is_done(target, made_with):
+            if target.exists() and not overwrite:
+                _check_is_done(target, made_with)
                 logger.info("%d of %d: %s is done already", number, len(sources), target)
                 skipped += 1
                 continue
             logger.info("%d of %d: %s", number, len(sources), source)
-            convert(source, target, overwrite or target.exists())
+            convert(source, target, overwrite)
             with contextlib.suppress(OSError):
                 storage.write_json(_record(target), {"format": 1, "output": stamp(target), "settings": made_with})
         except Exception as error:  # One strange file must not cost a night's work on the others.
@@ -75,17 +76,14 @@ def convert_all(
         )
 
 
-def _is_done(target: Path, now: dict[str, str]) -> bool:
-    """Only our own output of an older form of the same input may be replaced unasked."""
+def _check_is_done(target: Path, now: dict[str, str]) -> None:
+    """Refuses any other file. A path says nothing: the next camera card has other videos at the same one."""
     before = _made_with(target)
     if before is None:
         raise InputError(f"{target} exists, and is not an output of ours: add --overwrite to replace it")
     changed = [key for key in now if before.get(key, now[key]) != now[key]]
-    if "input" not in changed:  # The same file, which may have moved.
-        changed = [key for key in changed if key != "source"]
-    if others := [key for key in changed if key != "input"]:
-        raise InputError(f"{target} was made with another {' and '.join(others)}: add --overwrite to replace it")
-    return not changed
+    if changed:
+        raise InputError(f"{target} was made with another {' and '.join(changed)}: add --overwrite to replace it")
 
 
 def _record(target: Path) -> Path:

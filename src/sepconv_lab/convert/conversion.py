@@ -215,7 +215,7 @@ class Conversion:
                 else:
                     self._make(engine, VideoWriter(whole, self.footage, self.video, stack), None, show_progress)
             return whole
-        frames = FrameWriter(work.folder / "frames", self.frame_suffix, self.footage, saved)
+        frames = FrameWriter(work.folder / "frames", self.frame_suffix, self.footage, self.rate, saved)
         frame_writer.warn_of_dropped_tracks(self.footage, self.output.suffix or "a folder of frames")
         self._make(engine, frames, work, show_progress)
         if self.output.kind != "animation":
@@ -249,7 +249,7 @@ class Conversion:
 
         source_time = since / self.retiming.stretch
         with (
-            read_ahead(sources(self.chooser.steps(source_time))) as steps,
+            read_ahead(sources(self.chooser.steps(source_time, self.rate * self.retiming.stretch))) as steps,
             write_behind(write_one) as write,
             engine.running(
                 to_do(retime(engine, steps, self.retiming, self.footage.first_time, source_time)), width, height

@@ -20,7 +20,7 @@ class Options:
     factor: int | None = None
     fps: Fraction | None = None
     slowmo: Fraction | None = None
-    input_fps: Fraction = Fraction(25)
+    input_fps: Fraction | None = None  # None is the rate in an EXR's header, or else 25.
     excerpt: Excerpt = Excerpt()  # noqa: RUF009
     dedup: bool = False
     deinterlace: bool | None = None  # None follows the file.

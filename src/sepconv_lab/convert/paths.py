@@ -157,6 +157,8 @@ def find_output(
 def check_output(output: Output, sources: Sequence[Path], overwrite: bool) -> None:
     if output.kind == "pipe":
         return
+    if output.path.is_symlink() and not (overwrite or output.path.exists()):
+        raise InputError(f"{output.path} is a link to nothing: add --overwrite to replace it")
     targets = _pattern_files(output) if output.kind == "pattern" else [output.path] * output.path.exists()
     real_sources = {path.resolve() for path in sources} if targets else set()
     for target in targets:

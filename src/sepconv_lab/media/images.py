@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import io
+import os
 import re
 from collections.abc import Container, Iterator, Sequence
 from pathlib import Path
@@ -44,9 +45,18 @@ def is_image(path: Path) -> bool:
     return path.suffix.lower() in IMAGE_FORMATS and not path.name.startswith(".")
 
 
+def numbered_stem(path: Path) -> str:
+    """Returns `frame (0)` for a `frame.png` beside `frame (1).png` or `frame (2).png`, as desktops number copies."""
+    if not path.stem.endswith(")"):
+        for number in (1, 2):
+            if os.path.exists(path.with_name(f"{path.stem} ({number}){path.suffix}")):  # noqa: PTH110  # Too long is no.
+                return f"{path.stem} (0)"
+    return path.stem
+
+
 def natural_key(path: Path) -> list[tuple[int, str]]:
     """Sorts `2.png` before `10.png`."""
-    parts = re.split(r"(\d+)", path.name.casefold())
+    parts = re.split(r"(\d+)", (numbered_stem(path) + path.suffix).casefold())
     return [(int(part), "") if index % 2 else (0, part) for index, part in enumerate(parts)] + [(-1, path.name)]
 
 

@@ -10,7 +10,6 @@ import numpy as np
 
 Name = tuple[int, str]  # A part's index, and a channel's name.
 
-_LARGEST = 1e15  # A far depth may be infinite, or the largest float, which would overflow in a filter.
 _IDENTIFIERS = re.compile("crypto", re.IGNORECASE)  # Cryptomatte keeps hashes in floats.
 
 
@@ -93,8 +92,7 @@ class Layers:
 
     def floats(self, box: Box) -> np.ndarray:
         """[N, H, W] of `filtered_names`."""
-        values = np.stack([self.channel(name, box) for name in self.filtered_names], dtype=np.float32)
-        return np.nan_to_num(values, copy=False).clip(-_LARGEST, _LARGEST, out=values)
+        return np.stack([self.channel(name, box) for name in self.filtered_names], dtype=np.float32)
 
     def same_as(self, other: "Layers") -> bool:
         box = around([self.extent, other.extent])
@@ -113,8 +111,6 @@ def between(nearer: Layers, farther: Layers, floats: np.ndarray, box: Box) -> La
         for name in part.channels:
             channels[name] = own = nearer.channel((index, name), window)
             if (index, name) in made:
-                filtered = reframed(made[index, name], box, window)
-                is_endless = ~(np.abs(own.astype(np.float32)) < _LARGEST) & (np.abs(filtered) > _LARGEST / 2)
-                channels[name] = np.where(is_endless, own, filtered).astype(own.dtype)
+                channels[name] = reframed(made[index, name], box, window).astype(own.dtype)
         parts.append(Part(part.header, window, channels))
     return Layers(tuple(parts), nearer.display)

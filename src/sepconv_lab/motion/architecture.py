@@ -53,10 +53,10 @@ class MotionArchitecture(KernelArchitecture):
 
     # The path.
 
-    def forward(self, frame0: Tensor, frame1: Tensor, t: Time = 0.5) -> Tensor:
+    def __call__(self, *inputs: Any, **named: Any) -> Any:
         if torch.compiler.is_compiling():  # Its search and its kernels are compiled already, and not by torch.
-            return torch.compiler.disable(super().forward)(frame0, frame1, t)
-        return super().forward(frame0, frame1, t)
+            return torch.compiler.disable(super().__call__)(*inputs, **named)
+        return super().__call__(*inputs, **named)
 
     def run_batch(self, batch: Batch) -> ModelOutput:
         with following(self.backend):

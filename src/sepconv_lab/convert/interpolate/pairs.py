@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 
+from sepconv_lab.convert.interpolate import text
 from sepconv_lab.convert.interpolate.ends import Ends, Source
 from sepconv_lab.convert.interpolate.engine import Between, Engine, Span
 from sepconv_lab.convert.timeline import Retiming, Timed
@@ -149,16 +150,33 @@ class Pair:
             return self.engine.between(self._span, None, None)
         return self.engine.between(self._span, self._beside(self.before), self._beside(self.after()))
 
+    @functools.cached_property
+    def _step(self) -> text.Step | None:
+        return text.Step.between(self.first.edges, self.last.edges) if self.last else None
+
+    @functools.cached_property
+    def _changing_text(self) -> list[text.Window]:
+        before = self.before._step if self.before else None
+        if before is None or self._step is None:
+            return []
+        # A camera's next frame has to be waited for.
+        if not (getattr(self.engine.method, "sees_neighbours", False) or text.may_have_ended(before, self._step)):
+            return []
+        following = self.after()
+        if following is None or following._step is None:
+            return []
+        return text.changing_text(before, self._step, following._step, self.first.edges.step)
+
     def job(self, position: Fraction, tolerance: Fraction) -> Callable[[], Made]:
         """Only the model's work is left to the job."""
         if position <= tolerance or self.last is None or (between := self._between) is None:
             return functools.partial(as_it_is, self.first.native)
         if 1 - position <= tolerance:
             return functools.partial(as_it_is, self.last.native)
-        ends, matches_grain = self._ends, self.engine.matches_grain
+        ends, matches_grain, held = self._ends, self.engine.matches_grain, self._changing_text
 
         def make() -> Made:
             floats = between(position, tolerance)[0].float().cpu().numpy()
-            return Made(functools.partial(ends.native, floats, position, matches_grain))
+            return Made(functools.partial(ends.native, floats, position, matches_grain, held))
 
         return make

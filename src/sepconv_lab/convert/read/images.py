@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from sepconv_lab.convert.options import MAX_RATE
 from sepconv_lab.convert.read.clock import snapped
 from sepconv_lab.convert.read.damage import Damage
 from sepconv_lab.convert.read.footage import Footage, Frames, begin, check_same_size
@@ -31,7 +32,10 @@ _MILLISECOND = Fraction(1, 1000)
 logger = logging.getLogger(__name__)
 
 
-def open_images(files: Sequence[Path], rate: Fraction, excerpt: Excerpt, fill_gaps: bool, are_named: bool) -> Footage:
+def open_images(
+    files: Sequence[Path], given_rate: Fraction | None, excerpt: Excerpt, fill_gaps: bool, are_named: bool
+) -> Footage:
+    rate = given_rate or _own_rate(files[0])
     places = _places(files, fill_gaps, quiet=are_named)
     first_index = bisect.bisect_left(places, excerpt.start * rate)
     stop = len(files) if excerpt.end is None else bisect.bisect_left(places, excerpt.end * rate)
@@ -66,6 +70,15 @@ def open_images(files: Sequence[Path], rate: Fraction, excerpt: Excerpt, fill_ga
         suffix=suffix,
         sample_aspect=Fraction(pixel_shape).limit_denominator(1000),
     )
+
+
+def _own_rate(path: Path) -> Fraction:
+    rate = None
+    if path.suffix.lower() == ".exr":
+        from sepconv_lab.media import exr
+
+        rate = exr.rate_of(path)
+    return rate if rate and rate <= MAX_RATE else Fraction(25)
 
 
 def _places(files: Sequence[Path], fill_gaps: bool, quiet: bool) -> Sequence[int]:

@@ -1,8 +1,11 @@
 """Interlaced footage: noticing it, making a frame of each field, and putting film's frames together again."""
 
 import contextlib
+import dataclasses
 import itertools
+from collections.abc import Iterable, Iterator
 from fractions import Fraction
+from typing import Any
 
 import av
 import numpy as np
@@ -10,6 +13,7 @@ import numpy as np
 from sepconv_lab.convert.read.footage import Footage, Frames
 from sepconv_lab.convert.timeline import Timed, intervals
 from sepconv_lab.media import colour
+from sepconv_lab.media.picture import Picture
 from sepconv_lab.utils.errors import InputError
 
 _COMB_LEVELS, _COMBED_SHARE = 12, 0.004  # How deep a tooth is, and the share of the pixels that must have one.
@@ -17,46 +21,94 @@ _FRAMES_FOR_THE_ORDER = 30
 
 
 def deinterlaced(frames: Frames, footage: Footage, matches_fields: bool) -> Frames:
-    """A frame for each field. With `matches_fields`, two fields of one film frame become that frame instead."""
+    """Yields a frame for each field. With `matches_fields`, two fields of one film frame become that frame instead."""
     if min(colour.size_of(footage.first)) < 8:
         raise InputError("--deinterlace needs frames of at least 8x8")
-    graph, waiting = None, dict[int, Timed[None]]()
-
-    def ready() -> Frames:
-        with contextlib.suppress(av.BlockingIOError, av.EOFError):
-            while graph:
-                frame = graph.vpull()
-                index, is_second = divmod(round(2 * (frame.pts or 0) * (frame.time_base or 0)), 2)
-                waiting.pop(index - 1, None)
-                when = waiting[index]
-                late = is_second * min(when.duration, 1 / footage.rate) / 2
-                yield Timed(colour.to_native(frame, alpha=True), when.time + late, when.duration - late)
-
-    for index, (each, _) in enumerate(intervals(frames)):
-        frame = colour.to_video_frame(each.frame)
-        graph = graph or _graph(frame, footage, matches_fields)
-        waiting[index], frame.pts, frame.time_base = Timed(None, each.time, each.duration), index, Fraction(1)
-        graph.push(frame)
-        yield from ready()
-    if graph:
-        graph.push(None)
-        yield from ready()
-
-
-def _graph(frame: av.VideoFrame, footage: Footage, matches_fields: bool) -> av.filter.Graph:
-    """FFmpeg's fieldmatch marks the frames that stay combed, and its bwdif splits those."""
-    graph, is_top_first = av.filter.Graph(), _is_top_first(footage)
-    # fieldmatch overwrites each frame's mark, and some frames have only their container's.
-    if is_top_first is None and (matches_fields or not frame.interlaced_frame):
+    is_top_first = _is_top_first(footage)
+    # A matched frame has no flags of its own, and some frames have only their container's.
+    if is_top_first is None and (matches_fields or not getattr(footage.first, "interlaced_frame", False)):
         is_top_first = footage.top_field_first is not False
     parity = {True: "tff", False: "bff", None: "auto"}[is_top_first]
-    source = f"video_size={frame.width}x{frame.height}:pix_fmt={frame.format.name}:time_base=1/1"
-    steps = [("buffer", f"{source}:colorspace={frame.colorspace}:range={frame.color_range}")]
-    steps += [("fieldmatch", f"order={parity}:combmatch=full")] * matches_fields
-    steps += [("bwdif", f"mode=send_field:parity={parity}:deint={'interlaced' if matches_fields else 'all'}")]
-    steps += [("format", frame.format.name)]
-    graph.link_nodes(*(graph.add(*step) for step in steps), graph.add("buffersink")).configure()
-    return graph
+
+    timed = (current for current, _ in intervals(frames))
+    marked = _matched(timed, parity) if matches_fields else ((current, True) for current in timed)
+    marked, sources = itertools.tee(marked)
+    fields = _through((current.frame for current, _ in sources), "bwdif", f"mode=send_field:parity={parity}:deint=all")
+    for current, is_combed in marked:
+        first, second = next(fields), next(fields)
+        if not is_combed:
+            yield current
+            continue
+        late = min(current.duration, 1 / footage.rate) / 2
+        yield Timed(colour.to_native(first, alpha=True), current.time, current.duration)
+        yield Timed(colour.to_native(second, alpha=True), current.time + late, current.duration - late)
+
+
+def _matched(frames: Frames, parity: str) -> Iterator[tuple[Timed[colour.Native], bool]]:
+    """Yields each frame with the fields that fit together, and whether it is still combed.
+
+    FFmpeg's fieldmatch only chooses them. It takes 8 bits of YUV, and its `ppsrc` overruns a buffer at more.
+    """
+    padded = itertools.chain([None], frames, [None])
+    earlier, current, later, sources = itertools.tee(padded, 4)
+    lumas = (_grey(timed.frame) for timed in sources if timed)
+    choices = _through(lumas, "fieldmatch", f"order={parity}:combmatch=full")
+    triples = zip(earlier, itertools.islice(current, 1, None), itertools.islice(later, 2, None), strict=False)
+    for (before, own, after), choice in zip(triples, choices, strict=False):
+        assert own is not None
+        chosen = colour.planes(choice)[0]
+        woven = own.frame
+        for field in (slice(0, None, 2), slice(1, None, 2)):
+            for source in filter(None, (own, before, after)):
+                if np.array_equal(colour.luma(source.frame)[field], chosen[field]):
+                    woven = woven if source is own else _with_field(woven, source.frame, field)
+                    break
+        yield Timed(woven, own.time, own.duration), bool(choice.interlaced_frame)
+
+
+def _grey(native: colour.Native) -> av.VideoFrame:
+    """Returns its brightness in a format that fieldmatch takes as it is."""
+    frame = av.VideoFrame(*colour.size_of(native), "yuv420p")
+    luma, blue, red = colour.planes(frame)
+    luma[:] = colour.luma(native)
+    blue[:] = red[:] = 128
+    return frame
+
+
+def _with_field(frame: Any, other: Any, field: slice) -> colour.Native:
+    if isinstance(frame, Picture):
+        pixels = frame.pixels.copy()
+        pixels[field] = other.pixels[field]
+        return dataclasses.replace(frame, pixels=pixels, layers=None)
+    woven = colour.blank_like(frame, frame.format.name)
+    for plane, own, new in zip(colour.planes(woven), colour.planes(frame), colour.planes(other), strict=True):
+        plane[:] = own
+        plane[field] = new[field]
+    return woven
+
+
+def _through(frames: Iterable[colour.Native], name: str, options: str) -> Iterator[av.VideoFrame]:
+    """Yields what one of FFmpeg's filters makes of them, in their own format."""
+    graph = None
+    for index, frame in enumerate(map(colour.to_video_frame, frames)):
+        if graph is None:
+            graph = av.filter.Graph()
+            source = f"video_size={frame.width}x{frame.height}:pix_fmt={frame.format.name}:time_base=1/1"
+            source += f":colorspace={frame.colorspace}:range={frame.color_range}"
+            steps = [("buffer", source), (name, options), ("format", frame.format.name), ("buffersink", None)]
+            graph.link_nodes(*(graph.add(*step) for step in steps)).configure()
+        frame.pts, frame.time_base = index, Fraction(1)
+        graph.push(frame)
+        yield from _ready(graph)
+    if graph:
+        graph.push(None)
+        yield from _ready(graph)
+
+
+def _ready(graph: av.filter.Graph) -> Iterator[av.VideoFrame]:
+    with contextlib.suppress(av.BlockingIOError, av.EOFError):
+        while True:
+            yield graph.vpull()
 
 
 def _is_top_first(footage: Footage) -> bool | None:

@@ -4,6 +4,7 @@ Every choice depends on nearby frames alone, so a conversion that continues make
 """
 
 import itertools
+import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -27,6 +28,8 @@ U = TypeVar("U")
 _NO_CHANGE, _MOST_NOISE, _NOISE_SHARE = 1.0, 14.0, 0.35
 _LONGEST_RUN_SECONDS, _LONGEST_RUN_FRAMES = Fraction(21, 100), 3  # Anything longer than both is a still.
 _EVENING_REACHES = (12, 6, 3)  # In drawings, on each side.
+_ROUNDING = Fraction(1, 50)
+_LONGEST_CYCLE = 5  # In drawings, from one that falls on the output's grid to the next.
 _MANY = 0.15
 _TALLEST_LINE = 0.3  # Of the picture. A taller overlay is no line of text.
 _OVERLAY_CHANGE, _OVERLAY_FRAMES, _LARGEST_OVERLAY = 4.0, 10, 0.3  # In levels, on each side, and of the picture.
@@ -57,6 +60,13 @@ def _small(native: Native) -> np.ndarray:
             for each in planes
         ]
     ).astype(np.int16)
+
+
+class Grid(NamedTuple):
+    """The times of the output's frames, on the source's clock."""
+
+    first: Fraction
+    rate: Fraction
 
 
 class _Change(NamedTuple):
@@ -107,14 +117,15 @@ def _is_repeat(before: Sequence[_Change | None], change: _Change | None, after: 
         return True
     window = [*earlier[-_OVERLAY_FRAMES:], change, *later[:_OVERLAY_FRAMES]]
     # A capture can miss a frame, and then even the timer stands still.
-    overlay = np.sum([~each.is_near for each in window], 0) <= len(window) // 10
+    overlay = change.is_near & (np.sum([~each.is_near for each in window], 0) <= len(window) // 10)
     if not 0 < overlay.mean() <= _LARGEST_OVERLAY:
         return False
     rest = ~_with_its_line(overlay)
     changes, own = [float(each.cells.max(initial=0, where=rest)) for each in window], min(len(earlier), _OVERLAY_FRAMES)
-    # One slow thing is also such a part, and leaves it only at the window's ends. Repeats come again and again.
+    # One slow thing is also such a part, and leaves it only at the window's ends. Repeats are short, or come again.
     bursts = sum(is_moving for is_moving, _ in itertools.groupby(each > _MOST_NOISE for each in changes))
-    return bursts >= 3 and _stands_out(changes[:own], changes[own], changes[own + 1 :])
+    is_lone = 0 < own < len(changes) - 1 and min(changes[own - 1], changes[own + 1]) > _MOST_NOISE
+    return (is_lone or bursts >= 3) and _stands_out(changes[:own], changes[own], changes[own + 1 :])
 
 
 def _with_its_line(overlay: np.ndarray) -> np.ndarray:
@@ -173,15 +184,15 @@ class Finder:
                 self.frames, run = self.frames + 1, run + 1 if is_repeat else 0
             yield each
 
-    def drop(self, frames: Frames) -> Frames:
-        """Each drawing once, at the time that makes its motion even."""
+    def drop(self, frames: Frames, grid: Grid) -> Frames:
+        """Yields each drawing once, at the time that makes its motion even and puts it on the output's grid."""
         last_time = None
         for before, drawing, after in _with_neighbours(self._drawings(frames), _EVENING_REACHES[0], _time_if_moving):
             shown = drawing.shown
-            time = shown.time if drawing.is_still else _evened(before, shown.time, after, self.rate)
+            time = shown.time if drawing.is_still else _evened(before, shown.time, after, self.rate, grid)
             self.has_retimed |= time != shown.time
             time = last_time = time if last_time is None else max(time, last_time + 1 / self.rate / 4)
-            yield Timed(shown.frame, time, shown.time + shown.duration - time)
+            yield Timed(shown.frame, time, max(shown.time + shown.duration - time, 1 / self.rate / 4))
 
     def _drawings(self, frames: Frames) -> Iterator[_Drawing]:
         run, is_still = list[Timed[Native]](), False
@@ -208,19 +219,33 @@ def _time_if_moving(drawing: _Drawing) -> Fraction | None:
     return None if drawing.is_still else drawing.shown.time
 
 
-def _evened(before: list[Fraction | None], time: Fraction, after: list[Fraction | None], rate: Fraction) -> Fraction:
+def _evened(
+    before: list[Fraction | None], time: Fraction, after: list[Fraction | None], rate: Fraction, grid: Grid
+) -> Fraction:
     """Film's frames are evenly spaced, and each is first shown up to a frame late. A line through them undoes that."""
-    earlier, later = (list(_until_a_still(side)) for side in (reversed(before), after))
+    earlier = list(_until_a_still(reversed(before)))
+    later = list(_until_a_still(after))
     for count in _EVENING_REACHES:
-        nearby = [*reversed(earlier[:count]), time, *later[:count]]
-        if len(nearby) < 5:
-            break
-        frames = np.array([float((each - time) * rate) for each in nearby])
-        places = np.arange(len(nearby)) - len(earlier[:count])
-        slope = _flattest_slope(places, frames)
-        lateness = frames - slope * places
-        if np.ptp(lateness) < 0.97:  # Or else the pace changes here, and the drawings' own times are right.
-            return time + Fraction(round(float(lateness.min()) * 240), 240) / rate
+        for back, ahead in ((count, count), (0, count), (count, 0)):  # An edit may break the cadence on one side.
+            nearby = [*reversed(earlier[:back]), time, *later[:ahead]]
+            if len(nearby) < (5 if back == ahead else 7):
+                continue
+            frames = np.array([float((other - time) * rate) for other in nearby])
+            places = np.arange(len(nearby)) - len(earlier[:back])
+            slope = _flattest_slope(places, frames)
+            spread = np.ptp(frames - slope * places)
+
+            # A pace that keeps step with the output's grid is preferred, if it fits about as well. Where a film frame
+            # falls exactly between two of the video's, it may be shown in either, so the spread can be a whole frame.
+            for cycle in range(1, _LONGEST_CYCLE + 1):
+                ticks = cycle * grid.rate
+                lateness = frames - float(round(slope * ticks / rate) * rate / ticks) * places
+                if np.ptp(lateness) <= min(1.02, spread + 0.2):
+                    # All drawings of a cadence are delayed alike, by less than a tick. Every `cycle`th is on the grid.
+                    even = time + Fraction(float(lateness.min())) / rate
+                    return grid.first + math.ceil((even - grid.first) * ticks - _ROUNDING) / ticks
+            if spread < 0.97:  # Or else the pace changes here, and the drawings' own times are right.
+                return time + Fraction(round(float((frames - slope * places).min()) * 240), 240) / rate
     return time
 
 

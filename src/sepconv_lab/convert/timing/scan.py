@@ -1,6 +1,7 @@
-"""What a video's marks of interlacing and pulldown ask for, where its pictures bear them out."""
+"""Checks a video's interlacing and pulldown flags against its pictures."""
 
 import itertools
+from collections.abc import Iterable, Iterator
 from enum import Enum
 from fractions import Fraction
 
@@ -13,7 +14,10 @@ from sepconv_lab.media.colour import Native
 
 _PLACES = 6
 _BROADCAST_FORMATS = ("mpegts", "mpeg")  # Their marks may change at any time.
-_LEAST_MOTION = 0.15  # In 8-bit levels, between two fields.
+_LEAST_MOTION = 0.15  # In 8-bit levels, between two fields, where the picture moves.
+_CODEC_NOISE = 3  # In 8-bit levels, in the mean over a block.
+_BLOCK = 8
+_MOST_BLOCKS = 4096
 
 
 class Scan(Enum):
@@ -36,7 +40,9 @@ def find_scan(footage: Footage) -> Scan:
         starts = [footage.duration * place / places for place in range(places)]
 
     found = {_scan_at(footage, start, is_marked) for start in starts} - {None}
-    if not found:  # Nothing moves there, so nothing speaks against the mark.
+    if not found and not source.piped:
+        found = {_scan_of_first_motion(footage)} - {None}
+    if not found:  # Nothing moves, so nothing speaks against the mark.
         return Scan.FIELDS if is_marked else Scan.WHOLE
     if found == {Scan.FIELDS}:
         return Scan.FIELDS
@@ -52,8 +58,20 @@ def _scan_at(footage: Footage, start: Fraction, is_marked: bool) -> Scan | None:
         return Scan.UNEVEN_FILM
     if not is_marked and not any(getattr(each.frame, "interlaced_frame", False) for each in frames):
         return Scan.WHOLE
-    lumas = [colour.luma(each.frame) for each in frames]
-    pairs = list(filter(None, itertools.starmap(_scan_of_pair, itertools.pairwise(lumas))))
+    return _verdict(list(_scans_of_pairs(frames)))
+
+
+def _scan_of_first_motion(footage: Footage) -> Scan | None:
+    return _verdict(list(itertools.islice(_scans_of_pairs(footage.frames(Fraction(0))), LOOKED_AT_FRAMES)))
+
+
+def _scans_of_pairs(frames: Iterable[Timed[Native]]) -> Iterator[Scan]:
+    """Yields nothing for a pair in which nothing moves."""
+    lumas = (colour.luma(timed.frame) for timed in frames)
+    return filter(None, itertools.starmap(_scan_of_pair, itertools.pairwise(lumas)))
+
+
+def _verdict(pairs: list[Scan]) -> Scan | None:
     if not pairs:
         return None
     if pairs.count(Scan.WHOLE) >= 0.85 * len(pairs):
@@ -68,7 +86,10 @@ def _is_pulled_down(frames: list[Timed[Native]]) -> bool:
 
 
 def _scan_of_pair(first: np.ndarray, second: np.ndarray) -> Scan | None:
-    """By which fields fit together. In video, a field is as near the one before it as the one after it."""
+    """Goes by which fields fit together. In video, a field is as near the one before it as the one after it."""
+    first, second = _blocks_that_move(first, second)
+    if not len(first):
+        return None
     own = _combing(first, first)
     near, far = sorted([_combing(first, second), _combing(second, first)])
     motion = far - min(own, near)
@@ -80,9 +101,19 @@ def _scan_of_pair(first: np.ndarray, second: np.ndarray) -> Scan | None:
     return Scan.WHOLE if lead > 0.55 else Scan.FIELDS
 
 
+def _blocks_that_move(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns [N, rows, columns] of each frame, so that a small subject has the same say as a pan."""
+    down, across = (side // _BLOCK for side in first.shape)
+    both = np.stack([first, second])[:, : down * _BLOCK, : across * _BLOCK].astype(np.int16)
+    blocks = both.reshape(2, down, _BLOCK, across, _BLOCK).swapaxes(2, 3)
+    change = np.abs(both[1] - both[0]).reshape(down, _BLOCK, -1).sum(1).reshape(down, across, _BLOCK).sum(2)
+    rows, columns = np.nonzero(change >= max(change.max() / 8, _CODEC_NOISE * _BLOCK**2))
+    some = slice(None, None, 1 + len(rows) // _MOST_BLOCKS)
+    return blocks[0, rows[some], columns[some]], blocks[1, rows[some], columns[some]]
+
+
 def _combing(top: np.ndarray, bottom: np.ndarray) -> float:
-    """How far each row is from the mean of its neighbours, with the even rows of one frame and the odd of another."""
-    columns = slice(None, None, max(1, top.shape[1] // 256))
-    woven = top[:, columns].astype(np.float32)
-    woven[1::2] = bottom[1::2, columns]
-    return float(np.abs(np.diff(woven, 2, axis=0)).mean()) / 2
+    """Returns how far each row is from its neighbours' mean, with the even rows of one frame and the odd of another."""
+    woven = top.copy()
+    woven[:, 1::2] = bottom[:, 1::2]
+    return float(np.abs(np.diff(woven, 2, axis=1)).mean()) / 2

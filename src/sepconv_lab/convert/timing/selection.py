@@ -52,12 +52,13 @@ class Chooser:
             interlacing.deinterlaced(frames, self.footage, self.choices.dedup) if self.choices.deinterlace else frames
         )
 
-    def steps(self, since: Fraction) -> Iterator[Step]:
-        """From a little before a time."""
+    def steps(self, since: Fraction, output_rate: Fraction) -> Iterator[Step]:
+        """Yields the steps from a little before a time. `output_rate` is in frames for each second of the source."""
         begin = max(since - self.lead, Fraction(0))
         first = next(self._pictures(Fraction(0))).frame if self.choices.loop and begin else None
         frames = self._pictures(begin)
-        frames = self.repeats.drop(frames) if self.choices.dedup else self.repeats.watch(frames)
+        grid = repeats.Grid(self.footage.first_time, output_rate)
+        frames = self.repeats.drop(frames, grid) if self.choices.dedup else self.repeats.watch(frames)
         for current, following in intervals(frames):
             first = current.frame if first is None and self.choices.loop else first
             is_pause = self.choices.holds_pauses and current.duration > self.pause

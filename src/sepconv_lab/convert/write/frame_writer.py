@@ -1,6 +1,7 @@
 """Writes numbered images, and the animations that are made from them once all are there."""
 
 import contextlib
+import dataclasses
 import json
 import logging
 import os
@@ -32,8 +33,8 @@ def frame_name(index: int, suffix: str) -> str:
 class FrameWriter:
     """Upright, with square pixels. Beside the folder is a list of their times."""
 
-    def __init__(self, folder: Path, suffix: str, footage: Footage, saved: dict[str, Any]) -> None:
-        self.folder, self.suffix, self.footage = folder, suffix, footage
+    def __init__(self, folder: Path, suffix: str, footage: Footage, rate: Fraction, saved: dict[str, Any]) -> None:
+        self.folder, self.suffix, self.footage, self.rate = folder, suffix, footage, rate
         self.count, self.times = saved.get("count", 0), folder.with_name("times")
         self.new_times: list[str] = []
         self.renderers: dict[str, Renderer] = {}
@@ -50,6 +51,10 @@ class FrameWriter:
             ]
             renderer = self.renderers.setdefault(layout, Renderer(self.footage, Target(layout)))
             picture = Picture(renderer.render(frame).to_ndarray().copy(), is_grey=getattr(picture, "is_grey", False))
+        if picture.layers:
+            from sepconv_lab.media.exr import at_rate
+
+            picture = dataclasses.replace(picture, layers=at_rate(picture.layers, self.rate))
         (self.folder / frame_name(self.count, self.suffix)).write_bytes(images.encode_picture(picture, self.suffix))
         self.new_times.append(json.dumps([str(timed.time), str(timed.duration)]) + "\n")
         self.count += 1

@@ -106,6 +106,9 @@ class Tracks:
             added = self.output.add_attachment(file or f"cover.{suffix}", mime_type, picture)
         elif _can_copy(stream, codec, kind):
             added = self.output.add_stream_from_template(stream, opaque=True)
+            if kind == "avi" and codec in ("ac3", "mp3"):
+                added.codec_context.options = {"block_align": "0"}  # Or AVI counts time in blocks, and not in frames.
+                added.codec_context.open()
             self.tracks |= {} if stream.type == "attachment" else {stream.index: partial(self._copied, added)}
         elif codec in _TEXT_SUBTITLES and kind in _SUBTITLE_ENCODERS:
             added = self.output.add_stream(_SUBTITLE_ENCODERS[kind])

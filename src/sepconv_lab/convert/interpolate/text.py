@@ -1,0 +1,103 @@
+"""Finds text that changes between two frames, such as a subtitle or a score, which no motion could explain.
+
+Such text has strong edges that stand still before the change, or after it. So has the ground beside a moving thing,
+which covers and uncovers it, but that goes on in the pairs on either side.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sepconv_lab.media.colour import Native, luma
+
+Window = tuple[slice, slice]
+
+_EDGE, _CHANGED, _STILL = 64, 48, 12  # In 8-bit levels.
+_ROWS = 270  # About so many of a frame's are looked at, and the same share of its columns.
+_CELL = 8  # In those pixels. A line of text is two or three cells high.
+_FEWEST_EDGES = 12
+_SUDDEN = 4  # Times as many edges come or go as in the pairs on either side.
+_TALLEST = 0.3  # Of the picture. More is a drawing that was held, or a slide.
+
+
+class Edges:
+    """A frame's brightness, and the pixels that differ strongly from their neighbour on one side."""
+
+    def __init__(self, native: Native) -> None:
+        whole = luma(native)
+        self.step = max(1, round(min(whole.shape) / _ROWS))
+        self.levels = whole[:: self.step, :: self.step].astype(np.int16)
+        rise = np.zeros_like(self.levels)
+        rise[:, 1:] = np.diff(self.levels)
+        signs = (rise > _EDGE).astype(np.int8) - (rise < -_EDGE)
+        self.signs = signs, np.roll(signs, -1, 1)  # Of the edges on a pixel's left, and on its right.
+
+
+class Step(NamedTuple):
+    """From one frame to the next."""
+
+    change: np.ndarray
+    still_edges: np.ndarray
+
+    @classmethod
+    def between(cls, first: Edges, last: Edges) -> "Step":
+        change = np.abs(last.levels - first.levels)
+        in_both = (first.signs[0] * last.signs[0] > 0) | (first.signs[1] * last.signs[1] > 0)
+        return cls(change, in_both & (change < _STILL))
+
+    def breaks(self, other: "Step") -> np.ndarray:
+        """Returns the edges that stand still in a neighbouring step, and change in this one."""
+        return other.still_edges & (self.change > _CHANGED)
+
+
+def may_have_ended(before: Step, own: Step) -> bool:
+    """Says whether text may have gone, which is known before the next frame has come."""
+    return int(np.count_nonzero(own.breaks(before))) >= _FEWEST_EDGES
+
+
+def changing_text(before: Step, own: Step, after: Step, scale: int) -> list[Window]:
+    """Returns a window around each piece of text that changes in the middle step. `scale` is `Edges.step`."""
+    sudden = own.breaks(before) | own.breaks(after)
+    if np.count_nonzero(sudden) < _FEWEST_EDGES:
+        return []
+    sudden = _by_cell(sudden)
+    ongoing = _by_cell(before.breaks(own) | after.breaks(own))
+    is_sudden = (sudden > 0) & (_sums_near(sudden) >= _FEWEST_EDGES + _SUDDEN * _sums_near(ongoing))
+    if not is_sudden.any():
+        return []
+
+    from scipy import ndimage  # Most pairs never get this far, and it takes a while to import.
+
+    groups, _ = ndimage.label(ndimage.binary_dilation(is_sudden, np.ones((3, 7), bool)))
+    windows = []
+    for cells in ndimage.find_objects(groups):
+        is_a_line = cells[0].stop - cells[0].start - 2 <= _TALLEST * len(groups)
+        changes = [step.change[_scaled(cells, _CELL)] for step in (before, own, after)]
+        if is_a_line and not _starts_or_stops_moving(changes):
+            windows.append(_scaled(cells, _CELL * scale))
+    return windows
+
+
+def _starts_or_stops_moving(changes: Sequence[np.ndarray]) -> bool:
+    """Whatever is behind text changes as much before it as after it."""
+    before, own, after = (change.mean() for change in changes)
+    return abs(after - before) > own / 2
+
+
+def _by_cell(marks: np.ndarray) -> np.ndarray:
+    rows, columns = np.nonzero(marks)
+    counts = np.zeros([-(-side // _CELL) for side in marks.shape], int)
+    np.add.at(counts, (rows // _CELL, columns // _CELL), 1)
+    return counts
+
+
+def _sums_near(counts: np.ndarray) -> np.ndarray:
+    """Over 3 cells down and 7 across."""
+    padded = np.pad(counts, ((1, 1), (3, 3)))
+    return np.lib.stride_tricks.sliding_window_view(padded, (3, 7)).sum((2, 3))
+
+
+def _scaled(window: Window, factor: int) -> Window:
+    rows, columns = (slice(side.start * factor, side.stop * factor) for side in window)
+    return rows, columns
