@@ -151,10 +151,12 @@ def test_text_that_changes_is_shown_whole(step, stroke):
     black = np.zeros_like(frames[0])
     for change in range(3, 15, 3):
         for place, nearer in ((4 * change - 3, change - 1), (4 * change - 1, change)):
-            for line in lines[change // 3 - 1 : change // 3 + 1]:  # The other line must leave no trace either.
-                ink = (lettered(black, line, stroke) == lettered(black + 255, line, stroke)).all(2)
-                if line == lines[nearer // 3] or not step:
-                    assert np.abs(made[place].astype(int) - frames[nearer])[ink].max(initial=0) <= 3
+            line = lines[nearer // 3]
+            ink = (lettered(black, line, stroke) == lettered(black + 255, line, stroke)).all(2)
+            if step:
+                assert np.abs(made[place].astype(int) - frames[nearer])[ink].max(initial=0) <= 3
+            else:  # The other line must leave no trace either.
+                assert min(np.abs(made[place].astype(int) - frames[end]).max() for end in (change - 1, change)) <= 3
 
 
 def save_exr(number, header=(), attribute=b"", inf=None):

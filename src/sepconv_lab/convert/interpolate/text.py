@@ -4,7 +4,6 @@ Such text has strong edges that stand still before the change, or after it. So h
 which covers and uncovers it, but that goes on in the pairs on either side.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +12,13 @@ from sepconv_lab.media.colour import Native, luma
 
 Window = tuple[slice, slice]
 
-_EDGE, _CHANGED, _STILL = 64, 48, 12  # In 8-bit levels.
+# Chosen on 52 real clips, with and without compressed text. `benchmarks/text.py` scores the result.
+_EDGE, _CHANGED, _STILL = 80, 64, 8  # In 8-bit levels.
 _ROWS = 270  # About so many of a frame's are looked at, and the same share of its columns.
 _CELL = 8  # In those pixels. A line of text is two or three cells high.
-_FEWEST_EDGES = 12
-_SUDDEN = 4  # Times as many edges come or go as in the pairs on either side.
+_FEWEST_EDGES = 6
+_SUDDEN = 2  # Times as many edges come or go as in the pairs on either side.
+_LEAST_SHARE = 0.2  # Of the still pixels that change, these are edges.
 _TALLEST = 0.3  # Of the picture. More is a drawing that was held, or a slide.
 
 
@@ -46,6 +47,9 @@ class Step(NamedTuple):
         in_both = (first.signs[0] * last.signs[0] > 0) | (first.signs[1] * last.signs[1] > 0)
         return cls(change, in_both & (change < _STILL))
 
+    def within(self, window: Window) -> "Step":
+        return Step(self.change[window], self.still_edges[window])
+
     def breaks(self, other: "Step") -> np.ndarray:
         """Returns the edges that stand still in a neighbouring step, and change in this one."""
         return other.still_edges & (self.change > _CHANGED)
@@ -63,26 +67,31 @@ def changing_text(before: Step, own: Step, after: Step, scale: int) -> list[Wind
         return []
     sudden = _by_cell(sudden)
     ongoing = _by_cell(before.breaks(own) | after.breaks(own))
-    is_sudden = (sudden > 0) & (_sums_near(sudden) >= _FEWEST_EDGES + _SUDDEN * _sums_near(ongoing))
+    # A fast thing covers the ground just as suddenly, but few of the pixels that it changes are edges.
+    area = _by_cell((own.change > _CHANGED) & (np.minimum(before.change, after.change) < _STILL))
+    evidence = sudden - _SUDDEN * ongoing - _LEAST_SHARE * area
+    is_sudden = (sudden > 0) & (_sums_near(evidence) >= _FEWEST_EDGES)
+    is_sudden |= evidence >= 1.5 * _FEWEST_EDGES  # One digit, before a busy ground.
     if not is_sudden.any():
         return []
 
     from scipy import ndimage  # Most pairs never get this far, and it takes a while to import.
 
     groups, _ = ndimage.label(ndimage.binary_dilation(is_sudden, np.ones((3, 7), bool)))
+    steps = before, own, after
     windows = []
     for cells in ndimage.find_objects(groups):
         is_a_line = cells[0].stop - cells[0].start - 2 <= _TALLEST * len(groups)
-        changes = [step.change[_scaled(cells, _CELL)] for step in (before, own, after)]
-        if is_a_line and not _starts_or_stops_moving(changes):
+        if is_a_line and not _starts_or_stops_moving(*(step.within(_scaled(cells, _CELL)) for step in steps)):
             windows.append(_scaled(cells, _CELL * scale))
     return windows
 
 
-def _starts_or_stops_moving(changes: Sequence[np.ndarray]) -> bool:
-    """Whatever is behind text changes as much before it as after it."""
-    before, own, after = (change.mean() for change in changes)
-    return abs(after - before) > own / 2
+def _starts_or_stops_moving(before: Step, own: Step, after: Step) -> bool:
+    """Tells that from text that only comes or only goes, behind which as much changes before as after."""
+    fewer, more = sorted(np.count_nonzero(own.breaks(other)) for other in (before, after))
+    earlier, now, later = (np.count_nonzero(step.change > _CHANGED) for step in (before, own, after))
+    return bool(fewer < _LEAST_SHARE * more and abs(later - earlier) > now / 2)
 
 
 def _by_cell(marks: np.ndarray) -> np.ndarray:

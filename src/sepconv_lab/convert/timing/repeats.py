@@ -239,8 +239,10 @@ def _evened(
             # falls exactly between two of the video's, it may be shown in either, so the spread can be a whole frame.
             for cycle in range(1, _LONGEST_CYCLE + 1):
                 ticks = cycle * grid.rate
-                lateness = frames - float(round(slope * ticks / rate) * rate / ticks) * places
-                if np.ptp(lateness) <= min(1.02, spread + 0.2):
+                pace = round(slope * ticks / rate) * rate / ticks
+                lateness = frames - float(pace) * places
+                widest = 0.97 if pace.denominator == 1 else 1.02
+                if np.ptp(lateness) <= min(widest, spread + 0.2):
                     # All drawings of a cadence are delayed alike, by less than a tick. Every `cycle`th is on the grid.
                     even = time + Fraction(float(lateness.min())) / rate
                     return grid.first + math.ceil((even - grid.first) * ticks - _ROUNDING) / ticks
