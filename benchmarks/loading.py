@@ -1,4 +1,6 @@
-"""The CPU time of one Vimeo-90k sample at the paper's crop, with and without `data.cache`.
+"""The host's time for one crop of the paper's size: of Vimeo-90k with and without `data.cache`, and of the curriculum.
+
+It is what a loader's worker does. A GPU turns the bytes into floats, and draws the generated scenes.
 
     python benchmarks/loading.py CLIP
 
@@ -15,6 +17,7 @@ from pathlib import Path
 import torch
 from PIL import Image
 
+from sepconv_lab.data.synthetic import synthetic_data
 from sepconv_lab.data.triplets import CropStream
 from sepconv_lab.data.vimeo import vimeo_data
 from sepconv_lab.media.video import decode_rgb
@@ -33,10 +36,12 @@ if __name__ == "__main__":
             Image.fromarray(frame).resize((448, 256)).save(path)
         (root / "tri_trainlist.txt").write_text("".join(f"{n}/1\n" for n in range(COUNT)))
         streams = {cache: CropStream(vimeo_data(root, 128, 0, cache).train, 128, 0) for cache in (False, True)}
-        assert torch.equal(*(each[range(COUNT)] for each in streams.values()))
-        taken = dict.fromkeys(streams, 0.0)
-        for first, (cache, stream) in itertools.product(range(0, 160, 16), streams.items()):
+        assert torch.equal(*(stream[range(COUNT)].triplets for stream in streams.values()))
+        named = {"Vimeo-90k, decoded": streams[False], "Vimeo-90k, cached": streams[True]}
+        named["The motion curriculum"] = CropStream(synthetic_data(4).train, 128, 0)
+        for name, stream in named.items():
+            stream.pending(range(16))
             started = time.process_time()
-            stream[range(first, first + 16)]
-            taken[cache] += (time.process_time() - started) * 1000 / 160
-    print(f"Decoded: {taken[False]:.1f} ms; cached: {taken[True]:.2f} ms, or {taken[True] / taken[False]:.0%}")
+            for first in range(0, 160, 16):
+                stream.pending(range(first, first + 16))
+            print(f"{name}: {(time.process_time() - started) * 1000 / 160:.2f} ms")

@@ -94,7 +94,7 @@ def test_photographs_named_by_their_time_are_one_sequence(convert):
     assert "8 frames from 4" in convert("in", "-o", "out/").err
 
 
-def test_a_batch_remakes_only_its_own_outputs(lab, make, blender, decode):
+def test_a_batch_replaces_nothing(lab, make, blender, decode):
     for folder in ("in", "other", "out"):
         Path(folder).mkdir()
     make("in/a.mp4"), make("in/b.mp4"), make("other/a.mp4", frames=2)
@@ -102,9 +102,9 @@ def test_a_batch_remakes_only_its_own_outputs(lab, make, blender, decode):
     flags = "-o", "out", "--model", blender
     assert "b.mp4 exists, and is not an output of ours" in lab("interpolate", "in", *flags, status=1).err
     make("in/a.mp4", frames=9)
-    lab("interpolate", "in", *flags, status=1)
-    assert "made with another source" in lab("interpolate", "other", *flags, status=1).err
-    assert (len(decode("out/a.mp4")), Path("out/b.mp4").read_bytes()) == (18, b"")
+    for changed in ("in", "other"):
+        assert "made with another input" in lab("interpolate", changed, *flags, status=1).err
+    assert (len(decode("out/a.mp4")), Path("out/b.mp4").read_bytes()) == (12, b"")
 
 
 def test_only_our_own_models_run_in_half_precision_unasked(monkeypatch, blender):

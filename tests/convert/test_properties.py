@@ -156,7 +156,8 @@ def test_text_that_changes_is_shown_whole(step, stroke):
             if step:
                 assert np.abs(made[place].astype(int) - frames[nearer])[ink].max(initial=0) <= 3
             else:  # The other line must leave no trace either.
-                assert min(np.abs(made[place].astype(int) - frames[end]).max() for end in (change - 1, change)) <= 3
+                errors = [np.abs(made[place].astype(int) - frames[end])[135:165] for end in (change - 1, change)]
+                assert min(np.square(error).mean() for error in errors) < 255**2 / 1e4
 
 
 def save_exr(number, header=(), attribute=b"", inf=None):

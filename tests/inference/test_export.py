@@ -4,11 +4,12 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import lively, tiny_model
+from helpers import experiment_of, lively, pan, tiny_model
 
 from sepconv_lab import KernelArchitecture
 from sepconv_lab.checkpoints.model_files import save_model
 from sepconv_lab.inference import export as writing
+from sepconv_lab.train import build_module
 
 PLUS_PLUS = {"delayed_padding": True, "input_norm": True, "network": True, "kernel_norm": True}
 SIZES = [(1, 37, 53), (3, 128, 96), (1, 1, 131)]
@@ -98,3 +99,26 @@ def test_a_wrong_export_never_appears(refused, monkeypatch):
 def test_refusals(refused, arguments, message):
     Path("old.pt2").touch()
     assert message in refused("export", *arguments.split())
+
+
+def architectures():
+    return sorted(path.stem for path in (Path(__file__).parents[2] / "conf/architecture").glob("*.yaml"))
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=pytest.mark.thorough) for name in architectures()])
+def test_every_architecture_exports_or_is_refused_as_documented(smoke, lab, refused, name):
+    onnxruntime = pytest.importorskip("onnxruntime")
+    model = lively(build_module(experiment_of("scale=smoke", f"architecture={name}")).model).eval()
+    save_model(Path("model.ckpt"), model)
+    if model.obstacle_to_export:
+        assert model.obstacle_to_export in refused("export", "model.ckpt", "-o", "model.onnx")
+        return
+    lab("export", "model.ckpt", "-o", "model.onnx")
+    frame0, frame1 = (torch.from_numpy(frame).permute(2, 0, 1)[None] / 255 for frame in pan(0, 2, 90, 150))
+    feed = {"frame0": frame0, "frame1": frame1}
+    if model.takes_time:
+        feed["t"] = torch.tensor([0.25])
+    session = onnxruntime.InferenceSession("model.onnx", providers=["CPUExecutionProvider"])
+    (found,) = session.run(["frame"], {key: value.contiguous().numpy() for key, value in feed.items()})
+    with torch.no_grad():
+        assert abs(found - model(**feed).numpy()).max() < 1e-4

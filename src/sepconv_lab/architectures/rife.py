@@ -116,7 +116,7 @@ class Rife(Architecture):
             both = torch.cat([both, self.encoder(both.contiguous(memory_format=torch.channels_last))], 1)
         grid, flows, carried = pixel_grid(frame0), None, frame0
         for stage, factor in zip(self.stages, self.factors, strict=True):
-            small = tuple(round(side / factor) for side in size)
+            small = tuple(4 * side // round(4 * factor) for side in size)  # Whole numbers, which ONNX can follow.
             if flows is None:
                 warped, rest = resize(both, small), list[Tensor]()
             else:

@@ -4,6 +4,7 @@ import contextlib
 import importlib.util
 import io
 import logging
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -56,8 +57,15 @@ def export(model: Architecture, target: Path) -> float:
             if isinstance(error, InputError | OSError) or is_out_of_memory(error):
                 raise
             raise InputError(
-                f"this model cannot be exported with torch {torch.__version__}: {describe(error)}"
+                f"this model cannot be exported with torch {torch.__version__}: {_cause(error)}"
             ) from error
+
+
+def _cause(error: BaseException) -> str:
+    """Returns the first cause, without colour codes. The exporters wrap it in advice."""
+    while error.__cause__:
+        error = error.__cause__
+    return re.sub(r"\x1b\[[\d;]*m", "", describe(error))
 
 
 @contextlib.contextmanager

@@ -124,7 +124,9 @@ def _is_repeat(before: Sequence[_Change | None], change: _Change | None, after: 
     changes, own = [float(each.cells.max(initial=0, where=rest)) for each in window], min(len(earlier), _OVERLAY_FRAMES)
     # One slow thing is also such a part, and leaves it only at the window's ends. Repeats are short, or come again.
     bursts = sum(is_moving for is_moving, _ in itertools.groupby(each > _MOST_NOISE for each in changes))
-    is_lone = 0 < own < len(changes) - 1 and min(changes[own - 1], changes[own + 1]) > _MOST_NOISE
+    # Around a lone repeat, more moves outside that part than inside it.
+    moving = [np.count_nonzero(rest & (other.cells > _MOST_NOISE)) for other in (*earlier[-1:], *later[:1])]
+    is_lone = len(moving) == 2 and min(moving) > np.count_nonzero(change.cells > _MOST_NOISE)
     return (is_lone or bursts >= 3) and _stands_out(changes[:own], changes[own], changes[own + 1 :])
 
 

@@ -27,8 +27,7 @@ from sepconv_lab.ops.separable.window import Origin, dense_strides, empty_kernel
 from sepconv_lab.ops.triton_common import kernel
 
 _MOST_CHANNELS = 8  # That one program of the forward pass filters.
-FORWARD = {"STAGES": 1, "num_warps": 4, "num_stages": 1}
-BACKWARD = {"STAGES": 1, "num_warps": 4, "num_stages": 1}
+_LAUNCH = {"num_warps": 4, "num_stages": 1}  # A cap on registers slowed these kernels on an H100.
 
 
 def forward(
@@ -48,11 +47,8 @@ def forward(
     programs = triton_common.blocks(out, SIDE.value, SIDE.value)
     sizes = batch, channels, height, width, *kernels[0].stride()[:3]
     for first in range(0, channels, _MOST_CHANNELS):
-        options = (
-            bands.options_for(kernels[0])
-            | FORWARD
-            | {"FRAMES": len(images), "CHANNELS": min(channels - first, _MOST_CHANNELS)}
-        )
+        options = bands.options_for(kernels[0]) | _LAUNCH
+        options |= {"FRAMES": len(images), "CHANNELS": min(channels - first, _MOST_CHANNELS)}
         operands = *halves, *kernels, out, sums, int(normalize), first
         triton_common.launch(colour_forward, programs, *operands, *sizes, **options)
     return out, sums
@@ -69,8 +65,9 @@ def kernel_gradients(
         (other,) = bands.with_equal_strides([other])
         found = empty_kernel_like(own, bands.gradient_dtype(own))
         tap_stride, pixel_stride = dense_strides(found)
-        sizes = *grad.shape[1:], *other.stride()[:3], tap_stride
-        options = bands.options_for(other) | BACKWARD | {"FOUND_STRIDE": pixel_stride, "VERTICAL": is_vertical}
+        sizes = *grad.shape[2:], *other.stride()[:3], tap_stride
+        options = bands.options_for(other) | _LAUNCH
+        options |= {"FOUND_STRIDE": pixel_stride, "VERTICAL": is_vertical, "CHANNELS": grad.shape[1]}
         triton_common.launch(colour_backward, programs, *halves, other, found, *grads, *sizes, **options)
         return found
 
@@ -119,7 +116,7 @@ def colour_forward(
     batch: tl.int32, channels: tl.int32, height: tl.int32, width: tl.int32,
     sample_stride: tl.int64, tap_stride: tl.tensor, row_stride: tl.int32,
     TAPS: tl.constexpr, WINDOW: tl.constexpr, COLUMN_STRIDE: tl.constexpr, WHOLE: tl.constexpr,
-    FRAMES: tl.constexpr, CHANNELS: tl.constexpr, STAGES: tl.constexpr,
+    FRAMES: tl.constexpr, CHANNELS: tl.constexpr,
 ) -> None:  # fmt: skip
     sample, top, left, row, column, real = tile(height, width, WHOLE)
     corner = sample * sample_stride + top.to(tl.int64) * row_stride + left * COLUMN_STRIDE
@@ -136,26 +133,22 @@ def colour_forward(
         if frame == 1:
             vertical, horizontal = vertical1, horizontal1
         across = load_band(horizontal + corner, own, column, real, tap_stride, TAPS, WINDOW)
-        down = load_band(vertical + corner, own, row, real, tap_stride, TAPS, WINDOW)
-        kernel_sum += tl.sum(across, 1) * tl.sum(down, 1)
+        across_sum = tl.sum(across, 1)
+        if HAS_REST:  # For each type, the order that spills the fewest registers.
+            down = load_band(vertical + corner, own, row, real, tap_stride, TAPS, WINDOW)
+            kernel_sum += across_sum * tl.sum(down, 1)
         across, across_rest, scale = rows_in_halves(across)
+        if not HAS_REST:
+            down = load_band(vertical + corner, own, row, real, tap_stride, TAPS, WINDOW)
+            kernel_sum += across_sum * tl.sum(down, 1)
         first_plane = (frame * batch + sample) * channels + first_channel
-        if STAGES == 0:
-            updated = ()
-            for c in tl.static_range(CHANNELS):
-                start = (first_plane + c) * plane_size
-                rows = _times_window(across, across_rest, leading + start, rest + start, places, True, HAS_REST)
-                updated += (totals[c] + tl.sum(rows * down, 1) * scale * tl.load(scales + first_plane + c),)
-            totals = updated
-        else:
-            for channel in tl.range(CHANNELS, num_stages=STAGES):
-                start = (first_plane + channel) * plane_size
-                rows = _times_window(across, across_rest, leading + start, rest + start, places, True, HAS_REST)
-                filtered = tl.sum(rows * down, 1) * scale * tl.load(scales + first_plane + channel)
-                updated = ()
-                for c in tl.static_range(CHANNELS):
-                    updated += (totals[c] + tl.where(channel == c, filtered, 0.0),)
-                totals = updated
+        down *= scale[:, None]
+        updated = ()
+        for c in tl.static_range(CHANNELS):
+            start = (first_plane + c) * plane_size
+            rows = _times_window(across, across_rest, leading + start, rest + start, places, True, HAS_REST)
+            updated += (totals[c] + tl.sum(rows * down, 1) * tl.load(scales + first_plane + c),)
+        totals = updated
 
     pixel = (top + row) * width + left + column
     tl.store(sums + sample * height * width + pixel, kernel_sum, real)
@@ -167,10 +160,10 @@ def colour_forward(
 @kernel
 def colour_backward(
     leading: tl.tensor, rest: tl.tensor, scales: tl.tensor, other: tl.tensor, found: tl.tensor,
-    grad: tl.tensor, grad_sum: tl.tensor, channels: tl.int32, height: tl.int32, width: tl.int32,
+    grad: tl.tensor, grad_sum: tl.tensor, height: tl.int32, width: tl.int32,
     sample_stride: tl.int64, tap_stride: tl.tensor, row_stride: tl.int32, found_tap_stride: tl.tensor,
     TAPS: tl.constexpr, WINDOW: tl.constexpr, COLUMN_STRIDE: tl.constexpr, WHOLE: tl.constexpr,
-    FOUND_STRIDE: tl.constexpr, VERTICAL: tl.constexpr, STAGES: tl.constexpr,
+    FOUND_STRIDE: tl.constexpr, VERTICAL: tl.constexpr, CHANNELS: tl.constexpr,
 ) -> None:  # fmt: skip
     """Finds the gradient of a frame's vertical kernel from its horizontal one, or the reverse."""
     sample, top, left, row, column, real = tile(height, width, WHOLE)
@@ -188,22 +181,12 @@ def colour_backward(
     places, plane_size = _window_places(top, left, height, width, WINDOW)
     HAS_REST: tl.constexpr = other.dtype.element_ty == tl.float32
     total = tl.zeros((SIDE * SIDE, WINDOW), tl.float32)
-    if STAGES == 0:
-        for channel in tl.static_range(3):
-            plane = sample * channels + channel
-            weight = tl.load(grad + plane * height * width + corner + own, real, 0.0) * tl.load(scales + plane)
-            start = plane * plane_size
-            total += weight[:, None] * _times_window(
-                band, band_rest, leading + start, rest + start, places, VERTICAL, HAS_REST
-            )
-    else:
-        for channel in tl.range(channels, num_stages=STAGES):
-            plane = sample * channels + channel
-            weight = tl.load(grad + plane * height * width + corner + own, real, 0.0) * tl.load(scales + plane)
-            start = plane * plane_size
-            total += weight[:, None] * _times_window(
-                band, band_rest, leading + start, rest + start, places, VERTICAL, HAS_REST
-            )
+    for channel in tl.range(CHANNELS, loop_unroll_factor=min(CHANNELS, 4)):
+        plane = sample * CHANNELS + channel
+        weight = tl.load(grad + plane * height * width + corner + own, real, 0.0) * tl.load(scales + plane)
+        start = plane * plane_size
+        rows = _times_window(band, band_rest, leading + start, rest + start, places, VERTICAL, HAS_REST)
+        total += weight[:, None] * rows
 
     found += sample * TAPS * height * width + corner.to(tl.int64) * FOUND_STRIDE
     targets, is_tap = band_places(own * FOUND_STRIDE, shift, real, found_tap_stride, TAPS, WINDOW)
