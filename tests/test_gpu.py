@@ -441,3 +441,11 @@ def test_the_built_in_model_refuses_a_trace_and_a_compiled_kernel_a_strange_tens
     for strange in (torch.ones(1, 1, 1, 1, device="meta"), torch.ones(1, 1, 1, 1).double(), torch.tensor(3.0)):
         with pytest.raises(TypeError, match="plain 4-D CPU tensors"):
             runtime.run(forward_kernel, Variant(runtime.host_processor(), 4, 3, 3), [strange])
+
+
+def test_on_rocm_a_job_is_given_its_gpu_by_the_variable_that_wins(monkeypatch):
+    from sepconv_lab.jobs import side_by_side
+
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0")
+    monkeypatch.setenv("HIP_VISIBLE_DEVICES", "4,6")
+    assert (side_by_side.visible_gpus(), side_by_side._variable()) == (["4", "6"], "HIP_VISIBLE_DEVICES")

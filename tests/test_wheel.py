@@ -38,7 +38,7 @@ common = ["scale=smoke", "wandb.mode=disabled", "--config-dir", "mine"]
 step = SepConvModule.training_step
 for root, chosen, swept, row in [
     ("a", ["architecture=tiny_flow"], "architecture.depth=4,1", "architecture.depth=1"),
-    ("b", ["+technique=high_pass"], "techniques.high_pass=false,true", "techniques.high_pass=true"),
+    ("b", ["+technique=high_pass"], "techniques.high_pass=false,true", "baseline + high_pass"),
     ("c", ["loss=pseudo_huber"], "loss.epsilon=0.001,0.1", "loss.epsilon=0.1"),
 ]:
     SepConvModule.training_step = lambda self, batch: step(self, batch) if self.global_step < 3 else 1 / 0
@@ -90,8 +90,6 @@ def test_softmax_kernels_get_a_row_beside_normalised_ones(site, tmp_path):
     """The file and the commands of docs/extending.md as they stand, at the smallest scale."""
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     page = (ROOT / "docs/extending.md").read_text()
-    source = (ROOT / "examples/softmax_kernels.py").read_text()
-    assert len(source.splitlines()) < 20 and source[source.index("class ") :] in page
     (commands,) = (block for block in re.findall(r"```sh\n(.*?)```", page, re.DOTALL) if "softmax" in block)
     shell(site, tmp_path, commands.replace("seed=0,1,2", "seed=0,1 scale=smoke wandb.mode=disabled"))
 
@@ -102,6 +100,26 @@ def test_softmax_kernels_get_a_row_beside_normalised_ones(site, tmp_path):
         assert float(rows[label]["gain"]) == pytest.approx(float(rows[label]["value"]) - before) != 0
 
 
+def tutorial(heading):
+    return (ROOT / "docs/walkthrough.md").read_text().split(f"## {heading}")[1].split("\n## ")[0]
+
+
+@pytest.mark.slow
+def test_an_annealed_technique_is_left_out_with_an_interval(site, tmp_path, vgg_file):
+    """The tutorial's file and command as they stand, at the smallest scale."""
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    page, source = tutorial("A technique of your own"), (ROOT / "examples/taper.py").read_text()
+    assert len(source.splitlines()) < 20 and source[source.index("class ") :] in page
+    (command,) = re.findall(r"sepconv-lab .*leave_one_out.*", page)
+    shell(site, tmp_path, f"{command} scale=smoke wandb.mode=disabled vgg_weights={vgg_file}")
+    with next(tmp_path.glob("runs/sweeps/*/report.csv")).open(encoding="utf-8-sig") as file:
+        rows = {line["row"]: line for line in csv.DictReader(file) if line["metric"] == "psnr"}
+    without = rows["without taper"]
+    assert len(rows) == 8 and (without["seeds"], without["paired_by"]) == ("2", "seed")
+    difference = float(without["value"]) - float(rows["all techniques"]["value"])
+    assert float(without["low"]) < difference < float(without["high"])
+
+
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_from_an_idea_to_a_paper(site, tmp_path):
@@ -109,7 +127,7 @@ def test_from_an_idea_to_a_paper(site, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     for number, frame in enumerate(pan(0, 3, 64, 96)):
         save_image(tmp_path / f"frame{number}.png", frame)
-    blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/walkthrough.md").read_text(), re.DOTALL)
+    blocks = re.findall(r"```sh\n(.*?)```", tutorial("A network of your own"), re.DOTALL)
     preview, sweep, status, *rest = (
         f'sepconv-lab() {{ "{sys.executable}" -m sepconv_lab "$@"; }}; set -e\n'
         + each.replace("scale=quick", "scale=smoke").replace("0,1,2", "0,1")

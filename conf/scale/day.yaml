@@ -1,6 +1,6 @@
 # @package _global_
-# The paper's networks and batches, for a sixth of its steps: three seeds of Table 1 in about a day on a desktop GPU.
-# docs/method.md gives the reasons, and says what was piloted.
+# The paper's recipe for half its steps, with the motion curriculum and bfloat16. A step of all five trainings took 48 ms
+# on an H100, so we estimate 19 hours for three seeds of Table 1 on a GPU a third as fast.
 model:
   width: 32
   kernel_size: 51
@@ -21,6 +21,6 @@ checkpoint_every: 1000
 validation_crops: 512
 validation_frames: 100
 trainer:
-  max_steps: 54000
-  val_check_interval: 1500
+  max_steps: 160000
+  val_check_interval: 3200
   log_every_n_steps: 100

@@ -40,6 +40,12 @@ def test_a_torch_file_of_that_name_still_opens_and_a_cut_one_is_named(tmp_path):
 class Hub(http.server.BaseHTTPRequestHandler):
     def do_HEAD(self):
         self.server.sent.append(self.path)
+        if "/gated/" in self.path or "/forbidden/" in self.path:
+            self.send_response(401 if "gated" in self.path else 403)
+            self.send_header("X-Error-Code", "GatedRepo" if "gated" in self.path else "")
+            self.send_header("X-Error-Message", "Ask its owner for access.")
+            self.send_header("Content-Length", "0")
+            return self.end_headers()
         content = self.server.files.get(self.path.replace("c" * 40, "main"))
         self.send_response(404 if content is None else 200)
         self.send_header("X-Repo-Commit", "c" * 40)
@@ -109,3 +115,9 @@ def test_a_missing_model_and_one_that_names_outside_code_are_refused(hub, refuse
         assert cause in refused("task=evaluate", f"checkpoint=hf-hub:{name}")
     assert not Path("marker").exists()
     assert not [path for path in server.sent if path.endswith(".py")]
+
+
+@pytest.mark.parametrize("name", ["gated", "forbidden"])
+def test_a_refusal_gives_the_hubs_reason(hub, name):
+    with pytest.raises(sepconv_lab.InputError, match=r"40[13]: Ask its owner for access"):
+        sepconv_lab.load(f"hf-hub:someone/{name}")

@@ -93,3 +93,19 @@ def test_border_and_interior_are_scored_apart():
     found = [region_psnr(prediction, truth, interior, width=4).item() for interior in (False, True)]
     assert found == pytest.approx([28.1308, 48.1308], abs=1e-4)
     assert l1(prediction, truth, border=4).item() == pytest.approx(1 / 255)
+
+
+def test_the_lpips_loss_is_l1_and_the_lpips_of_scoring(smoke):
+    from sepconv_lab.training.losses import Lpips
+
+    torch.save({f"features.{key}": torch.randn(shape) for key, shape in lpips.LAYERS.shapes.items()}, "alexnet.pth")
+    prediction, truth = torch.rand(2, 2, 3, 32, 32)
+    terms = Lpips(0.5, Path("alexnet.pth"))(prediction.requires_grad_(), truth)
+    assert terms["l1"] == (prediction - truth).abs().mean()
+    assert terms["distance"] == 0.5 * lpips.Lpips(Path("alexnet.pth"))(prediction, truth).mean()
+    assert torch.autograd.grad(terms["distance"], prediction)[0].isfinite().all()
+
+    smoke("loss=lpips", "loss.weight=0.5", "lpips_weights=alexnet.pth", "crop=32", "benchmarks=[]")
+    (folder,) = run_folders("runs")
+    point = read_json(folder / "curves.json")["points"][0]
+    assert point["train/loss"] == pytest.approx(point["loss/lpips.l1"] + point["loss/lpips.distance"])

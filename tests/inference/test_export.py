@@ -105,13 +105,20 @@ def architectures():
     return sorted(path.stem for path in (Path(__file__).parents[2] / "conf/architecture").glob("*.yaml"))
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=pytest.mark.thorough) for name in architectures()])
+SLOW_TO_TRACE = ("adacof", "bmbc", "edsc", "edsc_m", "rife", "sepconv")  # From one to several minutes each.
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.thorough] * (name in SLOW_TO_TRACE)) for name in architectures()]
+)
 def test_every_architecture_exports_or_is_refused_as_documented(smoke, lab, refused, name):
     onnxruntime = pytest.importorskip("onnxruntime")
     model = lively(build_module(experiment_of("scale=smoke", f"architecture={name}")).model).eval()
     save_model(Path("model.ckpt"), model)
-    if model.obstacle_to_export:
-        assert model.obstacle_to_export in refused("export", "model.ckpt", "-o", "model.onnx")
+    obstacle = model.obstacle_to_export or model.obstacle_to_onnx
+    if obstacle:
+        assert obstacle in refused("export", "model.ckpt", "-o", "model.onnx")
+        assert f"`{name}`" in (Path(__file__).parents[2] / "docs/machines.md").read_text().split("## Export")[1]
         return
     lab("export", "model.ckpt", "-o", "model.onnx")
     frame0, frame1 = (torch.from_numpy(frame).permute(2, 0, 1)[None] / 255 for frame in pan(0, 2, 90, 150))

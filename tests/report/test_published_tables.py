@@ -14,7 +14,6 @@ import scipy.stats
 from sepconv_lab.report.designs import build_tables
 from sepconv_lab.report.formats import csv_rows
 from sepconv_lab.report.pooling import find_runs
-from sepconv_lab.report.sheets import sheets
 
 ROOT = Path(__file__).parents[2]
 RESULTS = "docs/results.md"
@@ -52,88 +51,34 @@ def gain(line):
 
 @pytest.mark.parametrize(
     ("heading", "study", "kind"),
-    [("## The ablation", "large", "ablation"), ("## Self-ensembling", "medium", "ensemble")],
+    [
+        ("## Table 1 with small", "large", "ablation"),
+        ("## Table 1 with the paper's", "h100", "ablation"),
+        ("## Self-ensembling", "medium", "ensemble"),
+    ],
 )
 def test_the_papers_tables(heading, study, kind):
     lines, rows = recorded(study, kind), printed(RESULTS, heading)
-    assert set(rows) == {row for row, _ in lines}
+    assert set(rows) == {row for row, _ in lines if "median" not in row}
     for row, cells in rows.items():
-        expected = [cell(lines[row, benchmark]) for benchmark in ("middlebury", "ucf101") for cell in (score, gain)]
-        assert [*cells[:2], *cells[3:5]] == expected
-
-
-def test_the_long_run():
-    lines, expected = recorded("long", "ablation"), {}
-    for (row, _), line in lines.items():
-        if line["value"] is not None:
-            expected.setdefault(row, []).extend([score(line), f"{line['published']:.2f}"])
-    assert printed(RESULTS, "## The long run") == expected
+        expected = []
+        for line in (lines[row, "middlebury"], lines[row, "ucf101"]):
+            expected += [score(line), gain(line), *[f"{line['published']:.2f}"] * (study != "h100")]
+        assert cells == expected
 
 
 def test_the_readme():
-    lines, rows = recorded("large", "ablation"), printed("README.md", "Table 1 at")
-    assert set(rows) == {row for row, _ in lines}
+    large, h100 = recorded("large", "ablation"), recorded("h100", "ablation")
+    rows = printed("README.md", "## The paper's ablation")
+    assert set(rows) == {row for row, _ in large}
     for row, cells in rows.items():
-        middlebury, ucf101 = lines[row, "middlebury"], lines[row, "ucf101"]
-        papers = [f"{line['published']:.2f}" for line in (middlebury, ucf101)]
-        assert cells == [score(middlebury), gain(middlebury), score(ucf101), *papers]
+        small, full = large[row, "middlebury"], h100[row, "middlebury"]
+        assert cells == [score(small), gain(small), score(full), gain(full), f"{small['published']:.2f}"]
 
 
-def test_the_readmes_second_protocol():
-    lines, rows = recorded("scoring_padding", "ablation"), printed("README.md", "| 37.46 | 35.29 |\n\n")
-    assert list(rows) == ["baseline", "+ delayed padding"]
-    for row, cells in rows.items():
-        assert cells == [score(lines[row, "middlebury"]), gain(lines[row, "middlebury"]), score(lines[row, "ucf101"])]
-
-
-def test_the_verdicts():
-    lines, rows = recorded("large", "ablation"), printed(RESULTS, "ablation-gains.png")
-    assert len(rows) == 6
-    for technique, (verdict, _) in rows.items():
-        line = lines[f"+ {technique.lower()}", "middlebury"]
-        assert verdict.split()[0].strip(",:").lower() == line["verdict"].split()[0].strip(",:")
-        if line["excludes_zero"]:
-            bounds = sorted(abs(line[end]) for end in ("low", "high"))
-            assert re.findall(r"\d\.\d+", verdict)[:2] == [f"{each:.2f}" for each in bounds]
-
-
-def test_the_factorial():
-    lines = recorded("quick_generated", "factorial")
-    for effect, cells in printed(RESULTS, "+sweeps=factorial").items():
-        assert cells == [gain(lines[f"effect: {effect}", "middlebury"])]
-
-
-@pytest.mark.parametrize("kind", ["leave_one_out", "input_norm"])
-def test_the_quick_tables(kind):
-    lines, rows = recorded("quick_generated", kind), printed(RESULTS, f"+sweeps={kind}")
-    assert rows == {row: [score(line), gain(line)] for (row, _), line in lines.items()}
-
-
-def test_the_warm_up():
-    rows = {row: cells[0] for row, cells in printed(RESULTS, "+sweeps=warm_up").items()}
-    assert rows == {row: score(line) for (row, _), line in recorded("quick_generated", "warm_up").items()}
-
-
-@pytest.mark.parametrize(
-    ("heading", "scale", "rates"),
-    [
-        ("### The learning rate at `quick`", "quick_generated", (0.00125, 0.0025, 0.005)),
-        ("### The learning rate at `medium`", "medium", (0.001, 0.002, 0.004)),
-    ],
-)
-def test_the_learning_rates(heading, scale, rates):
-    expected = {}
-    for rate in rates:
-        runs = [run for run in (*runs_in("rates"), *runs_in(scale)) if run.identity["optimizer"]["lr"] == rate]
-        (table,) = (
-            table
-            for table in build_tables([run for run in runs if run.seed == 0], ["ablation"])
-            if all(row.runs for row in table.rows)
-        )
-        for line in csv_rows(table):
-            if (line["metric"], line["benchmark"]) == ("psnr", "middlebury") and line["row"] != "+ self-ensembling":
-                expected.setdefault(line["row"], []).append(f"{line['validation_psnr']:.2f} / {score(line)}")
-    assert printed(RESULTS, heading) == expected
+def test_two_runs_of_h100_came_apart():
+    marked = [(run.row_label, run.seed) for run in runs_in("h100") if run.came_apart]
+    assert sorted(marked) == [("contextual", 0), ("contextual", 1)]
 
 
 @pytest.fixture(scope="module")
@@ -150,9 +95,16 @@ def test_scores_csv_is_that_of_the_archives():
     assert (ROOT / "docs/results/scores.csv").read_text(encoding="utf-8") == scores_csv()
 
 
-def test_the_page_has_each_table_that_the_script_prints(figures):
-    page = (ROOT / RESULTS).read_text(encoding="utf-8")
-    assert [str(table) for table in figures.tables(figures.lines) if str(table) not in page] == []
+def test_the_page_has_the_scripts_table_of_scales(figures):
+    assert str(figures.gains_against_scale(figures.lines)) in (ROOT / RESULTS).read_text(encoding="utf-8")
+
+
+def test_each_interval_of_a_side_study_is_one_that_was_measured(figures):
+    findings = (ROOT / RESULTS).read_text(encoding="utf-8").split("## Side studies")[1]
+    quoted = set(re.findall(r"[-+]\d\.\d\d ± \d\.\d\d(?: ns)?", findings))
+    measured = {cell for table in figures.tables(figures.lines) for cells in table.rows.values() for cell in cells}
+    measured |= set(map(gain, recorded("quick_generated", "factorial").values()))
+    assert len(quoted) > 5 and quoted <= measured
 
 
 def test_the_scripts_intervals_are_the_reports_and_scipys(figures):
@@ -170,10 +122,21 @@ def test_the_scripts_intervals_are_the_reports_and_scipys(figures):
     assert printed_change.startswith(f"{(low + high) / 2:+.2f} ± {(high - low) / 2:.2f}")
 
 
-def test_the_gains_by_motion():
-    (table,) = build_tables(runs_in("large"), ["ablation"])
-    (sheet,) = (each for each in sheets(table) if each.title == "PSNR by motion and occlusion on middlebury")
-    shares = [re.search(r"\((.*)\)", group)[1] for group, _ in sheet.groups[1:]]
-    (_, *baseline), *steps = sheet.rows
-    expected = {"Share of the pixels": shares, "baseline, PSNR": baseline[::2]}
-    assert printed(RESULTS, "## Do the gains need motion") == expected | {row: cells[1::2] for row, *cells in steps}
+def test_the_docs_are_short_and_their_links_lead_somewhere():
+    pages = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
+    assert sum(len(page.read_text(encoding="utf-8").split()) for page in pages) < 18_000
+    for page in pages:
+        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+            target = page.parent / name if name else page
+            assert target.exists(), (page.name, name)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+
+
+def test_the_layers_that_are_documented_are_those_that_are_enforced():
+    listed = re.findall(r"^\d+\. (.*?):", (ROOT / "CONTRIBUTING.md").read_text(encoding="utf-8"), re.MULTILINE)
+    contract = (ROOT / "pyproject.toml").read_text(encoding="utf-8").split("\nlayers = [")[1].split("]")[0]
+    assert [re.findall(r"\w+", layer) for layer in listed] == [
+        layer.split(" : ") for layer in re.findall(r'"(.*)"', contract)
+    ]

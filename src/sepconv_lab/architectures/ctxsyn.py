@@ -16,6 +16,7 @@ from sepconv_lab.motion.estimators import patches
 from sepconv_lab.nn.architecture import Architecture, Release
 from sepconv_lab.nn.backbones.resnet import Context
 from sepconv_lab.nn.layers import HeadInit, scaled
+from sepconv_lab.ops.correlation import OBSTACLE_TO_ONNX
 from sepconv_lab.ops.splat import soft_splat
 from sepconv_lab.ops.warp import warp
 from sepconv_lab.utils.errors import InputError
@@ -29,6 +30,7 @@ class CtxSyn(Architecture):
 
     name = "ctxsyn"
     takes_time = builds_on_meta = normalises_inputs = True
+    obstacle_to_onnx = OBSTACLE_TO_ONNX
     size_multiple = 2
     releases: ClassVar = {
         "ctxsyn": Release(

@@ -13,7 +13,7 @@ from sepconv_lab.checkpoints.model_config import ModelConfig
 from sepconv_lab.checkpoints.released import take_weights
 from sepconv_lab.nn.architecture import Architecture, Release
 from sepconv_lab.nn.layers import scaled
-from sepconv_lab.ops.correlation import correlation
+from sepconv_lab.ops.correlation import OBSTACLE_TO_ONNX, correlation
 from sepconv_lab.ops.splat import soft_splat
 from sepconv_lab.ops.warp import resize, warp
 
@@ -98,6 +98,7 @@ class Metric(nn.Module):
 class SoftSplat(Architecture):
     name = "softsplat"
     takes_time = builds_on_meta = normalises_inputs = True
+    obstacle_to_onnx = OBSTACLE_TO_ONNX
     size_multiple = 2
     releases: ClassVar = {
         "softsplat": Release("SoftSplat", _TERMS, "http://content.sniklaus.com/softsplat/network-l1.pytorch"),

@@ -39,9 +39,10 @@ class _AnySize(nn.Module):
 
 def export(model: Architecture, target: Path) -> float:
     """Returns the file's largest error."""
-    if obstacle := model.obstacle_to_export:
-        raise InputError(f"this model cannot be exported: {obstacle}")
     is_onnx = target.suffix.lower() == ".onnx"
+    obstacle = model.obstacle_to_export or (is_onnx and model.obstacle_to_onnx)
+    if obstacle:
+        raise InputError(f"this model cannot be exported: {obstacle}")
     if is_onnx and not all(map(importlib.util.find_spec, ("onnx", "onnxscript", "onnxruntime"))):
         raise InputError("ONNX needs sepconv-lab's `export` extra: pip install '.[export]'")
     with storage.atomic_path(target) as partial:
@@ -112,6 +113,7 @@ def _write_onnx(program: torch.export.ExportedProgram, path: Path) -> Callable[.
         output_names=["frame"],
         opset_version=_OPSET,
         verbose=False,
+        optimize=False,  # Its folding of constants fails on splits of unknown size, and runtimes do their own.
     )
     assert converted is not None
     proto: Any = converted.model_proto

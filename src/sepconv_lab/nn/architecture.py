@@ -20,7 +20,7 @@ from sepconv_lab.nn.batch import Batch, ModelOutput, Time
 from sepconv_lab.nn.compiling import Compiler
 from sepconv_lab.nn.component import Component, is_built_in, is_plain
 from sepconv_lab.nn.neighbours import PairFlows
-from sepconv_lab.nn.windows import take, window_at
+from sepconv_lab.nn.windows import reflected, take, window_at
 
 LossTerms = Tensor | float | Mapping[str, Tensor]  # Terms that have names are summed, and each is logged.
 
@@ -57,6 +57,7 @@ class Architecture(Component):
     padding_mode = "replicate"
     sees_neighbours = False  # Whether it takes the fields of `Neighbours` by name.
     obstacle_to_export: str | None = None
+    obstacle_to_onnx: str | None = None  # To that format alone.
     only_midpoints: bool | Tensor | None = None  # Whether it has seen no other time. None before any training.
     strip_rows: int | None = None  # The height of a large frame's strips. None chooses by the frame and the device.
 
@@ -160,7 +161,8 @@ class Architecture(Component):
         padding = self.padding(height + 2 * margin, width + 2 * margin)
         sides = [margin + side for side in padding]
         if torch.compiler.is_exporting():  # Its graph must serve every size.
-            return F.pad(frame, sides, self.padding_mode)
+            is_reflected = self.padding_mode == "reflect"
+            return reflected(frame, sides) if is_reflected else F.pad(frame, sides, self.padding_mode)
         if not any(sides):
             return frame
         too_little_to_reflect = max(sides[:2]) >= width or max(sides[2:]) >= height

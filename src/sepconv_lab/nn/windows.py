@@ -69,3 +69,18 @@ def _narrowed(features: Tensor, axis: int, start: int, length: int) -> Tensor:
     if length == features.shape[axis]:  # Slicing off nothing would still cost a copy in the backward pass.
         return features
     return features.narrow(axis, start, length)
+
+
+def reflected(frame: Tensor, sides: list[int]) -> Tensor:
+    """Pads by reflection, or by replication if the frame is too small for that, with no branch on its size."""
+    axes = []
+    for length, before, after in ((frame.shape[3], *sides[:2]), (frame.shape[2], *sides[2:])):
+        places = torch.arange(-before, length + after, device=frame.device)
+        mirrored = length - 1 - (length - 1 - places.abs()).abs()
+        axes.append((mirrored, places.clamp(0, length - 1)))
+    fits = torch.cat([mirrored for mirrored, _ in axes]).amin(0) >= 0
+    for length, before in ((frame.shape[3], sides[0]), (frame.shape[2], sides[2])):
+        fits = fits & (torch.full((), length - before, device=frame.device) > 0)
+    for axis, (mirrored, replicated) in zip((3, 2), axes, strict=True):
+        frame = frame.index_select(axis, torch.where(fits, mirrored, replicated))
+    return frame

@@ -7,6 +7,8 @@ from torch import Tensor
 from sepconv_lab.ops.composite import operator
 from sepconv_lab.ops.warp import pixel_grid, sample
 
+OBSTACLE_TO_ONNX = "torch cannot write its flow network's cost volume in ONNX for frames of any size"
+
 
 @operator
 def correlation(first: Tensor, second: Tensor, radius: int = 4) -> Tensor:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import io
+import shutil
 import subprocess
 import zipfile
 
@@ -196,3 +197,18 @@ def test_a_file_that_is_not_vgg_is_refused(tmp_path):
     torch.save({"features.0.weight": torch.zeros(64, 3, 3, 3)}, tmp_path / "x")
     with pytest.raises(InputError, match="does not hold the first two layers"):
         vgg.load_vgg_weights(tmp_path / "x")
+
+
+def test_a_copy_of_vimeo_from_elsewhere_is_taken_and_checked(lab, refused, server, tmp_path, monkeypatch):
+    server.files["/vimeo_triplet.zip"] = 403
+    archive = download.Archive(f"{server.url}/vimeo_triplet.zip", "vimeo_triplet", "vimeo_triplet")
+    monkeypatch.setitem(download.ARCHIVES, "vimeo90k", [archive])
+    assert f"can go at {tmp_path / 'data/vimeo_triplet.zip'}" in refused("download", "vimeo90k")
+
+    make_vimeo(tmp_path / "elsewhere")
+    shutil.make_archive(tmp_path / "data/vimeo_triplet", "zip", tmp_path / "elsewhere")
+    assert "of its 3782 test samples" in refused("download", "vimeo90k")
+    monkeypatch.setattr(download, "_shortfall", lambda *_: None)
+    assert "of its 51,312 training triplets" in refused("download", "vimeo90k")
+    monkeypatch.setattr(download, "VIMEO_TRAINING_TRIPLETS", 1)
+    assert "is ready" in lab("download", "vimeo90k").err

@@ -17,7 +17,7 @@ from sepconv_lab.nn.architecture import Architecture, Release
 from sepconv_lab.nn.layers import HeadInit, scaled
 from sepconv_lab.nn.strips import in_strips
 from sepconv_lab.nn.upsampling import upsample
-from sepconv_lab.ops.correlation import correlation
+from sepconv_lab.ops.correlation import OBSTACLE_TO_ONNX, correlation
 from sepconv_lab.ops.deformable import deform
 from sepconv_lab.ops.projection import project_flow
 from sepconv_lab.ops.warp import pixel_grid, resize, warp
@@ -108,6 +108,7 @@ def _start(level: int, first: Tensor, second: Tensor, above: list[Tensor]) -> li
 
 class Dain(Architecture):
     takes_time = builds_on_meta = True
+    obstacle_to_onnx = OBSTACLE_TO_ONNX
     releases: ClassVar = {
         "dain": Release(
             "DAIN",

@@ -1,4 +1,4 @@
-"""What W&B is sent in place of the user's own paths and clips' names. docs/configuration.md lists all that it gets."""
+"""What W&B is sent in place of the user's own paths and clips' names. docs/sweeps.md lists all that it gets."""
 
 import os
 import re
