@@ -26,7 +26,7 @@ import torch.distributed as dist
 from sepconv_lab.config.schema import Config, Trainer
 from sepconv_lab.experiment.definition import Experiment
 from sepconv_lab.experiment.devices import devices_per_node, own_device
-from sepconv_lab.inference.devices import choose_device
+from sepconv_lab.inference.devices import choose_device, choose_precision
 from sepconv_lab.ops import triton_guard
 from sepconv_lab.runs.folder import RunFolder
 from sepconv_lab.runs.lock import Launch
@@ -58,6 +58,7 @@ def joined(config: Config) -> Iterator[ProcessGroup]:
     reuse_freed_memory()
     try:
         with _process_group(config.trainer) as processes, triton_guard.following(config.backend):
+            choose_precision(config.precision or "float32", processes.device)  # It refuses before a GPU is touched.
             choose_device(str(processes.device))
             yield processes
     except RuntimeError as error:

@@ -203,7 +203,7 @@ def test_a_copy_of_vimeo_from_elsewhere_is_taken_and_checked(lab, refused, serve
     server.files["/vimeo_triplet.zip"] = 403
     archive = download.Archive(f"{server.url}/vimeo_triplet.zip", "vimeo_triplet", "vimeo_triplet")
     monkeypatch.setitem(download.ARCHIVES, "vimeo90k", [archive])
-    assert f"can go at {tmp_path / 'data/vimeo_triplet.zip'}" in refused("download", "vimeo90k")
+    assert "can go at data/vimeo_triplet.zip" in refused("download", "vimeo90k")
 
     make_vimeo(tmp_path / "elsewhere")
     shutil.make_archive(tmp_path / "data/vimeo_triplet", "zip", tmp_path / "elsewhere")

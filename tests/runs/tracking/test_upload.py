@@ -192,13 +192,13 @@ def test_deleted_tables_come_back_every_time(smoke, lab, log_in):
 
 @pytest.mark.slow
 def test_two_studies_in_one_project_stay_apart(smoke, lab, log_in):
-    for width in (2, 3):
+    for width in (2, 4):
         smoke(*SWEEP[:2], f"model.width={width}", f"run_root=w{width}")
     server = log_in()
     lab("upload", "w2")
-    lab("upload", "w3")
+    lab("upload", "w4")
     studies = [json.loads(run.fields["config"])["study"]["value"] for run in summaries(server).values()]
-    assert ["w2k" in studies[0], "w3k" in studies[1]] == [True, True]
+    assert ["w2k" in studies[0], "w4k" in studies[1]] == [True, True]
     sections = workspace_of(server.views["nw-sepconvlab-v"]).sections
     for study, section, run in zip(studies, sections, summaries(server).values(), strict=False):
         assert study in section.name and study in run.fields["displayName"]

@@ -10,6 +10,7 @@ from sepconv_lab.architectures.sepconv.network import ImprovedNetwork
 from sepconv_lab.architectures.sepconv.original_network import OriginalNetwork
 from sepconv_lab.architectures.sepconv.released import RELEASES, convert_released
 from sepconv_lab.checkpoints.model_config import ModelConfig
+from sepconv_lab.nn import strips
 from sepconv_lab.nn.batch import Batch
 from sepconv_lab.nn.heads import heads_on_window
 from sepconv_lab.nn.kernel_architecture import KernelArchitecture, pixels_of_kernels
@@ -48,6 +49,15 @@ class SepConv(KernelArchitecture):
         """Both frames' vertical kernels, and then their horizontal ones."""
         features = self.network.features(frame0, frame1)
         return self.network.kernels(features)
+
+    def plan(self, batch: Batch) -> Sequence[Tensor]:
+        """Spares an unedited network's heads the margin, whose kernels are never used."""
+        is_compiled = torch.compiler.is_compiling() or "analyse" in vars(self)
+        if not self.margin or is_compiled or not strips.is_unedited(self):
+            return super().plan(batch)
+        features = self.network.features(*self.network_inputs(batch, self.margin))
+        window = window_at(self.margin, self.margin, *batch.frame0.shape[2:])
+        return self.adjusted_kernels(heads_on_window(self.network.kernels, features, self.network.head_shape, window))
 
     def strip_pixels(self, device: torch.device) -> int:
         return pixels_of_kernels(device)

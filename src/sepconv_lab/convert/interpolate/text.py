@@ -4,6 +4,7 @@ Such text has strong edges that stand still before the change, or after it. So h
 which covers and uncovers it, but that goes on in the pairs on either side.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -75,16 +76,26 @@ def changing_text(before: Step, own: Step, after: Step, scale: int) -> list[Wind
     if not is_sudden.any():
         return []
 
-    from scipy import ndimage  # Most pairs never get this far, and it takes a while to import.
-
-    groups, _ = ndimage.label(ndimage.binary_dilation(is_sudden, np.ones((3, 7), bool)))
     steps = before, own, after
     windows = []
-    for cells in ndimage.find_objects(groups):
-        is_a_line = cells[0].stop - cells[0].start - 2 <= _TALLEST * len(groups)
+    for cells in _groups(_sums_near(is_sudden) > 0):
+        is_a_line = cells[0].stop - cells[0].start - 2 <= _TALLEST * len(is_sudden)
         if is_a_line and not _starts_or_stops_moving(*(step.within(_scaled(cells, _CELL)) for step in steps)):
             windows.append(_scaled(cells, _CELL * scale))
     return windows
+
+
+def _groups(marked: np.ndarray) -> Iterator[Window]:
+    """Yields the window around each set of marked cells that touch."""
+    left_over = set(map(tuple, np.argwhere(marked).tolist()))
+    while left_over:
+        group = [left_over.pop()]
+        for row, column in group:  # Which grows.
+            touching = left_over & {(row - 1, column), (row + 1, column), (row, column - 1), (row, column + 1)}
+            left_over -= touching
+            group += touching
+        rows, columns = zip(*group, strict=True)
+        yield slice(min(rows), max(rows) + 1), slice(min(columns), max(columns) + 1)
 
 
 def _starts_or_stops_moving(before: Step, own: Step, after: Step) -> bool:
@@ -95,16 +106,15 @@ def _starts_or_stops_moving(before: Step, own: Step, after: Step) -> bool:
 
 
 def _by_cell(marks: np.ndarray) -> np.ndarray:
-    rows, columns = np.nonzero(marks)
-    counts = np.zeros([-(-side // _CELL) for side in marks.shape], int)
-    np.add.at(counts, (rows // _CELL, columns // _CELL), 1)
-    return counts
+    counts = np.add.reduceat(marks, range(0, marks.shape[0], _CELL), 0, np.int16)
+    return np.add.reduceat(counts, range(0, marks.shape[1], _CELL), 1, np.int16)
 
 
 def _sums_near(counts: np.ndarray) -> np.ndarray:
     """Over 3 cells down and 7 across."""
-    padded = np.pad(counts, ((1, 1), (3, 3)))
-    return np.lib.stride_tricks.sliding_window_view(padded, (3, 7)).sum((2, 3))
+    padded = np.pad(counts.astype(float), ((1, 1), (3, 3)))
+    rows = padded[:-2] + padded[1:-1] + padded[2:]
+    return np.sum([rows[:, shift : shift + counts.shape[1]] for shift in range(7)], 0)
 
 
 def _scaled(window: Window, factor: int) -> Window:
