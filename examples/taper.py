@@ -11,5 +11,6 @@ class Taper(Technique):
 
     def adjust_kernels(self, kernels: list[Tensor]) -> list[Tensor]:
         offsets = torch.linspace(-1, 1, kernels[0].shape[1], device=kernels[0].device)
-        window = torch.exp(-4 * (1 - self.progress) * offsets**2)  # All ones once `progress` is 1.
+        strength = (1 - 2 * self.progress).clamp_min(0)  # It has gone by the middle of the training.
+        window = torch.exp(-4 * strength * offsets**2)
         return [kernel * window.view(-1, 1, 1).to(kernel.dtype) for kernel in kernels]

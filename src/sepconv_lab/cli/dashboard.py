@@ -17,7 +17,7 @@ def main(arguments: list[str]) -> None:
     if options.runs and not options.runs.expanduser().is_dir():
         raise InputError(f"no such folder: {options.runs}")
 
-    from sepconv_lab.runs.table_kinds import table_kinds
+    from sepconv_lab.runs.labels import table_kinds
 
     request = account.Request(project=options.project, entity=options.entity)
     keys = logged_keys.under((options.runs or Path("runs")).expanduser(), request.destination)

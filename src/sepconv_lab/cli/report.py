@@ -38,7 +38,7 @@ def main(arguments: list[str]) -> None:
         parser.error("--pictures must be from 0 to 100")
 
     from sepconv_lab.report.pooling import find_runs
-    from sepconv_lab.runs.table_kinds import table_kinds
+    from sepconv_lab.runs.labels import table_kinds
 
     for kind in set(options.table) - set(table_kinds()):
         parser.error(f"--table {kind}: choose from {', '.join(table_kinds())}")

@@ -7,7 +7,7 @@ from sepconv_lab.config.schema import Config, Trainer
 from sepconv_lab.evaluation.submission import find_hidden_scenes
 from sepconv_lab.experiment.devices import devices_per_node, own_device, passes_per_batch
 from sepconv_lab.ops.separable.backends import choose_backend
-from sepconv_lab.runs.table_kinds import table_kinds
+from sepconv_lab.runs.labels import table_kinds
 from sepconv_lab.utils.errors import InputError
 from sepconv_lab.utils.limits import MAX_PASS_PIXELS, MAX_VALIDATION_PIXELS
 

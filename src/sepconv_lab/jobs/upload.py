@@ -15,7 +15,7 @@ from sepconv_lab.report.build import make_sections
 from sepconv_lab.report.designs import PAPERS
 from sepconv_lab.report.records import PLAIN, EnsembleKey, Run
 from sepconv_lab.runs.folder import final_validation
-from sepconv_lab.runs.table_kinds import table_kinds
+from sepconv_lab.runs.labels import table_kinds
 from sepconv_lab.runs.tracking import account, content, logged_keys
 from sepconv_lab.runs.tracking.dashboard import save_dashboard
 from sepconv_lab.runs.tracking.tracker import set_offline_logs_aside, tracked, unsent_logs

@@ -1,4 +1,4 @@
-"""What a row is called in tables, figures and W&B."""
+"""What rows and tables are called in reports, figures and W&B."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -31,3 +31,9 @@ def row_label(record: Mapping[str, Any]) -> str:
     if "architecture" in identity:
         return f"{identity['architecture']['name']}.{label}"
     return label
+
+
+def table_kinds() -> list[str]:
+    """Returns the names of the tables. A technique with variants has a table of its own name."""
+    variants = [technique.name for technique in built_in_techniques() if technique.variants]
+    return ["ablation", "ensemble", "leave_one_out", "factorial", *variants, "warm_up", "transfer", "search", "methods"]

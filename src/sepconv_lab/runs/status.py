@@ -58,35 +58,55 @@ class Heartbeat:
 
 
 def status_of(folder: RunFolder) -> dict[str, Any]:
-    record, beat, age = read(folder.record), {}, math.inf
-    with contextlib.suppress(InputError, OSError):  # Its job may end at this very moment.
-        beat, age = read(folder.status), time.time() - folder.status.stat().st_mtime
-    steps, is_trained = record["identity"].get("steps"), folder.model.exists()
-    # The lock is the surest sign, but not every cluster's file system shares locks between nodes.
-    locked = is_locked(folder.path.absolute().parent, record["id"])
-    is_elsewhere = beat.get("host") != socket.gethostname() or locked is None
-    if locked or (beat.get("state") == "running" and is_elsewhere and age < SILENT_SECONDS):
-        state = "running"
-    elif beat:
-        state = "failed" if beat.get("state") == "failed" else "stopped"
-    else:
-        state = "finished" if is_trained or (steps is None and folder.all_results()) else "stopped"
-    curves = read(folder.curves) if is_trained else {}
-    # A run that has ended goes on from its checkpoint, whatever step it had reached.
-    step = max((beat.get("step") or 0) * (state == "running"), folder.saved_step)
-    if is_trained:
-        step = max((each["step"] for each in curves.get("points", ())), default=steps)
-    return {
+    """Returns a run's line of `sepconv-lab status`."""
+    record = read(folder.record)
+    beat, age = _last_beat(folder)
+    state = _state(folder, record, beat, age)
+    steps = record["identity"].get("steps")
+    status = {
         "run": folder.path.name,
         "path": str(folder.path),
         "state": state,
-        "step": step if steps else None,
+        "step": folder.saved_step,  # A run that has ended goes on from its checkpoint, whatever step it had reached.
         "steps": steps,
-        "validation_psnr": validation_psnr(curves) if curves else beat.get("validation_psnr"),
-        "plateaued": is_plateaued(curves) if curves else bool(beat.get("plateaued")),
-        "came_apart": came_apart(curves) if curves else bool(beat.get("came_apart")),
-        "seconds_left": beat.get("seconds_left") if state == "running" else None,
+        "validation_psnr": beat.get("validation_psnr"),
+        "plateaued": bool(beat.get("plateaued")),
+        "came_apart": bool(beat.get("came_apart")),
+        "seconds_left": None,
         "host": beat.get("host"),
         "killed": state == "stopped" and beat.get("state") == "running",
         "error": beat.get("error") if state == "failed" else None,
     }
+    if state == "running":
+        status.update(step=max(beat.get("step") or 0, folder.saved_step), seconds_left=beat.get("seconds_left"))
+    if folder.model.exists():
+        curves = read(folder.curves)
+        status["step"] = max((point["step"] for point in curves.get("points", ())), default=steps)
+        if curves:
+            status["validation_psnr"] = validation_psnr(curves)
+            status.update(plateaued=is_plateaued(curves), came_apart=came_apart(curves))
+    if not steps:
+        status["step"] = None
+    return status
+
+
+def _last_beat(folder: RunFolder) -> tuple[dict[str, Any], float]:
+    """Returns `status.json`, and its age in seconds."""
+    try:
+        return read(folder.status), time.time() - folder.status.stat().st_mtime
+    except (InputError, OSError):  # Its job may end at this very moment.
+        return {}, math.inf
+
+
+def _state(folder: RunFolder, record: dict[str, Any], beat: dict[str, Any], age: float) -> str:
+    # The lock is the surest sign, but not every cluster's file system shares locks between nodes.
+    locked = is_locked(folder.path.absolute().parent, record["id"])
+    is_elsewhere = beat.get("host") != socket.gethostname() or locked is None
+    if locked or (beat.get("state") == "running" and is_elsewhere and age < SILENT_SECONDS):
+        return "running"
+    if beat.get("state") == "failed":
+        return "failed"
+    is_scored_method = "steps" not in record["identity"] and folder.all_results()
+    if not beat and (folder.model.exists() or is_scored_method):
+        return "finished"
+    return "stopped"

@@ -30,20 +30,23 @@ def own_samples(root: Path) -> list[Sample]:
     samples = []
     for folder, subfolders, paths in walk(root):
         videos = [path for path in paths if path.suffix.lower() in VIDEO_SUFFIXES]
-        samples += [sample for video in videos for sample in video_samples(video, video.relative_to(root).as_posix())]
-        if split := _split_by_role([folder / each for each in subfolders]):
+        for video in videos:
+            samples += video_samples(video, video.relative_to(root).as_posix())
+        triplets = _split_by_role([folder / name for name in subfolders])
+        if triplets:
             subfolders.clear()
-        # Images beside videos are their thumbnails, not frames.
-        triplets = split or _in_one_folder([path for path in paths if is_image(path) and not videos])
-        named = {each[1].relative_to(root).with_suffix("").as_posix(): each for each in triplets}
+        elif not videos:  # Images beside videos are their thumbnails, not frames.
+            triplets = _in_one_folder(list(filter(is_image, paths)))
+        named = {files[1].relative_to(root).with_suffix("").as_posix(): files for files in triplets}
         samples += _chained(from_files(named))
     return samples
 
 
 def _chained(samples: list[Sample]) -> list[Sample]:
-    """Triplets that share an end are a sequence, and give each other their neighbours."""
-    earlier, later = ({each.files[end]: each.files[2 - end] for each in samples} for end in (2, 0))
-    return [each.between(earlier.get(each.files[0]), later.get(each.files[2])) for each in samples]
+    """Gives triplets that share an end their neighbours, since they are a sequence."""
+    earlier = {sample.files[2]: sample.files[0] for sample in samples}
+    later = {sample.files[0]: sample.files[2] for sample in samples}
+    return [sample.between(earlier.get(sample.files[0]), later.get(sample.files[2])) for sample in samples]
 
 
 def _words(path: Path) -> set[str]:
@@ -51,46 +54,57 @@ def _words(path: Path) -> set[str]:
 
 
 def _in_order(three: Sequence[Path]) -> list[Path]:
-    """Those whose names say what they are take their places, and the rest follow their numbers."""
+    """Puts those whose names say what they are in their places, and the rest in the order of their numbers."""
     shared = set.intersection(*map(_words, three))
-    placed = {n: path for path in three for n, words in enumerate(_ROLES) if (_words(path) - shared) & words}
-    rest = iter(path for path in three if path not in placed.values())
-    return [placed.get(n) or next(rest) for n in range(3)] if len(set(placed.values())) == len(placed) else list(three)
+    placed = {}
+    for path in three:
+        for place, words in enumerate(_ROLES):
+            if (_words(path) - shared) & words:
+                placed[place] = path
+    if len(set(placed.values())) < len(placed):  # One name claims two places.
+        return list(three)
+    rest = (path for path in three if path not in placed.values())
+    return [placed.get(place) or next(rest) for place in range(3)]
 
 
 def _in_one_folder(images: list[Path]) -> list[list[Path]]:
-    """One triplet, several that share the folder (`cat_0`, `cat_1`, `cat_2`, `dog_0`), or a sequence."""
+    """Finds one triplet, several that share the folder (`cat_0`, `cat_1`, `cat_2`, `dog_0`), or a sequence."""
     if len(images) > 3:
         images = [path for path in images if not _words(path) & _PREDICTIONS] or images
     groups = defaultdict(list)
     for path in one_of_each(images):
         groups[re.sub(r"([-_. ][^-_. ]*|\d+)$", "", path.stem)].append(path)
+    sequences = list(groups.values())
+    if any(len(frames) < 3 for frames in sequences):
+        sequences = [images]
     found = []
-    for group in groups.values() if all(len(each) >= 3 for each in groups.values()) else [images]:
-        every_second = [group[first : first + 3] for first in range(0, len(group) - 2, 2)]
-        found += [_in_order(group)] if len(group) == 3 else every_second
+    for frames in sequences:
+        if len(frames) == 3:
+            found.append(_in_order(frames))
+        else:
+            found += [frames[first : first + 3] for first in range(0, len(frames) - 2, 2)]
     if images and not found:
         logger.warning("Left out %s, which has fewer than 3 frames", images[0].parent)
     return found
 
 
 def _split_by_role(folders: list[Path]) -> list[list[Path]]:
-    """`frame0/`, `gt/` and `frame1/` with the same names inside; or `input/SCENE/` beside `gt/SCENE/`."""
+    """Finds `frame0/`, `gt/` and `frame1/` with the same names inside; or `input/SCENE/` beside `gt/SCENE/`."""
     truths = [folder for folder in folders if _words(folder) & _ROLES[1]]
     if len(truths) != 1 or len(folders) > 3:
         return []
-    inputs, found = [folder for folder in folders if folder not in truths], []
+    inputs = [folder for folder in folders if folder not in truths]
+    found = []
     for truth in sorted(filter(is_image, truths[0].rglob("*")), key=lambda path: (path.parent, natural_key(path))):
         inside = truth.relative_to(truths[0])
         if len(inputs) == 2:
             first, _, last = _in_order(folders)
             found.append([first / inside, truth, last / inside])
-        elif (
-            inputs
-            and len(pair := sorted(filter(is_image, (inputs[0] / inside.parent).glob("*")), key=natural_key)) == 2
-        ):
-            found.append([pair[0], truth, pair[1]])
-    return [each for each in found if all(map(Path.is_file, each))]
+        elif inputs:
+            pair = sorted(filter(is_image, (inputs[0] / inside.parent).glob("*")), key=natural_key)
+            if len(pair) == 2:
+                found.append([pair[0], truth, pair[1]])
+    return [files for files in found if all(map(Path.is_file, files))]
 
 
 class _Video:
@@ -115,7 +129,8 @@ class _Video:
             self.frames, self.position = decode_rgb(self.path), -1
             self.kept.clear()
         while self.position < index:
-            if (frame := next(self.frames, None)) is None:
+            frame = next(self.frames, None)
+            if frame is None:
                 raise InputError(f"{self.path} is damaged: frame {index + 1} cannot be decoded")
             self.kept.append(frame)
             self.position += 1
@@ -123,7 +138,7 @@ class _Video:
 
 
 def video_samples(path: Path, name: str) -> list[Sample]:
-    """Every second frame, from the others."""
+    """Returns a sample for every second frame, between the frames on either side of it."""
     with open_video(path) as (container, stream):
         count = sum(bool(packet.size) and not packet.is_discard for packet in container.demux(stream))
     video, firsts = _Video(path), range(0, count - 2, 2)

@@ -5,7 +5,7 @@ The three ops of `library` are its partial derivatives, so each derivative of on
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,13 +15,27 @@ from sepconv_lab.ops.derivatives import flop_counters
 from sepconv_lab.ops.separable.window import SMALLEST_DIVISOR, guarded_divisor
 
 _ops = torch.ops.sepconv_lab
-Options = tuple[int, int, bool, bool, str]  # top, left, normalize, kahan, backend
+
+
+class Options(NamedTuple):
+    """The arguments of the ops that are no tensors, in their order."""
+
+    top: int  # With `left`, where the first pixel's window begins in the image.
+    left: int
+    normalize: bool
+    kahan: bool
+    backend: str
+
+    @property
+    def linear(self) -> "Options":
+        """Those of the plain sum, which is linear in each input."""
+        return Options(self.top, self.left, False, False, self.backend)
 
 
 def filter_frames(
     images: list[Tensor], verticals: list[Tensor], horizontals: list[Tensor], options: Options
 ) -> tuple[Tensor, Tensor]:
-    """The filtered sum, and the sum of the kernels' weights."""
+    """Returns the filtered sum of one or two frames, [B, C, H, W], and the sum of the weights, [B, 1, H, W]."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing():  # They take first derivatives alone.
         return _ops.filter(images, verticals, horizontals, *options)
     for counter in flop_counters():
@@ -36,10 +50,6 @@ def _in_thirds(tensors: Sequence[Any]) -> list[list[Any]]:
     return [list(tensors[first : first + count]) for first in (0, count, 2 * count)]
 
 
-def _plain(options: Options) -> Options:
-    return options[0], options[1], False, False, options[4]
-
-
 class _Batched(torch.autograd.Function):
     """Its arguments are the options and then tensors, whose samples are independent."""
 
@@ -52,13 +62,14 @@ class _Batched(torch.autograd.Function):
     @classmethod
     def vmap(cls, info: Any, axes: tuple[Any, ...], options: Options, *tensors: Tensor) -> tuple[Any, Any]:
         count = info.batch_size
-        stacked = [
-            x.expand(count, *x.shape) if n is None else x.movedim(n, 0) for x, n in zip(tensors, axes[1:], strict=True)
-        ]
-        found, sizes = cls.apply(options, *(each.flatten(0, 1) for each in stacked)), stacked[0].shape[:2]
+        stacked = []
+        for tensor, axis in zip(tensors, axes[1:], strict=True):
+            stacked.append(tensor.expand(count, *tensor.shape) if axis is None else tensor.movedim(axis, 0))
+        sizes = stacked[0].shape[:2]
+        found = cls.apply(options, *(tensor.flatten(0, 1) for tensor in stacked))
         if isinstance(found, Tensor):
             return found.unflatten(0, sizes), 0
-        return tuple(each.unflatten(0, sizes) for each in found), (0, 0)
+        return tuple(result.unflatten(0, sizes) for result in found), (0, 0)
 
 
 class _Filter(_Batched):
@@ -69,23 +80,30 @@ class _Filter(_Batched):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
         # Only the division needs the output; leaving it unsaved otherwise lets callers change it in place.
-        _Batched.setup_context(ctx, (inputs[0], output[0] if inputs[0][2] else None, output[1], *inputs[1:]), output)
+        options, *tensors = inputs
+        out, kernel_sum = output
+        _Batched.setup_context(ctx, (options, out if options.normalize else None, kernel_sum, *tensors), output)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor, grad_sum: Tensor) -> tuple[Tensor | None, ...]:
         needed = _in_thirds(ctx.needs_input_grad[1:])
-        found = _backward(ctx, needed, grad, grad_sum, _ImageGradient.apply, _KernelGradients.apply)
-        return None, *(each for group in found for each in group)
+        images, verticals, horizontals = _backward(
+            ctx, needed, grad, grad_sum, _ImageGradient.apply, _KernelGradients.apply
+        )
+        return None, *images, *verticals, *horizontals
 
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: Tensor) -> tuple[Tensor, Tensor]:
-        (out, kernel_sum, *inputs), count, plain = ctx.saved_tensors, len(tangents) // 3, _plain(ctx.options)
-        (images, verticals, horizontals), changes = _in_thirds(inputs), _in_thirds(tangents)
-        of_images, _sum = _Filter.apply(plain, *tangents[:count], *verticals, *horizontals)
-        of_verticals = _Filter.apply(plain, *images, *changes[1], *horizontals)
-        of_horizontals = _Filter.apply(plain, *images, *verticals, *changes[2])
-        change, sum_change = of_images + of_verticals[0] + of_horizontals[0], of_verticals[1] + of_horizontals[1]
-        if ctx.options[2]:
+        out, kernel_sum, *inputs = ctx.saved_tensors
+        images, verticals, horizontals = _in_thirds(inputs)
+        image_changes, vertical_changes, horizontal_changes = _in_thirds(tangents)
+        linear = ctx.options.linear
+        of_images = _Filter.apply(linear, *image_changes, *verticals, *horizontals)
+        of_verticals = _Filter.apply(linear, *images, *vertical_changes, *horizontals)
+        of_horizontals = _Filter.apply(linear, *images, *verticals, *horizontal_changes)
+        change = of_images[0] + of_verticals[0] + of_horizontals[0]
+        sum_change = of_verticals[1] + of_horizontals[1]
+        if ctx.options.normalize:
             change = (change - out * _where_divided(kernel_sum, sum_change)) / guarded_divisor(kernel_sum)
         return change, sum_change
 
@@ -93,12 +111,14 @@ class _Filter(_Batched):
 class _KernelGradients(_Batched):
     @staticmethod
     def forward(options: Options, *tensors: Tensor) -> tuple[Tensor, Tensor]:
-        """Of the image, both kernels, `grad` and `grad_sum`."""
-        return _ops.kernel_gradients(*tensors[:3], *options[:2], *tensors[3:], options[4])
+        image, vertical, horizontal, grad, grad_sum = tensors
+        origin = options.top, options.left
+        return _ops.kernel_gradients(image, vertical, horizontal, *origin, grad, grad_sum, options.backend)
 
     @staticmethod
     def backward(ctx: Any, down: Tensor, across: Tensor) -> tuple[Tensor | None, ...]:
-        (image, vertical, horizontal, grad, grad_sum), options = ctx.saved_tensors, _plain(ctx.options)
+        image, vertical, horizontal, grad, grad_sum = ctx.saved_tensors
+        options = ctx.options.linear
         down, across = down.to(vertical.dtype), across.to(horizontal.dtype)
         of_image = None
         if ctx.needs_input_grad[1]:
@@ -121,12 +141,13 @@ class _KernelGradients(_Batched):
 class _ImageGradient(_Batched):
     @staticmethod
     def forward(options: Options, *tensors: Tensor) -> Tensor:
-        """Of the image, which gives only its shape, both kernels and `grad`."""
-        return _ops.image_gradient(*tensors[:3], *options[:2], tensors[3], options[4])
+        image, vertical, horizontal, grad = tensors  # The image gives only its shape.
+        return _ops.image_gradient(image, vertical, horizontal, options.top, options.left, grad, options.backend)
 
     @staticmethod
     def backward(ctx: Any, image: Tensor) -> tuple[Tensor | None, ...]:
-        (_, vertical, horizontal, grad), options = ctx.saved_tensors, _plain(ctx.options)
+        _, vertical, horizontal, grad = ctx.saved_tensors
+        options = ctx.options.linear
         of_kernels = _KernelGradients.apply(options, image, vertical, horizontal, grad, torch.zeros_like(grad[:, :1]))
         return None, None, *of_kernels, _Filter.apply(options, image, vertical, horizontal)[0]
 
@@ -151,9 +172,9 @@ def _backward(
     image_gradient: Callable[..., Tensor] = _ImageGradient.forward,
     kernel_gradients: Callable[..., tuple[Tensor, Tensor]] = _KernelGradients.forward,
 ) -> list[list[Tensor | None]]:
-    """Of the images, the vertical kernels and the horizontal ones."""
+    """Returns the gradients of the images, of the vertical kernels and of the horizontal ones."""
     out, kernel_sum, *inputs = ctx.saved_tensors
-    if ctx.options[2]:
+    if ctx.options.normalize:
         grad = grad / guarded_divisor(kernel_sum)
         grad_sum = grad_sum - _where_divided(kernel_sum, (grad * out).sum(1, keepdim=True))
     found: list[list[Tensor | None]] = [[None] * len(needed[0]) for _ in range(3)]
@@ -166,8 +187,10 @@ def _backward(
 
 
 def _save_for_compiled(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
-    ctx.options = inputs[3:]
-    ctx.save_for_backward(output[0] if ctx.options[2] else None, output[1], *inputs[0], *inputs[1], *inputs[2])
+    images, verticals, horizontals, *options = inputs
+    out, kernel_sum = output
+    ctx.options = Options(*options)
+    ctx.save_for_backward(out if ctx.options.normalize else None, kernel_sum, *images, *verticals, *horizontals)
 
 
 torch.library.register_autograd(
