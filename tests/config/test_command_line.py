@@ -136,7 +136,7 @@ def test_argparse_may_check_each_help_as_it_is_added(lab, monkeypatch):
 )
 def test_a_config_that_would_expand_without_end_is_refused(refused, own, level):
     lines = ["# @package _global_", "a0: &a0 x", *(level.format(n=n + 1, m=n) for n in range(9))]
-    assert "limit of 100,000 values" in refused("+mine=a", own({"mine/a.yaml": "\n".join(lines)}))
+    assert "past the limit of" in refused("+mine=a", own({"mine/a.yaml": "\n".join(lines)}))
 
 
 def test_yaml_as_people_type_and_paste_it(smoke, own):

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 import torch
 from helpers import pan
-from sepconv_lab.ops.separable.cpu.plan import Plan
 
 import sepconv_lab
 from sepconv_lab.data.triplets import to_floats
@@ -17,6 +16,7 @@ from sepconv_lab.motion.sampling import Sampler, to_sources
 from sepconv_lab.ops import pointwise
 from sepconv_lab.ops.compiler import runtime
 from sepconv_lab.ops.compiler.processor import Processor
+from sepconv_lab.ops.separable.cpu.variant import Variant
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 
@@ -106,15 +106,15 @@ def test_no_place_reads_outside_the_image(wild):
 @pytest.mark.parametrize(
     ("kernel", "plan"),
     [
-        (blocks.sample_kernel, blocks.BlockPlan),
-        (blocks.sample_kernel, lambda *machine: blocks.BlockPlan(*machine, 8, True, path_offsets=True, merging=0.5)),
+        (blocks.sample_kernel, blocks.BlockVariant),
+        (blocks.sample_kernel, lambda *machine: blocks.BlockVariant(*machine, 8, True, path_offsets=True, merging=0.5)),
         (
             pointwise.pointwise_kernel,
-            lambda *machine: pointwise.PointwisePlan(*machine, (9, 3), 32, False, True, False),
+            lambda *machine: pointwise.PointwiseVariant(*machine, (9, 3), 32, False, True, False),
         ),
-        (blocks.compare_kernel, blocks.BlockPlan),
-        (cell_filter.cell_filter_kernel, lambda *machine: Plan(*machine, taps=7, channels=3)),
-        (patch_search.search_kernel, patch_search.SearchPlan),
+        (blocks.compare_kernel, blocks.BlockVariant),
+        (cell_filter.cell_filter_kernel, lambda *machine: Variant(*machine, taps=7, channels=3)),
+        (patch_search.search_kernel, patch_search.SearchVariant),
     ],
 )
 def test_the_priors_kernels_compile_to_vectors_on_arm(kernel, plan):

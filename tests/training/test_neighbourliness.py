@@ -88,7 +88,7 @@ def test_the_papers_batches_do_not_need_shared_memory(monkeypatch, free, is_shar
     monkeypatch.setattr(loading, "own_cores", lambda: 16)
     stream = TrainingStream([Stage(0, 16, crop_stream(None, Turned(synthetic_data().train), 128, 0))])
     (batch,) = itertools.islice(loading.load(stream, map(stream.positions, range(1)), 2, torch.device("cpu")), 1)
-    assert batch.frame0.is_shared() == is_shared
+    assert isinstance(loading._ForWorkers(stream, 2)[range(16)], bytes) != is_shared  # Bytes go through a pipe.
     assert torch.equal(batch.triplets, stream[range(16)].triplets)
 
 

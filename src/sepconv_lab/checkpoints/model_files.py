@@ -27,7 +27,7 @@ BUILT_IN = (DEFAULT_MODEL, "crisp", "compact")  # Those inside the package.
 
 def header(model: Architecture) -> dict[str, Any]:
     found = {"format": FORMAT, "architecture": _stored(model), "techniques": list(map(_stored, model.attached))}
-    if model.only_midpoints is not None and model.takes_time:
+    if model.only_midpoints is not None and model.takes_time and model.learns_time:
         found["only_midpoints"] = bool(model.only_midpoints)
     if model.attached and model.attached[0].progress < 1:
         found["progress"] = model.attached[0].progress.item()

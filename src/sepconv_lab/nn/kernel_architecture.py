@@ -42,9 +42,16 @@ class KernelArchitecture(Architecture):
         return contextlib.nullcontext()
 
     def plan(self, batch: Batch) -> Sequence[Tensor]:
-        kernels = self.analyse(*self.network_inputs(batch, self.margin))
-        height, width = batch.frame0.shape[2:]
-        return self.adjusted_kernels([cut_to(kernel, height, width, self.margin) for kernel in kernels])
+        kernels = self.kernels_inside_margin(batch)
+        if kernels is None:
+            kernels = self.analyse(*self.network_inputs(batch, self.margin))
+            height, width = batch.frame0.shape[2:]
+            kernels = [cut_to(kernel, height, width, self.margin) for kernel in kernels]
+        return self.adjusted_kernels(kernels)
+
+    def kernels_inside_margin(self, batch: Batch) -> Sequence[Tensor] | None:
+        """An unedited network may return its kernels here without computing those of the margin."""
+        return None
 
     def adjusted_kernels(self, kernels: Sequence[Tensor]) -> list[Tensor]:
         for technique in self.attached:

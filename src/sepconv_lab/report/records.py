@@ -122,7 +122,7 @@ class Run:
     def title(self) -> str:
         """Its row, with the data and the sizes of a training."""
         row, _, sizes = self.name.partition("-")
-        if not self.trained or row == self.row_label:
+        if not self.trained or "only_" not in row:  # Any other is as short already.
             return self.name
         return f"{self.row_label} ({sizes})"
 

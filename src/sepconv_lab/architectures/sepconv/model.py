@@ -50,14 +50,13 @@ class SepConv(KernelArchitecture):
         features = self.network.features(frame0, frame1)
         return self.network.kernels(features)
 
-    def plan(self, batch: Batch) -> Sequence[Tensor]:
-        """Spares an unedited network's heads the margin, whose kernels are never used."""
+    def kernels_inside_margin(self, batch: Batch) -> Sequence[Tensor] | None:
         is_compiled = torch.compiler.is_compiling() or "analyse" in vars(self)
         if not self.margin or is_compiled or not strips.is_unedited(self):
-            return super().plan(batch)
+            return None
         features = self.network.features(*self.network_inputs(batch, self.margin))
         window = window_at(self.margin, self.margin, *batch.frame0.shape[2:])
-        return self.adjusted_kernels(heads_on_window(self.network.kernels, features, self.network.head_shape, window))
+        return heads_on_window(self.network.kernels, features, self.network.head_shape, window)
 
     def strip_pixels(self, device: torch.device) -> int:
         return pixels_of_kernels(device)
