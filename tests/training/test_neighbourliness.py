@@ -14,7 +14,7 @@ import torch
 from helpers import COMMAND, pan, run_folders, save_clip, weights
 from torch.utils.data._utils import signal_handling
 
-from sepconv_lab.data.selection import Turned
+from sepconv_lab.data.pending import make
 from sepconv_lab.data.synthetic import synthetic_data
 from sepconv_lab.runs.folder import RunFolder
 from sepconv_lab.runs.status import status_of
@@ -86,9 +86,11 @@ def test_a_stop_works_while_a_worker_hangs(smoke, own, monkeypatch):
 def test_the_papers_batches_do_not_need_shared_memory(monkeypatch, free, is_shared):
     monkeypatch.setattr(loading, "free_shared_memory", lambda: free)
     monkeypatch.setattr(loading, "own_cores", lambda: 16)
-    stream = TrainingStream([Stage(0, 16, crop_stream(None, Turned(synthetic_data().train), 128, 0))])
+    stream = TrainingStream([Stage(0, 16, crop_stream(None, synthetic_data().train, 128, 0))])
+    pending = stream.pending
+    monkeypatch.setattr(stream, "pending", lambda positions: make(pending(positions)))  # As a stream that sends floats.
     (batch,) = itertools.islice(loading.load(stream, map(stream.positions, range(1)), 2, torch.device("cpu")), 1)
-    assert isinstance(loading._ForWorkers(stream, 2)[range(16)], bytes) != is_shared  # Bytes go through a pipe.
+    assert batch.frame0.is_shared() == is_shared
     assert torch.equal(batch.triplets, stream[range(16)].triplets)
 
 
