@@ -179,7 +179,7 @@ def test_an_upload_that_the_server_refuses_is_no_success(smoke, lab, refused, lo
     assert len(server.runs) == 2
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_deleted_tables_come_back_every_time(smoke, lab, log_in):
     smoke(*BLEND)
     server = log_in()
@@ -190,7 +190,7 @@ def test_deleted_tables_come_back_every_time(smoke, lab, log_in):
         del server.runs[key]
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_two_studies_in_one_project_stay_apart(smoke, lab, log_in):
     for width in (2, 4):
         smoke(*SWEEP[:2], f"model.width={width}", f"run_root=w{width}")
@@ -226,7 +226,7 @@ def test_an_upload_from_a_read_only_folder_names_the_true_one(smoke, lab, monkey
     assert len(read_wandb(named)) == 2 and not Path("wandb").exists()
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_two_uploads_at_once_leave_one_log_of_each_run(smoke, monkeypatch):
     smoke(*BLEND)
     monkeypatch.delenv("WANDB_MODE")
