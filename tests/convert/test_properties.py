@@ -218,3 +218,10 @@ def test_one_repeat_in_24_is_found_beside_a_running_clock(convert, decode, run, 
     below_the_clock = decode("out.mkv", "gray").reshape(-1, 144, 256)[:-3, 40:]
     change = np.abs(np.diff(below_the_clock, axis=0)).mean((1, 2))
     assert change.min() > np.median(change) / 2
+
+
+@pytest.mark.parametrize("names", ["img_14h05m30s img_14h05m50s img_14h06m30s", "DSC01_1 DSC01_2 DSC02_3 DSC02_4"])
+def test_two_numbers_that_rise_together_are_one_sequence(convert, names):
+    for name, frame in zip(names.split(), pan(0, 4, 16, 16), strict=False):
+        save_image(Path(f"in/{name}.png"), frame)
+    assert f"from {len(names.split())}" in convert("in", "-o", "out/").err

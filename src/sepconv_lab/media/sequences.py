@@ -34,8 +34,14 @@ def _counters(texts: Sequence[str], numbers: list[list[str]]) -> set[int]:
     """Returns the places of the numbers that change, but for one that names a sequence, as in cam2_0001."""
     distinct = [len(set(column)) for column in zip(*numbers, strict=True)]
     changing = sorted((place for place, count in enumerate(distinct) if count > 1), key=distinct.__getitem__)
-    if len(changing) == 2 and _WORD_AT_THE_END.search(texts[changing[0]]) and distinct[changing[0]] < len(numbers):
-        return {changing[1]}
+    if len(changing) != 2:
+        return set(changing)
+    name, counter = changing
+    is_on_a_word = _WORD_AT_THE_END.search("0".join(texts[: name + 1]))  # The h of 14h05 is no word.
+    starts_again = distinct[counter] < len(numbers)
+    is_shorter = len(numbers[0][name]) < len(numbers[0][counter]) and distinct[name] < len(numbers)
+    if is_on_a_word and (starts_again or is_shorter):
+        return {counter}
     return set(changing)
 
 
